@@ -1,0 +1,27 @@
+"""Constrained Backpropagation: post-train a PyTorch network to 1, 2 or 3 bits a weight.
+
+The writers and readers of files are in `cbp_compress.exporters`.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from cbp_compress.errors import CBPError, GateError, InputError
+
+if TYPE_CHECKING:
+    from cbp_compress.cbp import CBP
+    from cbp_compress.cfs import CFS
+    from cbp_compress.packed import PackedModel
+    from cbp_compress.preprocessing import Preprocessing
+    from cbp_compress.state import load_into
+
+__all__ = ["CBP", "CFS", "CBPError", "GateError", "InputError", "PackedModel", "Preprocessing", "load_into"]
+
+# Imported on first use: `--help` needs neither numpy nor torch, and the exporters need no torch.
+_MODULES = {"CBP": "cbp", "CFS": "cfs", "PackedModel": "packed", "Preprocessing": "preprocessing", "load_into": "state"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)

@@ -1,0 +1,183 @@
+"""A torch module's inference graph as ONNX nodes that name the module's own tensors."""
+
+import io
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from onnxscript import ir, optimizer
+from torch import Tensor, nn
+
+from cbp_compress.errors import InputError, first_line
+from cbp_compress.packed import INPUT, OPSET, Attribute, Node, PackedTensor
+from cbp_compress.state import SCALE, SHIFT, canonical_keys, folded_batch_norms
+
+
+@dataclass(frozen=True)
+class Graph:
+    nodes: tuple[Node, ...]
+    outputs: tuple[str, ...]
+    constants: dict[str, PackedTensor]
+    state: dict[str, tuple[int, ...]]  # the model's tensors that the nodes read, and in which shape
+
+
+def capture(model: nn.Module, example: Tensor) -> Graph:
+    """`model` is in eval mode, on the CPU."""
+    lowered = _Lowering(_export(model, example), model)
+    nodes = _needed(lowered.nodes, lowered.outputs)
+    shapes = {key: tuple(tensor.shape) for key, tensor in model.state_dict().items()} | lowered.shapes
+    read = dict.fromkeys([*(name for node in nodes for name in node.inputs), *lowered.outputs])
+    constants = {name: tensor for tensor, name in lowered.constants.items() if name in read}
+    return Graph(nodes, lowered.outputs, constants, {name: shapes[name] for name in read if name in shapes})
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """The exporter warns, logs and prints about matters that the user cannot act on."""
+    level = logging.root.manager.disable
+    logging.disable(logging.CRITICAL)
+    try:
+        with warnings.catch_warnings(), redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        logging.disable(level)
+
+
+def _export(model: nn.Module, example: Tensor) -> ir.Graph:
+    batch = torch.cat([example[:1], example[:1]]).contiguous()  # a batch of 1 would be baked in
+    try:
+        with _quiet():
+            program = torch.onnx.export(
+                model,
+                (batch,),
+                dynamic_shapes=({0: torch.export.Dim.DYNAMIC},),
+                opset_version=OPSET,
+                optimize=False,  # it would fold BatchNorm into the weights, and so lose their levels
+                verbose=False,
+            )
+            assert program is not None
+            state = set(program.model.graph.initializers) & set(model.state_dict())
+            optimizer.fold_constants(
+                program.model,
+                onnx_shape_inference=True,
+                should_fold=lambda node: False if any(v and v.name in state for v in node.inputs) else None,
+            )
+    except Exception as error:  # tracing runs the user's code
+        raise InputError(
+            f"torch.onnx could not capture the model ({first_line(error.__cause__ or error)}). Its forward "
+            "must take one tensor with a free batch size, and must not branch on the tensor's values."
+        ) from error
+    graph: ir.Graph = program.model.graph
+    return graph
+
+
+class _Lowering:
+    """Turns the exporter's graph into plain nodes with short names, and no trace of the user's paths."""
+
+    def __init__(self, graph: ir.Graph, model: nn.Module) -> None:
+        self.state = canonical_keys(model)
+        self.folded = folded_batch_norms(model)
+        self.shapes: dict[str, tuple[int, ...]] = {}
+        self.nodes: list[Node] = []
+        self.constants: dict[PackedTensor, str] = {}
+        self.names: dict[ir.Value, str] = {graph.inputs[0]: INPUT}
+        for node in graph:
+            self.lower(node)
+        self.outputs = tuple(self.name(value) for value in graph.outputs)
+
+    def constant(self, values: NDArray[Any]) -> str:
+        tensor = PackedTensor.plain(values)
+        if tensor.encoding == "float16":
+            raise InputError("The model computes in float16. Remove its casts, so that it runs in float32.")
+        return self.constants.setdefault(tensor, f"#c{len(self.constants)}")
+
+    def fixed(self, value: ir.Value | None) -> NDArray[Any] | None:
+        """The numbers of a constant that is not the model's state."""
+        tensor = None if value is None or value.name in self.state else ir.convenience.get_const_tensor(value)
+        return None if tensor is None else tensor.numpy()
+
+    def name(self, value: ir.Value | None) -> str:
+        if value is None:
+            return ""
+        if value.is_initializer() and value.name in self.state:
+            return self.state[str(value.name)]
+        numbers = self.fixed(value)
+        return self.names[value] if numbers is None else self.constant(numbers)
+
+    def emit(self, op: str, inputs: list[str], attributes: dict[str, Attribute], count: int = 1) -> list[str]:
+        outputs = [f"#{len(self.nodes)}" + (f".{index}" if index else "") for index in range(count)]
+        self.nodes.append(Node(op, tuple(inputs), tuple(outputs), attributes))
+        return outputs
+
+    def lower(self, node: ir.Node) -> None:
+        if node.op_type != "Constant":
+            outputs = self.simplified(node) or self.emit(
+                node.op_type, [self.name(value) for value in node.inputs], _attributes(node), len(node.outputs)
+            )
+            self.names.update(zip(node.outputs, outputs, strict=False))
+
+    def simplified(self, node: ir.Node) -> list[str] | None:
+        """Emit a plainer form of the node where there is one, and return its outputs."""
+        op, inputs, shape = node.op_type, node.inputs, node.outputs[0].shape
+        if op == "Identity" or (op == "Slice" and self.takes_all(node)):
+            return [self.name(inputs[0])]
+        if op == "Conv" and len(inputs) == 3:
+            bias = self.fixed(inputs[2])
+            if bias is not None and not bias.any():
+                return self.emit(op, [self.name(value) for value in inputs[:2]], _attributes(node))
+        if op == "BatchNormalization":
+            module = self.name(inputs[3]).removesuffix(".running_mean")
+            if module + SCALE in self.folded and shape is not None:
+                return self.batch_norm(self.name(inputs[0]), module, len(shape))
+        if op == "Reshape" and shape is not None:
+            sizes = [size if isinstance(size, int) else -1 for size in shape]
+            if sizes.count(-1) <= 1 and 0 not in sizes:
+                return self.emit(op, [self.name(inputs[0]), self.constant(np.array(sizes, np.int64))], {})
+        if op == "ConstantOfShape" and "value" in node.attributes:
+            fill = self.constant(node.attributes["value"].as_tensor().numpy().reshape(()))
+            return self.emit("Expand", [fill, self.name(inputs[0])], {})
+        return None
+
+    def takes_all(self, node: ir.Node) -> bool:
+        """A bare `:` in an index."""
+        start, end, _, step = (self.fixed(value) for value in (*node.inputs[1:], None, None)[:4])
+        return all(
+            numbers is not None and bool((numbers == wanted).all())
+            for numbers, wanted in ((start, 0), (end, np.iinfo(np.int64).max), (step, 1))
+        )
+
+    def batch_norm(self, x: str, module: str, rank: int) -> list[str]:
+        """Two numbers a channel in place of four."""
+        scale, shift = module + SCALE, module + SHIFT
+        self.shapes[scale] = self.shapes[shift] = (len(self.folded[scale]), *[1] * (rank - 2))
+        return self.emit("Add", [*self.emit("Mul", [x, scale], {}), shift], {})
+
+
+def _attributes(node: ir.Node) -> dict[str, Attribute]:
+    kinds = ir.AttributeType
+    plain = (kinds.INT, kinds.FLOAT, kinds.STRING, kinds.INTS, kinds.FLOATS)
+    if node.domain or any(attribute.type not in plain for attribute in node.attributes.values()):
+        raise InputError(
+            f"The operator {node.op_type} cannot be packed: only standard ONNX operators without "
+            "control flow can. Rewrite that part of the model."
+        )
+    return {
+        name: tuple(attribute.value) if attribute.type in (kinds.INTS, kinds.FLOATS) else attribute.value
+        for name, attribute in node.attributes.items()
+    }
+
+
+def _needed(nodes: list[Node], outputs: tuple[str, ...]) -> tuple[Node, ...]:
+    wanted, kept = set(outputs), []
+    for node in reversed(nodes):
+        if wanted.intersection(node.outputs):
+            wanted.update(node.inputs)
+            kept.append(node)
+    return tuple(reversed(kept))

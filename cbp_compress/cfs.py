@@ -1,0 +1,44 @@
+"""The constraint-failure score: how far the latent weights are from their levels."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+MAX_CFS = 0.05
+
+
+@dataclass(frozen=True)
+class LayerCFS:
+    name: str
+    weights: int
+    cfs: float
+    relative_cfs: float
+
+
+@dataclass(frozen=True)
+class CFS:
+    """`cfs` is the paper's mean of Y(w), in weight units. `relative_cfs` is the mean of Y(w) / a."""
+
+    cfs: float
+    relative_cfs: float
+    layers: tuple[LayerCFS, ...]
+
+    @classmethod
+    def of(cls, layers: Sequence[LayerCFS]) -> Self:
+        total = sum(layer.weights for layer in layers)
+        return cls(
+            sum(layer.cfs * layer.weights for layer in layers) / total,
+            sum(layer.relative_cfs * layer.weights for layer in layers) / total,
+            tuple(layers),
+        )
+
+    def failure(self, limit: float, way_out: str) -> str | None:
+        """Why the gate fails at this limit, or None if it passes."""
+        if self.relative_cfs <= limit:
+            return None
+        worst = sorted(self.layers, key=lambda layer: -layer.relative_cfs)[:3]
+        names = ", ".join(f"{layer.name} ({layer.relative_cfs:.3g})" for layer in worst)
+        return (
+            f"The relative CFS is {self.relative_cfs:.3g}, above the limit of {limit:g}: "
+            f"the weights have not settled on their levels. The worst layers are {names}. {way_out}"
+        )

@@ -1,0 +1,58 @@
+"""The paper's quantizer and constraint function, on weights in units of the scale a.
+
+Nothing here builds an autograd graph: the gradients are written out.
+"""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from cbp_compress.schemes import Scheme
+
+
+def _staircase(w: Tensor, edges: Sequence[float], values: Sequence[float]) -> Tensor:
+    """values[number of edges <= w]. With so few edges, comparing is several times faster than bucketize."""
+    result = torch.full_like(w, values[0])
+    reached = torch.empty_like(w)
+    for edge, (before, after) in zip(edges, pairwise(values), strict=True):
+        result.add_(torch.ge(w, edge, out=reached), alpha=after - before)
+    return result
+
+
+def codes(w: Tensor, scheme: Scheme) -> Tensor:
+    """The index of each weight's nearest level. A weight on a median rounds up."""
+    return _staircase(w, scheme.medians, range(len(scheme.levels)))
+
+
+def quantize(w: Tensor, scheme: Scheme) -> Tensor:
+    """w_q = q_1 + sum_i (q_i+1 - q_i) H(w - m_i). Straight-through: dL/dw = dL/dw_q."""
+    if all((level * 1024).is_integer() for level in scheme.levels):
+        return _staircase(w, scheme.medians, scheme.levels)
+    # Other levels would pick up rounding errors in the staircase's running sum.
+    return w.new_tensor(scheme.levels)[codes(w, scheme).long()]
+
+
+def sawtooth(w: Tensor, scheme: Scheme) -> Tensor:
+    """Y(w) = sum_i y_i(w), which comes to twice the distance to the nearest level."""
+    return (w - quantize(w, scheme)).abs_().mul_(2)
+
+
+def ucs(w: Tensor, scheme: Scheme, g: float) -> Tensor:
+    """0 inside the unconstrained window, m_i - h <= w < m_i + h with h = (q_i+1 - q_i) / 2g; else 1."""
+    edges = []
+    for median, (low, high) in zip(scheme.medians, pairwise(scheme.levels), strict=True):
+        half = (high - low) / (2 * g)
+        edges += [median - half, median + half]
+    return _staircase(w, edges, [1.0, 0.0] * len(scheme.medians) + [1.0])
+
+
+def cs(w: Tensor, scheme: Scheme, g: float) -> Tensor:
+    """cs(w) = ucs(w) Y(w)."""
+    return sawtooth(w, scheme).mul_(ucs(w, scheme, g))
+
+
+def cs_gradient(w: Tensor, scheme: Scheme, g: float) -> Tensor:
+    """dcs/dw = ucs(w) dY/dw: -2 below the nearest level, +2 above it, and 0 on it."""
+    return (w - quantize(w, scheme)).sign_().mul_(2).mul_(ucs(w, scheme, g))

@@ -1,0 +1,80 @@
+"""A constrained layer: latent weights beside a model whose own weights are always on their levels."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from cbp_compress.cfs import LayerCFS
+from cbp_compress.constraint import codes, quantize, sawtooth
+from cbp_compress.packed import PackedTensor, layer_name
+from cbp_compress.schemes import Scheme
+
+_CHUNK = 1 << 16  # weights, so that a run of passes over them stays in a CPU's cache
+
+
+def divide(weight: Tensor, scale: Tensor) -> Tensor:
+    """Weights in units of their scale. A dead channel has scale 0, and stays dead whatever its codes."""
+    return weight / torch.where(scale > 0, scale, 1)
+
+
+def least_squares_scale(rows: Tensor, scheme: Scheme) -> Tensor:
+    """For each row the a that minimises |w - a q|, by rounding and fitting in turn."""
+    spread = sum(abs(level) for level in scheme.levels) / len(scheme.levels)
+    scale = rows.abs().mean(1, keepdim=True) / spread
+    for _ in range(1 if scheme.levels == (-1, 1) else 10):
+        q = quantize(divide(rows, scale), scheme)
+        fitted = (rows * q).sum(1, keepdim=True) / q.square_().sum(1, keepdim=True)
+        scale = torch.where(fitted > 0, fitted, scale)
+    return scale
+
+
+@dataclass(frozen=True, eq=False)
+class ConstrainedLayer:
+    """weight = scale * quantize(latent). Nothing here flattens a tensor that it writes to:
+    for a channels_last weight that would make a copy, and the write would be lost."""
+
+    key: str
+    scheme: Scheme
+    weight: nn.Parameter
+    scale: Tensor  # the paper's a: one for the layer, or one per output channel
+    latent: Tensor  # in units of a
+    multiplier: Tensor  # λ
+
+    @classmethod
+    def of(cls, key: str, scheme: Scheme, weight: nn.Parameter, per_channel: bool) -> "ConstrainedLayer":
+        scale = weight.new_zeros(len(weight) if per_channel else 1, *[1] * (weight.ndim - 1))
+        return cls(key, scheme, weight, scale, torch.zeros_like(weight), torch.zeros_like(weight))
+
+    def start(self, per_channel: bool) -> None:
+        """Take the scale and the latent weights from the pretrained weights."""
+        weight = self.weight.detach()
+        if per_channel:
+            for part, scale in self.chunks(weight, self.scale):
+                scale.copy_(least_squares_scale(part.flatten(1), self.scheme).view_as(scale))
+        else:
+            self.scale.fill_(weight.abs().mean())
+        self.latent.copy_(divide(weight, self.scale))
+        self.latent.masked_fill_(self.scale == 0, self.scheme.levels[-1])
+        if per_channel:
+            self.latent.clamp_(self.scheme.levels[0], self.scheme.levels[-1])
+
+    def chunks(self, *tensors: Tensor) -> Iterator[tuple[Tensor, ...]]:
+        """Matching runs of output channels. A GPU gets each tensor whole."""
+        rows = max(1, _CHUNK // self.latent[0].numel()) if self.latent.is_cpu else len(self.latent)
+        return zip(*(tensor.split(rows) for tensor in tensors), strict=True)
+
+    def write(self) -> None:
+        torch.mul(quantize(self.latent, self.scheme), self.scale, out=self.weight.detach())
+
+    def cfs(self) -> LayerCFS:
+        by_channel = torch.cat(
+            [sawtooth(w, self.scheme).mean(tuple(range(1, w.ndim))) for (w,) in self.chunks(self.latent)]
+        )
+        absolute = float((by_channel * self.scale.flatten()).mean())
+        return LayerCFS(layer_name(self.key), self.latent.numel(), absolute, float(by_channel.mean()))
+
+    def packed(self) -> PackedTensor:
+        indices = codes(self.latent, self.scheme).to(torch.uint8).cpu().numpy()
+        return PackedTensor.from_codes(indices, self.scheme.levels, self.scale.flatten().cpu().numpy())

@@ -1,0 +1,62 @@
+"""A module's state under the names that a packed model gives it, and the way back."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _BatchNorm
+
+from cbp_compress.errors import InputError, some
+from cbp_compress.packed import PackedModel
+
+# BatchNorm is stored as y = x * scale + shift.
+SCALE, SHIFT = ".folded_scale", ".folded_shift"
+
+
+def batch_norms(model: nn.Module) -> dict[str, _BatchNorm]:
+    return {n: m for n, m in model.named_modules() if isinstance(m, _BatchNorm) and m.track_running_stats}
+
+
+def canonical_keys(model: nn.Module) -> dict[str, str]:
+    """Each state-dict key to the first key of the same tensor, so that tied weights have one name."""
+    first: dict[int, str] = {}
+    return {key: first.setdefault(id(t), key) for key, t in model.state_dict(keep_vars=True).items()}
+
+
+def folded_batch_norms(model: nn.Module) -> dict[str, Tensor]:
+    folded = {}
+    for name, norm in batch_norms(model).items():
+        assert norm.running_mean is not None and norm.running_var is not None
+        gamma, beta = (norm.weight.detach(), norm.bias.detach()) if norm.affine else (1.0, 0.0)
+        scale = gamma * (norm.running_var.double() + norm.eps).rsqrt()
+        folded[name + SCALE] = scale.float()
+        folded[name + SHIFT] = (beta - norm.running_mean * scale).float()
+    return folded
+
+
+def load_into(model: nn.Module, packed: PackedModel) -> None:
+    """Give a torch module the packed model's weights. All of them fit, or nothing is changed.
+
+    BatchNorm comes back folded: it gives the packed model's results in eval mode, and needs its
+    statistics estimated afresh before further training.
+    """
+    stored = {key: torch.tensor(t.values()) for key, t in packed.tensors.items() if not key.startswith("#")}
+    for name, norm in batch_norms(model).items():
+        if name + SCALE in stored:
+            scale, shift = (stored.pop(name + part).flatten() for part in (SCALE, SHIFT))
+            parts = {"running_mean": -shift / scale, "running_var": scale**-2 - norm.eps}
+            if norm.affine:
+                zeros = torch.zeros_like(scale)
+                parts = {"weight": scale, "bias": shift, "running_mean": zeros, "running_var": zeros + 1 - norm.eps}
+            stored |= {f"{name}.{part}": values for part, values in parts.items()}
+
+    state = model.state_dict()
+    wanted = {key for key in canonical_keys(model).values() if not key.endswith("num_batches_tracked")}
+    faults = {
+        "the file lacks": wanted - set(stored) - set(packed.metadata.unused),
+        "the model lacks": set(stored) - set(state),
+        "shapes differ at": {key for key in stored if key in state and stored[key].shape != state[key].shape},
+    }
+    if any(faults.values()):
+        causes = "; ".join(f"{what} {some(sorted(keys))}" for what, keys in faults.items() if keys)
+        raise InputError(f"The packed model does not fit this module: {causes}. Build the same architecture.")
+    for key, values in stored.items():
+        state[key].copy_(values)

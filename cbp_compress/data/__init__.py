@@ -1,0 +1,1 @@
+"""Images and labels as users keep them. Only `batches` needs torch."""

@@ -1,0 +1,154 @@
+"""Training batches. Each depends on the seed and its step alone, so a run resumes exactly."""
+
+import math
+import os
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+import torch
+from PIL import Image, ImageEnhance
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
+
+from cbp_compress.data.images import ArrayImages, Images, Indices, Unreadable, chunk_size, decode
+from cbp_compress.errors import InputError
+from cbp_compress.preprocessing import FILTERS, Pixels, Preprocessing
+from cbp_compress.progress import Progress, Report
+
+SMALL = 64  # up to this size, images get pad-crop-flip
+CACHE_BYTES = 2 << 30
+
+
+@dataclass(frozen=True)
+class Batch:
+    inputs: Tensor
+    labels: Tensor | None
+    unreadable: list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class _Decoded(ArrayImages):
+    """Images that are as preprocessing wants them: cropped if small, else shrunk and of any shape."""
+
+
+def _decode_once(images: Images, preprocessing: Preprocessing, report: Report) -> tuple[_Decoded, list[str]]:
+    def shrunk(image: Image.Image) -> Pixels:
+        return np.atleast_3d(np.asarray(preprocessing.shrink(image)))
+
+    small = preprocessing.size <= SMALL
+    views: dict[int, Pixels] = {}
+    unreadable: list[str] = []
+    view, chunk = preprocessing.crop if small else shrunk, chunk_size(preprocessing.size)
+    for part, failed in decode(images, range(len(images)), preprocessing.channels, view, chunk):
+        views |= part
+        unreadable += failed
+        report(Progress("Decoding images", len(views) + len(unreadable), len(images)))
+    if not views:
+        raise InputError(f"None of the training images could be read. {unreadable[0]} Check the data folder.")
+    items = np.stack(list(views.values())) if small else np.fromiter(views.values(), object)
+    return _Decoded(items, None if images.labels is None else images.labels[list(views)]), unreadable
+
+
+def _pad_crop_flip(pixels: Pixels, rng: np.random.Generator) -> Pixels:
+    count, size = pixels.shape[:2]
+    pad = max(1, size // 8)
+    padded = np.pad(pixels, ((0, 0), (pad, pad), (pad, pad), (0, 0)))
+    rows, columns = rng.integers(2 * pad + 1, size=(2, count))
+    windows = np.lib.stride_tricks.sliding_window_view(padded, (size, size), axis=(1, 2))
+    crops: Pixels = windows[np.arange(count), rows, columns].transpose(0, 2, 3, 1)
+    return np.where(rng.random((count, 1, 1, 1)) < 0.5, crops[:, :, ::-1], crops)
+
+
+def _crop_flip_jitter(image: Image.Image, preprocessing: Preprocessing, rng: np.random.Generator) -> Pixels:
+    """The paper's augmentation: a random resized crop, a flip, and colour jitter."""
+    width, height = image.size
+    area, ratio = width * height * rng.uniform(0.08, 1), math.exp(rng.uniform(-1, 1) * math.log(4 / 3))
+    w, h = min(width, math.sqrt(area * ratio)), min(height, math.sqrt(area / ratio))
+    left, top = rng.uniform(0, width - w), rng.uniform(0, height - h)
+    box = (left, top, min(width, left + w), min(height, top + h))
+    image = image.resize((preprocessing.size,) * 2, FILTERS[preprocessing.interpolation], box)
+    if rng.random() < 0.5:
+        image = image.transpose(Image.Transpose.FLIP_LEFT_RIGHT)
+    for enhancer in (ImageEnhance.Brightness, ImageEnhance.Contrast, ImageEnhance.Color):
+        image = enhancer(image).enhance(rng.uniform(0.6, 1.4))
+    return np.atleast_3d(np.asarray(image))
+
+
+@lru_cache(maxsize=2)
+def _epoch_order(seed: int, epoch: int, count: int) -> Indices:
+    return np.random.default_rng([seed, 0, epoch]).permutation(count)
+
+
+@dataclass(frozen=True)
+class Batches(Dataset[Batch]):
+    """Endless shuffled epochs. `size` is the whole batch, of which each of `ranks` takes its part."""
+
+    images: Images
+    preprocessing: Preprocessing
+    size: int
+    seed: int = 0
+    augment: bool = True
+    rank: int = 0
+    ranks: int = 1
+
+    def cached(self, report: Report) -> tuple["Batches", list[str]]:
+        """With the images decoded once if they fit in memory, and what was unreadable among them."""
+        view = self.preprocessing
+        if 1.4 * len(self.images) * view.resize**2 * view.channels > CACHE_BYTES:
+            return self, []
+        images, unreadable = _decode_once(self.images, view, report)
+        return replace(self, images=images), unreadable
+
+    def _indices(self, step: int) -> Indices:
+        places = np.arange(step * self.size, (step + 1) * self.size)[self.rank :: self.ranks]
+        epochs, offsets = np.divmod(places, len(self.images))
+        orders = ((_epoch_order(self.seed, int(e), len(self.images)), epochs == e) for e in np.unique(epochs))
+        return np.concatenate([order[offsets[inside]] for order, inside in orders])
+
+    def _read(self, indices: Indices, rng: np.random.Generator, unreadable: list[str]) -> Pixels:
+        """Another image stands in for an unreadable one, and its index is written to `indices`."""
+        view, pixels = self.preprocessing, list[Pixels]()
+        while len(pixels) < len(indices):
+            try:
+                image = self.images.open(int(indices[len(pixels)]), view.channels)
+            except Unreadable as error:
+                unreadable.append(str(error))
+                if len(unreadable) > 20 + 2 * len(indices):
+                    raise InputError(f"Most training images are unreadable. {error} Check the data folder.") from error
+                indices[len(pixels)] = rng.integers(len(self.images))
+                continue
+            large = self.augment and view.size > SMALL
+            pixels.append(_crop_flip_jitter(image, view, rng) if large else view.crop(image))
+        return np.stack(pixels)
+
+    @property
+    def _is_one_array(self) -> bool:
+        return isinstance(self.images, _Decoded) and self.preprocessing.size <= SMALL
+
+    def __getitem__(self, step: int) -> Batch:
+        rng = np.random.default_rng([self.seed, 1, step, self.rank])
+        indices, unreadable = self._indices(step), list[str]()
+        pixels = self.images.items[indices] if self._is_one_array else self._read(indices, rng, unreadable)
+        if self.augment and self.preprocessing.size <= SMALL:
+            pixels = _pad_crop_flip(pixels, rng)
+        labels = None if self.images.labels is None else torch.from_numpy(self.images.labels[indices])
+        return Batch(torch.from_numpy(self.preprocessing.normalise(pixels)), labels, unreadable)
+
+    def stream(self, steps: range) -> Iterator[Batch]:
+        """The batches of these steps. Where images need work one by one, other processes prepare them."""
+        if self._is_one_array or len(steps) < 8:
+            return (self[step] for step in steps)
+        local_ranks = int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+        workers = min(12, max(1, (os.cpu_count() or 1) // local_ranks - 1))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return iter(DataLoader(self, None, sampler=steps, num_workers=workers, worker_init_fn=_leave_process_group))
+
+
+def _leave_process_group(worker: int) -> None:
+    """Ctrl-C reaches a whole process group, and a dying loader would keep the trainer from saving."""
+    if hasattr(os, "setpgrp"):
+        os.setpgrp()

@@ -1,0 +1,69 @@
+"""Which of the network's outputs each class name stands for."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
+
+from cbp_compress.errors import InputError, some, suggest
+from cbp_compress.files import read_text
+
+_WAY_OUT = "Give --classes FILE with the network's class names, one a line, in the order of its outputs."
+
+
+def clean(name: str) -> str:
+    """macOS spells accents in file names with more code points than other systems do."""
+    return unicodedata.normalize("NFC", name.strip())
+
+
+@cache
+def imagenet_ids() -> dict[str, int]:
+    """The WordNet ids of ImageNet's 1000 classes, to their indices."""
+    ids = Path(__file__).with_name("imagenet_ids.txt").read_text().split()
+    return {wordnet_id: index for index, wordnet_id in enumerate(ids)}
+
+
+def is_imagenet(names: Sequence[str], outputs: int) -> bool:
+    return outputs == 1000 and all(name.lower() in imagenet_ids() for name in names)
+
+
+def read_classes(path: Path, outputs: int) -> tuple[str, ...]:
+    names = tuple(clean(line) for line in read_text(path).split("\n") if line.strip())
+    if len(names) != outputs:
+        raise InputError(
+            f"{path} names {len(names)} classes, but the network has {outputs} outputs. "
+            "Give one name a line, and nothing else."
+        )
+    return names
+
+
+def _own_order(names: Sequence[str], outputs: int) -> tuple[str, ...]:
+    if len(names) != outputs:
+        raise InputError(
+            f"The data has {len(names)} classes ({some(names)}), but the network has {outputs} outputs. {_WAY_OUT}"
+        )
+    if all(re.fullmatch("[0-9]+", name) for name in names) and list(names) != sorted(names, key=int):
+        raise InputError(
+            f"The classes are numbers that sort differently as text ({some(names)}), "
+            f"so their order is ambiguous. {_WAY_OUT}"
+        )
+    return tuple(names)
+
+
+def match_classes(names: Sequence[str], known: Sequence[str], outputs: int) -> tuple[list[int], tuple[str, ...]]:
+    """The output for each of the data's `names`, and the network's class names if they are to be had.
+
+    With no `known` names, the data's own order is the network's, as with torchvision's ImageFolder.
+    """
+    if is_imagenet(names, outputs) and not set(names) <= set(known):
+        return [imagenet_ids()[name.lower()] for name in names], tuple(known)
+    known = tuple(known) or _own_order(names, outputs)
+    counts = Counter(known)
+    for name in names:
+        if counts[name] != 1:
+            fault = "stands twice among" if counts[name] else "is not among"
+            raise InputError(f"The class '{name}' {fault} the network's classes.{suggest(name, known)} {_WAY_OUT}")
+    index = {name: output for output, name in enumerate(known)}
+    return [index[name] for name in names], known

@@ -1,0 +1,1 @@
+"""From a user's checkpoint to a float model."""

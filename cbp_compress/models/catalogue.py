@@ -1,0 +1,122 @@
+"""The architectures known by name: how to build each, and how its images are prepared."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+import torchvision
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+from cbp_compress.models.networks import AlexNetBN, CifarResNet, DemoNet
+from cbp_compress.models.weights import State
+from cbp_compress.preprocessing import Preprocessing
+
+_GOOGLENET = partial(torchvision.models.googlenet, aux_logits=False, init_weights=False)
+_INCEPTION = partial(torchvision.models.inception_v3, aux_logits=False, init_weights=False)
+
+# Beside torchvision's own list. Its pretrained Inceptions rescale their input, which no state dict shows.
+_BUILDERS: dict[str, Callable[..., nn.Module]] = {
+    **{f"cifar_resnet{depth}": partial(CifarResNet, depth) for depth in (20, 32, 44, 56, 110)},
+    "alexnet_bn": AlexNetBN,
+    "demo_net": DemoNet,
+    "googlenet": partial(_GOOGLENET, transform_input=True),
+    "googlenet_raw": _GOOGLENET,
+    "inception_v3": partial(_INCEPTION, transform_input=True),
+    "inception_v3_raw": _INCEPTION,
+}
+
+_CIFAR_INPUT = Preprocessing(32, 32, (0.4914, 0.4822, 0.4465), (0.247, 0.2435, 0.2616))
+DEMO_INPUT = Preprocessing(28, 28, (0.286,), (0.353,))
+
+
+def names() -> list[str]:
+    return sorted({*_BUILDERS, *torchvision.models.list_models(torchvision.models)})
+
+
+def published(name: str) -> list[Any]:
+    """torchvision's weights for an architecture, oldest first."""
+    name = name.removesuffix("_raw")
+    known = name in torchvision.models.list_models(torchvision.models)
+    return list(torchvision.models.get_model_weights(name)) if known else []
+
+
+class _Uninitialised(TorchFunctionMode):
+    """Skips the random fill of weights that are about to be overwritten: it is most of a build's time."""
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Sequence[Any] = (), kwargs: Any = None
+    ) -> Any:
+        name = getattr(func, "__name__", "")
+        if name in ("uniform_", "normal_", "kaiming_uniform_", "erfinv_", "mul_", "add_", "clamp_"):
+            target = args[0] if args else kwargs["tensor"]
+            if isinstance(target, nn.Parameter):
+                return target
+        return func(*args, **(kwargs or {}))
+
+
+def _create(name: str, **options: int) -> nn.Module:
+    builder = _BUILDERS.get(name) or torchvision.models.get_model_builder(name)
+    with warnings.catch_warnings(), _Uninitialised():
+        warnings.simplefilter("ignore")
+        return builder(**options)
+
+
+def head_of(model: nn.Module) -> str:
+    return [name for name, module in model.named_modules() if isinstance(module, nn.Conv2d | nn.Linear)][-1]
+
+
+def stem_of(model: nn.Module) -> tuple[str, nn.Conv2d] | None:
+    return next(((name, m) for name, m in model.named_modules() if isinstance(m, nn.Conv2d)), None)
+
+
+def _fit_stem(model: nn.Module, name: str, stem: nn.Conv2d, weight: Tensor) -> bool:
+    """Rebuild the first convolution for one channel or for small images. True for small images."""
+    small = stem.kernel_size == (7, 7) and weight.shape[2:] == (3, 3)
+    channels = weight.shape[1] if weight.shape[1] in (1, 3) else stem.in_channels
+    if small or channels != stem.in_channels:
+        geometry: tuple[Any, ...] = (3, 1, 1) if small else (stem.kernel_size, stem.stride, stem.padding)
+        fitted = nn.Conv2d(channels, stem.out_channels, *geometry, bias=stem.bias is not None)
+        model.set_submodule(name, fitted)
+    if small:
+        pool = next(name for name, module in model.named_modules() if isinstance(module, nn.MaxPool2d))
+        model.set_submodule(pool, nn.Identity())
+    if hasattr(model, "transform_input") and channels == 1:
+        model.transform_input = False  # type: ignore[assignment]
+    return small
+
+
+def from_transforms(weights: Any) -> Preprocessing:
+    preset = weights.transforms()
+    size, resize = preset.crop_size[0], preset.resize_size[0]
+    return Preprocessing(size, resize, preset.mean, preset.std, preset.interpolation.value)
+
+
+def build(name: str, state: State) -> tuple[nn.Module, Preprocessing, bool]:
+    """The architecture with the class count, stem and image size that `state` shows, not yet filled.
+
+    Also its usual preprocessing, and whether it got a CIFAR-style stem.
+    """
+    preprocessing = from_transforms(published(name)[0]) if published(name) else Preprocessing()
+    if name.startswith("cifar_resnet") or name == "demo_net":
+        preprocessing = DEMO_INPUT if name == "demo_net" else Preprocessing(32, 32)
+    options = {}
+    if name.startswith("vit_") and "encoder.pos_embedding" in state:
+        size = int(name.rpartition("_")[2]) * math.isqrt(state["encoder.pos_embedding"].shape[1] - 1)
+        options["image_size"] = size
+        if size != preprocessing.size:
+            preprocessing = replace(preprocessing, size=size, resize=size)
+
+    model = _create(name, **options)
+    head = head_of(model) + ".weight"
+    if head in state and state[head].ndim > 1 and len(state[head]) != len(model.get_parameter(head)):
+        model = _create(name, **options, num_classes=len(state[head]))
+    stem = stem_of(model)
+    assert stem is not None
+    weight = state.get(stem[0] + ".weight", torch.empty(0))
+    small = weight.ndim == 4 and _fit_stem(model, *stem, weight)
+    return model, _CIFAR_INPUT if small else preprocessing, small

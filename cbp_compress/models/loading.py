@@ -1,0 +1,135 @@
+"""From a checkpoint, or the name of torchvision weights, to a float model with its preprocessing."""
+
+import re
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import torchvision
+from torch import nn
+
+from cbp_compress.errors import CBPError, InputError, first_line, suggest
+from cbp_compress.files import sha256
+from cbp_compress.models import catalogue
+from cbp_compress.models.checkpoint import read_checkpoint
+from cbp_compress.models.factory import build_from_factory
+from cbp_compress.models.recognise import recognise, without_auxiliary_heads
+from cbp_compress.models.weights import State, check_values, fill, find_weights
+from cbp_compress.preprocessing import FILTERS, Preprocessing
+from cbp_compress.progress import Report, silent
+
+PICKLED = "pickled module"
+
+
+@dataclass(frozen=True)
+class FloatModel:
+    module: nn.Module
+    arch: str  # a known name, a factory, or PICKLED
+    preprocessing: Preprocessing
+
+
+def _named_weights(source: str) -> tuple[str, Any]:
+    """The architecture and weights that "ResNet50_Weights.IMAGENET1K_V2" or "resnet50" stands for."""
+    known = {}
+    for name in torchvision.models.list_models(torchvision.models):
+        enum = torchvision.models.get_model_weights(name)
+        known[name] = (name, enum.DEFAULT)
+        known |= {f"{enum.__name__}.{label}": (name, weights) for label, weights in enum.__members__.items()}
+    if source not in known:
+        hint = "" if re.search(r"[/\\]", source) else suggest(source, known)
+        raise InputError(f"{source} is neither a file nor the name of torchvision weights.{hint} Check the path.")
+    return known[source]
+
+
+def _fetch(weights: Any) -> Any:
+    try:
+        return weights.get_state_dict(progress=False, check_hash=True, weights_only=True)
+    except (OSError, RuntimeError) as error:
+        raise CBPError(
+            f"torchvision could not fetch {weights} ({first_line(error)}). "
+            f"Check the network, or download {weights.url} and give that file."
+        ) from error
+
+
+def _published_as(arch: str, path: Path) -> Any:
+    """The torchvision weights that this file is, if any: their URLs end in the start of their SHA-256."""
+    digest = sha256(path)
+    return next((w for w in catalogue.published(arch) if digest.startswith(Path(w.url).stem.split("-")[-1])), None)
+
+
+def _own_preprocessing(module: nn.Module, report: Report) -> Preprocessing:
+    config = getattr(module, "pretrained_cfg", None)  # timm's
+    if isinstance(config, dict) and {"input_size", "mean", "std"} <= config.keys():
+        size, kind = config["input_size"][-1], config.get("interpolation")
+        resize = max(size, int(size / config.get("crop_pct", 0.875)))
+        return Preprocessing(size, resize, config["mean"], config["std"], kind if kind in FILTERS else "bilinear")
+    report("This network does not say how its images are prepared: check the preprocessing below.")
+    return Preprocessing()
+
+
+def _build_known(arch: str, state: State, report: Report) -> tuple[nn.Module, Preprocessing]:
+    if arch not in catalogue.names():
+        raise InputError(
+            f"'{arch}' is no known architecture.{suggest(arch, catalogue.names())} "
+            "Give a torchvision name, file.py:factory or package.module:factory."
+        )
+    needed = without_auxiliary_heads(state)
+    if len(needed) < len(state):
+        report("Left out the auxiliary heads: inference does not use them.")
+    module, preprocessing, small = catalogue.build(arch, needed)
+    fill(module, needed, arch)
+    if small:
+        report("The 3×3 stem was read as CIFAR-style: stride 1, and no max-pool after it.")
+    if getattr(module, "transform_input", False):
+        report(f"Using transform_input=True, as torchvision's weights do. --arch {arch}_raw turns it off.")
+    return module, preprocessing
+
+
+def build_model(arch: str, state: State, report: Report = silent) -> tuple[nn.Module, Preprocessing]:
+    """A known architecture or a factory's, filled with `state`."""
+    if ":" not in arch:
+        return _build_known(arch, state, report)
+    module = build_from_factory(arch, state).float()
+    fill(module, state, arch)
+    return module, _own_preprocessing(module, report)
+
+
+def _unwrapped(module: nn.Module) -> nn.Module:
+    while True:
+        inner = module.module if isinstance(module, nn.DataParallel) else getattr(module, "_orig_mod", None)
+        if not isinstance(inner, nn.Module):
+            return module
+        module = inner
+
+
+def load_model(
+    source: str, arch: str | None = None, key: str | None = None, trust_pickle: bool = False, report: Report = silent
+) -> FloatModel:
+    path, weights = Path(source), None
+    if not path.exists():
+        named_arch, weights = _named_weights(source)
+        arch = arch or named_arch
+    found = find_weights(_fetch(weights) if weights else read_checkpoint(path, trust_pickle), key, report)
+    check_values(found.state)
+
+    if found.module is not None and arch is None:
+        module, arch = _unwrapped(found.module).float(), PICKLED
+        try:
+            preprocessing = catalogue.build(recognise(found.state), found.state)[1]
+        except InputError:
+            preprocessing = _own_preprocessing(module, report)
+    else:
+        arch = arch or recognise(found.state)
+        module, preprocessing = build_model(arch, found.state, report)
+        options = {catalogue.from_transforms(w) for w in catalogue.published(arch)}
+        if weights := weights or (_published_as(arch, path) if options else None):
+            report(f"These are torchvision's {weights}.")
+            preprocessing = catalogue.from_transforms(weights)
+        elif len(options) > 1 and preprocessing in options:
+            report(f"torchvision's {arch} weights differ in their preprocessing: assuming that of the first.")
+
+    stem = catalogue.stem_of(module)
+    if stem is not None and stem[1].in_channels == 1 and preprocessing.channels == 3:
+        mean, std = (round(sum(values) / 3, 3) for values in (preprocessing.mean, preprocessing.std))
+        preprocessing = replace(preprocessing, mean=(mean,), std=(std,))
+    return FloatModel(module.eval(), arch, preprocessing)

@@ -1,0 +1,8 @@
+"""A packed model to a file, and a file back to predictions. Nothing here imports torch."""
+
+from cbp_compress.exporters.c_folder import save_c
+from cbp_compress.exporters.cbp_file import load_cbp, save_cbp
+from cbp_compress.exporters.engines import Predictor
+from cbp_compress.exporters.onnx_file import save_onnx
+
+__all__ = ["Predictor", "load_cbp", "save_c", "save_cbp", "save_onnx"]

@@ -1,0 +1,134 @@
+/* Reads the container. Every length is checked against the bytes that are there. */
+#include <math.h>
+#include <string.h>
+
+#include "internal.h"
+
+enum { HEADER_SIZE = 32, VERSION = 1, BLOB_ALIGNMENT = 64 };
+
+typedef struct {
+    cbp_model *m;
+    const uint8_t *file;
+    uint64_t at, end;
+} cursor;
+
+uint64_t cbp_little_endian(const uint8_t *bytes, int size) {
+    uint64_t value = 0;
+    while (size--) value = value << 8 | bytes[size];
+    return value;
+}
+
+float cbp_float_at(const uint8_t *bytes, size_t index) {
+    uint32_t bits = (uint32_t)cbp_little_endian(bytes + 4 * index, 4);
+    float value;
+    memcpy(&value, &bits, sizeof value);
+    return value;
+}
+
+static uint32_t crc32(const uint8_t *bytes, size_t size) {
+    uint32_t table[256], crc = 0xFFFFFFFF;
+    for (uint32_t i = 0; i < 256; i++) {
+        table[i] = i;
+        for (int bit = 0; bit < 8; bit++) table[i] = table[i] >> 1 ^ (table[i] & 1 ? 0xEDB88320 : 0);
+    }
+    while (size--) crc = crc >> 8 ^ table[(crc ^ *bytes++) & 0xFF];
+    return ~crc;
+}
+
+static const uint8_t *take(cursor *c, uint64_t size) {
+    intact(c->m, size <= c->end - c->at);
+    c->at += size;
+    return c->file + (c->at - size);
+}
+
+static uint32_t number(cursor *c, int size) { return (uint32_t)cbp_little_endian(take(c, size), size); }
+
+static list array(cursor *c, int item_size) {
+    size_t count = number(c, 2);
+    return (list){take(c, count * item_size), count};
+}
+
+static void read_tensor(cursor *index, cursor *data, tensor *t) {
+    static const int bits_of[] = {32, 16, 8, 0, 64, 32, 8, 64};
+    cbp_model *m = index->m;
+    array(index, 1); /* its name */
+    uint32_t kind = number(index, 1);
+    list shape = array(index, 4), levels = array(index, 4);
+    intact(m, kind <= FLOAT64 && shape.count <= MAX_RANK);
+    intact(m, kind == CODES ? levels.count >= 2 && levels.count <= MAX_LEVELS : levels.count == 0);
+    *t = (tensor){.encoding = kind, .rank = (int)shape.count, .level_count = (int)levels.count, .count = 1};
+    for (int axis = 0; axis < t->rank; axis++) {
+        t->shape[axis] = (int64_t)cbp_little_endian(shape.at + 4 * axis, 4);
+        t->count *= t->shape[axis];
+        intact(m, t->count <= INT32_MAX);
+    }
+    for (int i = 0; i < t->level_count; i++) {
+        t->levels[i] = cbp_float_at(levels.at, i);
+        intact(m, isfinite(t->levels[i]));
+    }
+    t->bits = kind != CODES ? bits_of[kind] : 1 + (t->level_count > 2) + (t->level_count > 4);
+    t->scale_count = number(index, 4);
+    bool scaled = t->rank > 0 && t->count > 0 && (t->scale_count == 1 || t->scale_count == t->shape[0]);
+    intact(m, kind == CODES || kind == INT8 ? scaled : t->scale_count == 0);
+    t->scales = take(data, ROUND_UP(4 * t->scale_count, BLOB_ALIGNMENT));
+    t->data = take(data, ROUND_UP(CEIL_DIV(t->count * t->bits, 8), BLOB_ALIGNMENT));
+    for (int64_t i = 0; i < t->scale_count; i++) intact(m, isfinite(cbp_float_at(t->scales, (size_t)i)));
+}
+
+static void read_node(cursor *index, node *n, int *value_count) {
+    static const int item_size[] = {8, 4, 1, 8, 4}; /* int, float, string, ints, floats */
+    cbp_model *m = index->m;
+    n->op = array(index, 1);
+    n->inputs = array(index, 2);
+    for (size_t i = 0; i < n->inputs.count; i++)
+        intact(m, (int)cbp_little_endian(n->inputs.at + 2 * i, 2) < *value_count);
+    n->output = *value_count;
+    n->output_count = (int)number(index, 2);
+    n->attribute_count = (int)number(index, 2);
+    *value_count += n->output_count;
+    intact(m, n->output_count > 0 && *value_count <= UINT16_MAX);
+    intact(m, (uint64_t)n->attribute_count <= index->end - index->at);
+    n->attributes = cbp_allocate(m, n->attribute_count, sizeof(attribute));
+    for (attribute *a = n->attributes; a < n->attributes + n->attribute_count; a++) {
+        a->name = array(index, 1);
+        a->kind = (int)number(index, 1);
+        intact(m, a->kind < 5);
+        a->values = array(index, item_size[a->kind]);
+    }
+}
+
+/* The size that the header declares. This needs only the file's first bytes. */
+uint64_t cbp_check_header(const uint8_t *file, size_t size, cbp_status *status) {
+    *status = CBP_ERROR_DAMAGED;
+    if (size < HEADER_SIZE || memcmp(file, "\211CBP\r\n\032\n", 8) != 0) return 0;
+    uint64_t version = cbp_little_endian(file + 8, 4);
+    if (version) *status = version == VERSION ? CBP_OK : CBP_ERROR_VERSION;
+    return cbp_little_endian(file + 16, 8);
+}
+
+graph cbp_read(cbp_model *m, const uint8_t *file, size_t size) {
+    cbp_status status;
+    uint64_t declared = cbp_check_header(file, size, &status);
+    if (status) cbp_fail(m, status);
+    intact(m, declared == size && crc32(file + 16, size - 16) == cbp_little_endian(file + 12, 4));
+    uint64_t index_end = HEADER_SIZE + cbp_little_endian(file + 24, 4);
+    uint64_t data_start = ROUND_UP(index_end + cbp_little_endian(file + 28, 4), BLOB_ALIGNMENT);
+    intact(m, data_start <= size);
+    cursor index = {m, file, HEADER_SIZE, index_end}, data = {m, file, data_start, size};
+
+    graph g;
+    g.input_shape = array(&index, 4);
+    g.outputs = array(&index, 2);
+    g.tensor_count = (int)number(&index, 2);
+    g.node_count = (int)number(&index, 2);
+    intact(m, (uint64_t)g.tensor_count + g.node_count <= index.end - index.at);
+    g.value_count = FIRST_TENSOR + g.tensor_count;
+    g.tensors = cbp_allocate(m, g.tensor_count, sizeof(tensor));
+    g.nodes = cbp_allocate(m, g.node_count, sizeof(node));
+    for (int i = 0; i < g.tensor_count; i++) read_tensor(&index, &data, &g.tensors[i]);
+    for (int i = 0; i < g.node_count; i++) read_node(&index, &g.nodes[i], &g.value_count);
+    for (size_t i = 0; i < g.outputs.count; i++)
+        intact(m, (int)cbp_little_endian(g.outputs.at + 2 * i, 2) < g.value_count);
+    intact(m, index.at == index.end && data.at == data.end);
+    return g;
+}

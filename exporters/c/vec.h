@@ -1,0 +1,61 @@
+/* One vector type for every instruction set. -DCBP_PLAIN makes it a single float in ISO C. */
+#ifndef CBP_VEC_H
+#define CBP_VEC_H
+
+#include <stdint.h>
+#include <string.h>
+
+#if defined(CBP_PLAIN) || !defined(__GNUC__)
+#define LANES 1
+#elif defined(__AVX512F__)
+#define LANES 16
+#elif defined(__AVX2__)
+#define LANES 8
+#else
+#define LANES 4 /* NEON and SSE2 */
+#endif
+
+#if LANES > 1
+typedef float vec __attribute__((vector_size(4 * LANES), may_alias));
+typedef int32_t ivec __attribute__((vector_size(4 * LANES), may_alias));
+#define INLINE static inline __attribute__((always_inline))
+#define UNROLL _Pragma("GCC unroll 16")
+#define PREFETCH(address) __builtin_prefetch(address, 0, 2)
+/* Keeps an address in a register of its own: x86 splits an add from base + index into two operations. */
+#define IN_REGISTER(pointer) __asm__("" : "+r"(pointer))
+
+/* Comparisons give all ones or all zeros in each lane. */
+INLINE vec vec_keep(vec x, ivec mask) { return (vec)((ivec)x & mask); }
+INLINE vec vec_select(ivec mask, vec a, vec b) { return (vec)((mask & (ivec)a) | (~mask & (ivec)b)); }
+#else
+typedef float vec;
+typedef int32_t ivec;
+#define INLINE static inline
+#define UNROLL
+#define PREFETCH(address) (void)(address)
+#define IN_REGISTER(pointer) (void)(pointer)
+
+INLINE vec vec_keep(vec x, ivec mask) { return mask ? x : 0; }
+INLINE vec vec_select(ivec mask, vec a, vec b) { return mask ? a : b; }
+#endif
+
+INLINE vec vec_all(float x) { return x - (vec){0}; }
+INLINE vec vec_max(vec x, vec floor) { return vec_select(x < floor, floor, x); }
+INLINE vec vec_min(vec x, vec ceiling) { return vec_select(x > ceiling, ceiling, x); }
+
+INLINE vec vec_load(const float *from) {
+    vec x;
+    memcpy(&x, from, sizeof x);
+    return x;
+}
+
+INLINE void vec_store(float *to, vec x) { memcpy(to, &x, sizeof x); }
+
+INLINE float vec_sum(vec x) {
+    float lanes[LANES], sum = 0;
+    vec_store(lanes, x);
+    for (int i = 0; i < LANES; i++) sum += lanes[i];
+    return sum;
+}
+
+#endif

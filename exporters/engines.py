@@ -1,0 +1,86 @@
+"""An exported file, reopened from disk to predict."""
+
+import os
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import onnxruntime
+from cbp_compress.exporters.c_engine import CEngine
+from cbp_compress.exporters.c_folder import check_supported
+from cbp_compress.exporters.cbp_file import is_cbp, load_cbp
+from cbp_compress.exporters.onnx_file import read_onnx, to_onnx
+from numpy.typing import ArrayLike
+
+from cbp_compress.errors import InputError, first_line
+from cbp_compress.files import StrPath, read_bytes
+from cbp_compress.packed import INPUT, PackedModel, PackedTensor
+from cbp_compress.preprocessing import Floats
+
+ENGINES = ("onnxruntime", "c")
+
+
+def _threads() -> int:
+    wanted = os.environ.get("OMP_NUM_THREADS", "")  # as for torch
+    return int(wanted) if wanted.isdigit() and int(wanted) else os.cpu_count() or 1
+
+
+def _onnxruntime(model: bytes, path: Path) -> Callable[[Floats], Any]:
+    options = onnxruntime.SessionOptions()
+    options.log_severity_level = 4
+    options.intra_op_num_threads = _threads()
+    # Sessions take turns in `validate`, and idle ones that spin would slow the one at work.
+    options.add_session_config_entry("session.intra_op.allow_spinning", "0")
+    try:
+        session = onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
+    except Exception as error:  # its errors share no base class
+        raise InputError(f"onnxruntime cannot load {path} ({first_line(error)}). Export it again.") from error
+
+    def run(inputs: Floats) -> Any:
+        outputs = session.run(None, {INPUT: inputs})
+        return outputs[0] if len(outputs) == 1 else tuple(outputs)
+
+    return run
+
+
+def unpacked(model: PackedModel) -> PackedModel:
+    return replace(model, tensors={name: PackedTensor.plain(t.values()) for name, t in model.tensors.items()})
+
+
+class Predictor:
+    """Runs a .cbp file or one of our ONNX files: `Predictor(path)(inputs)`.
+
+    `engine` is "onnxruntime", or "c" for a .cbp file where there is a compiler.
+    """
+
+    def __init__(self, path: StrPath, engine: str = "onnxruntime") -> None:
+        path = Path(path)
+        if engine not in ENGINES:
+            raise InputError(f"'{engine}' is no engine. Use {' or '.join(ENGINES)}.")
+        self._run: Callable[[Floats], Any]
+        if is_cbp(path):
+            model = load_cbp(path)
+            metadata, self._shape = model.metadata, model.input_shape
+            if engine == "c":
+                check_supported(model)
+                self._run = CEngine(path, _threads())
+            else:
+                # Unpacked by numpy, so that this path checks the ONNX file's own unpacking.
+                self._run = _onnxruntime(to_onnx(unpacked(model)).SerializeToString(), path)
+        elif engine == "c":
+            raise InputError(f"The C engine runs .cbp files, and {path} is none. Give the run's model.cbp.")
+        else:
+            contents = read_onnx(path)
+            metadata, self._shape = contents.metadata, contents.input_shape
+            self._run = _onnxruntime(read_bytes(path), path)
+        self.preprocessing = metadata.preprocessing
+        self.classes = metadata.classes
+
+    def __call__(self, inputs: ArrayLike) -> Any:
+        """A batch of normalised inputs to the model's output, or to a tuple if it has several."""
+        batch = np.ascontiguousarray(inputs, np.float32)
+        if batch.shape[1:] != self._shape or not len(batch):
+            raise InputError(f"The model takes a batch of inputs of shape {self._shape}, and got {batch.shape}.")
+        return self._run(batch)

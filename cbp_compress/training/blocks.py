@@ -1,0 +1,69 @@
+"""Finding the blocks of any network, whose outputs the student learns from the teacher."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+from torch import Tensor, nn
+
+from cbp_compress.plan import CONVOLUTIONS, try_model
+
+_MOST_LAYERS = 8  # an Inception module has 6, and a stage of blocks has more
+
+
+def _is_stack(module: nn.Module) -> bool:
+    return type(module).forward in (nn.Sequential.forward, nn.Module.forward)
+
+
+def _layer_count(module: nn.Module) -> int:
+    return sum(isinstance(inner, (*CONVOLUTIONS, nn.Linear)) for inner in module.modules())
+
+
+def _candidates(parent: nn.Module, prefix: str = "") -> Iterator[str]:
+    """A block is a small module with a forward of its own, or a layer with the weightless ones after it."""
+    open_layer = None
+    for name, module in parent.named_children():
+        count = _layer_count(module)
+        if not count:
+            follows = _is_stack(parent) and open_layer and not isinstance(module, nn.Dropout)
+            open_layer = prefix + name if follows else open_layer
+            continue
+        if open_layer:
+            yield open_layer
+        open_layer = prefix + name
+        if count > (1 if _is_stack(module) else _MOST_LAYERS):
+            yield from _candidates(module, f"{prefix}{name}.")
+            open_layer = None
+    if open_layer:
+        yield open_layer
+
+
+@contextmanager
+def hooked(model: nn.Module, names: Sequence[str], hook: Callable[..., None]) -> Iterator[None]:
+    """Calls hook(name, module, inputs, output) after each of the named modules."""
+    handles = [model.get_submodule(name).register_forward_hook(partial(hook, name)) for name in names]
+    try:
+        yield
+    finally:
+        for handle in handles:
+            handle.remove()
+
+
+def find_blocks(model: nn.Module, example: Tensor) -> list[str]:
+    """The blocks that run once and give one tensor, which nothing changes afterwards. The first and
+    last are left out: the first layer is not constrained, and the logits have a loss of their own."""
+    outputs: list[tuple[str, Any, int]] = []
+
+    def keep(name: str, module: nn.Module, inputs: Any, output: Any) -> None:
+        outputs.append((name, output, getattr(output, "_version", 0)))
+
+    with hooked(model, list(_candidates(model)), keep):
+        try_model(model, example)
+    runs = Counter(name for name, _, _ in outputs)
+    return [
+        name
+        for name, output, version in outputs[1:-1]
+        if runs[name] == 1 and isinstance(output, Tensor) and output._version == version
+    ]

@@ -1,0 +1,100 @@
+"""Where the work runs: the device, its precision, and the other ranks under torchrun."""
+
+import os
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+
+from cbp_compress.errors import InputError
+from cbp_compress.preprocessing import Floats
+
+T = TypeVar("T")
+
+
+def logits_of(output: Any) -> Tensor:
+    """Some networks return their logits with auxiliary outputs, or under a name."""
+    output = output.get("logits") if isinstance(output, dict) else getattr(output, "logits", output)
+    output = output[0] if isinstance(output, tuple | list) and output else output
+    if not isinstance(output, Tensor) or output.ndim != 2:
+        raise InputError("The network does not return a batch of logits. For other tasks, use the Python API.")
+    return output.float()
+
+
+@dataclass(frozen=True)
+class Hardware:
+    device: torch.device
+    bfloat16: bool = False
+    rank: int = 0
+    ranks: int = 1
+
+    def __str__(self) -> str:
+        ranks = f", {self.ranks} ranks" if self.ranks > 1 else ""
+        return f"{self.device.type}, {'bfloat16' if self.bfloat16 else 'float32'}{ranks}"
+
+    def place(self, model: nn.Module) -> nn.Module:
+        model = model.to(self.device)
+        for parameter in model.parameters():
+            if parameter.ndim == 4:
+                parameter.data = parameter.data.contiguous(memory_format=torch.channels_last)
+        return model
+
+    def autocast(self) -> torch.autocast:
+        return torch.autocast(self.device.type if self.bfloat16 else "cpu", torch.bfloat16, self.bfloat16)
+
+    def predict(self, model: nn.Module, inputs: Floats) -> Floats:
+        """In full precision, as the exported file will. The model is in eval mode."""
+        with torch.no_grad(), torch.backends.cudnn.flags(enabled=True, allow_tf32=False):
+            return logits_of(model(torch.from_numpy(inputs).to(self.device))).cpu().numpy()
+
+    def gather(self, value: T) -> list[T]:
+        """Every rank's value, on every rank."""
+        if self.ranks == 1:
+            return [value]
+        values: list[Any] = [None] * self.ranks
+        dist.all_gather_object(values, value)
+        return values
+
+    def mean(self, values: list[float]) -> list[float]:
+        if self.ranks == 1:
+            return values
+        total = torch.tensor(values, dtype=torch.float64)
+        dist.all_reduce(total)
+        return (total / self.ranks).tolist()
+
+
+def _device(name: str) -> torch.device:
+    present = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available(), "cpu": True}
+    if name == "auto":
+        name = next(kind for kind in present if present[kind])
+    kind, _, index = name.partition(":")
+    if kind not in present or not (index == "" or index.isdigit()):
+        raise InputError(f"'{name}' is no device. Use auto, cpu, cuda, cuda:N or mps.")
+    if not present[kind] or (kind == "cuda" and int(index or 0) >= torch.cuda.device_count()):
+        raise InputError(f"torch finds no {name} device here. Use --device cpu, or install a build that has it.")
+    if kind != "cuda":
+        return torch.device(kind)
+    device = torch.device(kind, int(index or os.environ.get("LOCAL_RANK", 0)))
+    torch.cuda.set_device(device)
+    return device
+
+
+def _has_fast_bfloat16(device: torch.device) -> bool:
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    # Without AMX, a CPU gains nothing from it.
+    return device.type == "cpu" and bool(getattr(torch.cpu, "_is_amx_tile_supported", bool)() and torch.cpu._init_amx())
+
+
+def find_hardware(device: str = "auto", precision: str = "auto") -> Hardware:
+    """Under torchrun, this joins the other ranks."""
+    place = _device(device)
+    bfloat16 = _has_fast_bfloat16(place) if precision == "auto" else precision == "bfloat16"
+    if int(os.environ.get("WORLD_SIZE", 1)) == 1:
+        return Hardware(place, bfloat16)
+    if not dist.is_initialized():
+        dist.init_process_group("cpu:gloo,cuda:nccl" if place.type == "cuda" else "gloo", timeout=timedelta(hours=2))
+    return Hardware(place, bfloat16, dist.get_rank(), dist.get_world_size())

@@ -1,0 +1,31 @@
+"""Snapshots of a run, for its report."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+POINTS = 60
+HISTOGRAM_BINS, HISTOGRAM_RANGE = 105, 1.3125  # every multiple of 1/4 is the centre of a bin
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    step: int
+    loss: float | None  # like `accuracy`, a mean over the training batches since the last snapshot
+    accuracy: float | None
+    relative_cfs: float
+    window: float  # 1 / g
+    histogram: list[float]  # shares of the latent weights, in units of their scale
+
+
+def histogram(latents: Iterable[Tensor]) -> list[float]:
+    clamped = (latent.clamp(-HISTOGRAM_RANGE, HISTOGRAM_RANGE).cpu() for latent in latents)
+    counts = torch.stack([torch.histc(w, HISTOGRAM_BINS, -HISTOGRAM_RANGE, HISTOGRAM_RANGE) for w in clamped]).sum(0)
+    return [round(share, 6) for share in (counts / counts.sum()).tolist()]
+
+
+def interval(steps: int) -> int:
+    """The steps between snapshots: at most POINTS of them, and not so often that they slow a short run."""
+    return max(-(-steps // POINTS), min(10, steps // 4), 1)

@@ -1,0 +1,100 @@
+"""What each command does with its arguments. Each returns the object that --json prints."""
+
+from pathlib import Path
+from typing import Any
+
+from cbp_compress.cli import exported
+from cbp_compress.cli.config import read_config
+from cbp_compress.cli.pipeline import new_or_old_run, old_run, run_stages
+from cbp_compress.cli.run import Record, Run
+from cbp_compress.cli.settings import BUDGETS, STAGES, Settings
+
+from cbp_compress.demo import SETTINGS as DEMO
+from cbp_compress.errors import InputError
+from cbp_compress.progress import Report
+
+_NO_LABELS = "--max-drop needs accuracies, and so labels. Give labelled --data, or leave it out."
+
+
+def _settings(checkpoint: str, given: Record) -> tuple[Settings, Record]:
+    """The settings, and all that the flags or the config file chose."""
+    from_file = read_config(given.pop("config")) if "config" in given else {}
+    if any(name in given for name in BUDGETS):
+        from_file = {name: value for name, value in from_file.items() if name not in BUDGETS}
+    chosen, path = from_file | given, Path(checkpoint).expanduser()
+    settings = Settings(str(path.resolve()) if path.exists() else checkpoint)
+    return settings.updated({name: value for name, value in chosen.items() if name != "out"}), chosen
+
+
+def _run(report: Report, folder: str, settings: Settings, force: bool, stages: tuple[str, ...]) -> Record:
+    with new_or_old_run(Path(folder).resolve(), settings, force, report) as context:
+        if settings.max_drop is not None and (context.listed is None or context.listed.rest.images.labels is None):
+            raise InputError(_NO_LABELS)
+        return run_stages(context, stages)
+
+
+def quantize(report: Report, checkpoint: str, force: bool = False, **given: Any) -> Record:
+    settings, chosen = _settings(checkpoint, given)
+    if "scheme" not in chosen:
+        raise InputError("No scheme was chosen. Give --scheme binary, ternary, shift1 or shift2.")
+    name = Path(checkpoint).stem if Path(settings.checkpoint).exists() else checkpoint
+    return _run(report, chosen.get("out", f"{name}-{settings.scheme}"), settings, force, STAGES)
+
+
+def demo(report: Report, out: str = "demo-run") -> Record:
+    report("A small Fashion-MNIST network goes to 1 bit a weight, on a sample of that data set.")
+    return _run(report, out, Settings.from_json(DEMO), False, STAGES)
+
+
+def load(report: Report, checkpoint: str, force: bool = False, **given: Any) -> Record:
+    settings, chosen = _settings(checkpoint, given)
+    if "out" not in chosen:
+        raise InputError("No run folder was chosen. Give --out RUN.")
+    return _run(report, chosen["out"], settings, force, ("load",))
+
+
+def _stage(report: Report, run: str, stage: str, settings: Record, **how: Any) -> Record:
+    force = settings.pop("force", False)
+    with old_run(Path(run).resolve(), settings, force, report) as context:
+        return run_stages(context, [stage], **how)
+
+
+def train(report: Report, run: str, **given: Any) -> Record:
+    return _stage(report, run, "train", given)
+
+
+def verify(report: Report, run: str, **given: Any) -> Record:
+    return _stage(report, run, "verify", given)
+
+
+def pack(report: Report, run: str, **given: Any) -> Record:
+    return _stage(report, run, "pack", given)
+
+
+def export(report: Report, run: str, format: tuple[str, ...] = ()) -> Record:
+    return _stage(report, run, "export", {}, again=True, formats=format)
+
+
+def validate(report: Report, run: str, max_drop: float | None = None, **given: Any) -> Record:
+    if not Path(run).is_dir():
+        if max_drop is not None:
+            raise InputError("--max-drop needs the float model, which a file does not hold. Give its run folder.")
+        return exported.validate_file(Path(run), report, **given)
+    result = _stage(report, run, "validate", {} if max_drop is None else {"max_drop": max_drop}, again=True, **given)
+    if max_drop is not None and "drop" not in result["gates"]:
+        raise InputError(_NO_LABELS)
+    return result
+
+
+def inspect(report: Report, run: str) -> Record:
+    if not Path(run).is_dir():
+        return exported.inspect_file(Path(run))
+    opened = Run.open(Path(run))
+    stages = {stage: opened.is_done(stage) for stage in STAGES}
+    if stages["pack"]:
+        return exported.inspect_file(opened.folder / "packed.bin") | {"file": None, "run": run, "stages": stages}
+    return {"run": run, "stages": stages, "plan": opened.stages.get("load", {}).get("layers", [])}
+
+
+def predict(report: Report, file: str, image: tuple[str, ...], **given: Any) -> Record:
+    return exported.predict(Path(file), [Path(name) for name in image], **given)

@@ -1,0 +1,78 @@
+"""What the stages share while a command runs: the run, the data, the model and the hardware."""
+
+import zipfile
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from cbp_compress.cli.run import Run
+from numpy.typing import NDArray
+
+from cbp_compress.data.classes import read_classes
+from cbp_compress.data.images import ArrayImages
+from cbp_compress.data.splits import Data, Splits
+from cbp_compress.errors import InputError
+from cbp_compress.preprocessing import Preprocessing
+from cbp_compress.progress import Report, silent
+
+if TYPE_CHECKING:
+    from cbp_compress.training.hardware import Hardware
+
+
+def optional_path(text: str | None) -> Path | None:
+    return None if text is None else Path(text)
+
+
+@dataclass
+class Context:
+    run: Run
+    report: Report
+    listed: Data | None = None
+
+    def path(self, name: str) -> Path:
+        return self.run.folder / name
+
+    def arrays(self, name: str) -> dict[str, NDArray[Any]]:
+        try:
+            with np.load(self.path(name)) as arrays:
+                return dict(arrays)
+        except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
+            raise InputError(f"{self.path(name)} cannot be read. Delete it, and run quantize again.") from error
+
+    @cached_property
+    def hardware(self) -> "Hardware":
+        from cbp_compress.training.hardware import find_hardware
+
+        return find_hardware(self.run.settings.device, self.run.settings.precision)
+
+    @property
+    def preprocessing(self) -> Preprocessing:
+        return Preprocessing(**self.run.stages["load"]["preprocessing"])
+
+    def given_classes(self, outputs: int) -> tuple[str, ...]:
+        path = optional_path(self.run.settings.classes)
+        return read_classes(path, outputs) if path else ()
+
+    def data(self) -> Data:
+        """The run's own data, which must be as it was."""
+        settings = self.run.settings
+        assert settings.data is not None
+        if self.listed is None:
+            self.listed = Data.find(Path(settings.data), optional_path(settings.labels), silent, training=True)
+            if self.listed.fingerprint() != self.run.sources["data"]:
+                raise InputError(
+                    f"The images in {settings.data} have changed since load. Restore them, or run load again."
+                )
+        return self.listed
+
+    @cached_property
+    def splits(self) -> Splits:
+        """After load with data, or after synthesis without."""
+        loaded = self.run.stages["load"]
+        if self.run.settings.data is not None:
+            return self.data().for_training(loaded["outputs"], loaded["label_names"], self.run.settings.seed, silent)
+        arrays = self.arrays("synthetic.npz")
+        held = int(arrays["held_out"])
+        return Splits(ArrayImages(arrays["pixels"][held:], None), ArrayImages(arrays["pixels"][:held], None), ())

@@ -1,0 +1,131 @@
+"""The commands. Each imports its work when it runs, so that --help stays quick."""
+
+import json
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import click
+from cbp_compress.cli.options import OPTIONS, SETTINGS
+from cbp_compress.cli.ranks import is_leader
+
+from cbp_compress.errors import CBPError, GateError, InputError, Interrupted, first_line
+
+Result = dict[str, Any]
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)  # in the order of use
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="cbp-compress")
+def cli() -> None:
+    """Post-train a PyTorch network to 1, 2 or 3 bits a weight, pack it, and measure the exported files.
+
+    \b
+    Example:
+      cbp-compress quantize resnet50.pth --scheme binary --data imagenet
+
+    Exit codes: 0 done, 1 a fault at run time, 2 bad usage or input, 3 a gate failed.
+    """
+
+
+def _command(name: str, arguments: Sequence[str], options: Sequence[str], text: str, example: str) -> None:
+    """The work is the function of the same name in commands.py. It gets only the options that were given."""
+
+    def callback(**values: Any) -> None:
+        from cbp_compress.cli import commands
+        from cbp_compress.cli.terminal import Terminal
+
+        context = click.get_current_context()
+        given = {
+            k: v for k, v in values.items() if context.get_parameter_source(k) != click.core.ParameterSource.DEFAULT
+        }
+        as_json, _ = given.pop("json", False), given.pop("debug", False)
+        work: Callable[..., Result] = getattr(commands, name)
+        with Terminal(name, as_json) as terminal:
+            terminal.show(work(terminal.report, **given))
+
+    parameters: list[click.Parameter] = [
+        click.Argument(
+            [a.removesuffix("...").split("|")[0]], nargs=-1 if a.endswith("...") else 1, required=True, metavar=a
+        )
+        for a in arguments
+    ]
+    parameters += [OPTIONS[option] for option in (*options, "json", "debug")]
+    text = f"{text}\n\n\b\nExample:\n  cbp-compress {name} {example}"
+    cli.add_command(click.Command(name, callback=callback, params=parameters, help=text))
+
+
+_EVERYTHING = (*SETTINGS, "config", "force")
+_HARDWARE = ("device", "precision")
+_TRAINING = ("recipe", "epochs", "steps", "time", "batch_size", "lr", "augment", *_HARDWARE, "compile")
+
+_command(
+    "demo", [], ["out"], "Compress a small bundled network, offline.\n\nIt takes a minute or two.", "--out demo-run"
+)
+_command(
+    "quantize",
+    ["CHECKPOINT"],
+    _EVERYTHING,
+    "Run all six stages, or those that are left.\n\nCHECKPOINT is a file, or the name of torchvision weights. "
+    "Without --data, images are synthesised from the model. The run folder is ./<checkpoint>-<scheme> by default.",
+    "resnet18.pth --scheme ternary --data photos --time 30m",
+)
+_command(
+    "load",
+    ["CHECKPOINT"],
+    _EVERYTHING,
+    "Stage 1: read the model and measure it.",
+    "resnet18.pth --data photos --out run",
+)
+_command(
+    "train", ["RUN"], [*_TRAINING, "min_baseline", "force"], "Stage 2: train with CBP, or resume.", "run --steps 600"
+)
+_command("verify", ["RUN"], ["max_cfs", "device"], "Stage 3: check the constraint-failure score.", "run --max-cfs 0.1")
+_command(
+    "pack", ["RUN"], ["keep_as", "max_cfs"], "Stage 4: pack the weights into 1, 2 or 3 bits.", "run --keep-as float16"
+)
+_command("export", ["RUN"], ["format"], "Stage 5: write model.onnx, model.cbp or c/.", "run --format c")
+_command(
+    "validate",
+    ["RUN|FILE"],
+    ["data", "labels", "classes", "engine", "max_drop"],
+    "Stage 6: measure the exported files.",
+    "run/model.onnx --data photos",
+)
+_command("inspect", ["RUN|FILE"], [], "Show the layers, and where the bytes go.", "run/model.cbp")
+_command("predict", ["FILE", "IMAGE..."], ["top", "engine"], "Name the top classes of images.", "run/model.cbp cat.jpg")
+
+
+def _explain(error: BaseException) -> tuple[int, str]:
+    if isinstance(error, click.UsageError):
+        return (2, f"{error.format_message()} See {error.ctx.command_path if error.ctx else 'cbp-compress'} --help.")
+    if isinstance(error, CBPError):
+        codes = {InputError: 2, GateError: 3, Interrupted: 130}
+        return next((code for kind, code in codes.items() if isinstance(error, kind)), 1), str(error)
+    if isinstance(error, click.Abort):
+        return 130, "Interrupted. Run the same command to go on from what was saved."
+    if isinstance(error, MemoryError) or "out of memory" in str(error) or "can't allocate" in str(error):
+        return 1, "There is not enough memory. Lower --batch-size."
+    return 1, f"{first_line(error)}. This was not expected: run again with --debug to see where it happened."
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    try:
+        with warnings.catch_warnings():
+            if "--debug" not in words:
+                warnings.simplefilter("ignore")
+            code = cli.main(words or ["--help"], "cbp-compress", standalone_mode=False)
+    except Exception as error:
+        from cbp_compress.cli.terminal import print_error
+
+        code, message = _explain(error)
+        print_error(message, error if "--debug" in words else None)
+        if "--json" in words and is_leader():
+            print(json.dumps(getattr(error, "result", {}) | {"error": message, "exit_code": code}))
+    sys.exit(code or 0)

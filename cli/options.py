@@ -1,0 +1,121 @@
+"""Every setting's flag. The config file has the same names, and is checked by the same types."""
+
+import math
+import re
+from pathlib import Path
+from typing import Any
+
+import click
+from cbp_compress.cli.settings import FORMATS
+
+from cbp_compress.errors import InputError
+from cbp_compress.recipes import RECIPES
+from cbp_compress.schemes import STORAGES, parse_scheme
+
+
+def _number(text: str) -> float:
+    if not math.isfinite(value := float(text)):
+        raise ValueError("give a finite number")
+    return value
+
+
+def _positive(text: str) -> float:
+    if (value := _number(text)) <= 0:
+        raise ValueError("give a number above 0")
+    return value
+
+
+def _numbers(text: str) -> tuple[float, ...]:
+    return tuple(map(_number, text.replace(",", " ").split()))
+
+
+def _duration(text: str) -> float:
+    parts = re.fullmatch(r"(?:([\d.]+)h)? ?(?:([\d.]+)m(?:in)?)? ?(?:([\d.]+)s)?", text.strip().lower())
+    seconds = parts and sum(float(n or 0) * unit for n, unit in zip(parts.groups(), (3600, 60, 1), strict=True))
+    if not seconds:
+        raise ValueError(f"'{text}' is no duration: write it like 90s, 30m or 1h30m")
+    return seconds
+
+
+def _scheme(text: str) -> str:
+    try:
+        return parse_scheme(text).name
+    except InputError as error:
+        raise ValueError(str(error)) from None
+
+
+def _layer(text: str) -> str:
+    pattern, _, scheme = text.rpartition("=")
+    if not pattern:
+        raise ValueError(f"write '{text}' as PATTERN=SCHEME, such as 'layer4.*=ternary'")
+    return f"{pattern}={_scheme(scheme)}"
+
+
+def _path(text: str) -> str:
+    return str(Path(text).expanduser().resolve())
+
+
+def _arch(text: str) -> str:
+    source, _, name = text.rpartition(":")
+    return f"{_path(source)}:{name}" if source.endswith(".py") else text
+
+
+def _option(flag: str, kind: Any, metavar: str | None, text: str, **more: Any) -> click.Option:
+    return click.Option([flag], type=kind, metavar=metavar, help=text, **more)
+
+
+def _flag(flag: str, text: str) -> click.Option:
+    return click.Option([flag], is_flag=True, help=text)
+
+
+_COUNT = click.IntRange(min=1)
+PATHS = ("data", "labels", "classes", "out")
+
+_ALL = [
+    _option("--scheme", _scheme, "SCHEME", "binary, ternary, shift1, shift2, or 2 to 8 levels such as -3,-1,1,3."),
+    _option("--data", _path, "DIR", "Class folders, CIFAR or MNIST files, or unlabelled images."),
+    _option("--out", _path, "RUN", "The run folder."),
+    _option("--arch", _arch, "NAME", "A known architecture, file.py:factory or package.module:factory."),
+    _option("--key", str, "PATH", "Where the weights are inside the checkpoint, such as model_ema."),
+    _flag("--trust-pickle", "Let the checkpoint run code, as whole pickled modules need."),
+    _option("--labels", _path, "FILE", "Lines of 'image class' for a flat folder."),
+    _option("--classes", _path, "FILE", "Class names, one a line, in the order of the outputs."),
+    _option("--size", _COUNT, "N", "The input's height and width."),
+    _option("--resize", _COUNT, "N", "The shorter side, before the centre is cropped."),
+    _option("--mean", _numbers, "R,G,B", "Subtracted from pixels in 0..1."),
+    _option("--std", _numbers, "R,G,B", "What they are then divided by."),
+    _option("--keep", str, "PATTERN", "Leave these layers unconstrained. Repeatable.", multiple=True),
+    _option("--layer", _layer, "PATTERN=SCHEME", "Give these layers another scheme. Repeatable.", multiple=True),
+    _option(
+        "--keep-as", click.Choice(STORAGES), "TYPE", "Unconstrained layers: int8 (fast), float16 or float32 (paper)."
+    ),
+    _option("--recipe", click.Choice(RECIPES), None, "fast by default."),
+    _option("--epochs", _positive, "N", "Train for this many passes over the data."),
+    _option("--steps", _COUNT, "N", "Train for this many batches."),
+    _option("--time", _duration, "30m", "Train for this long. By default 10 epochs or 30m, whichever is less."),
+    _option("--batch-size", click.IntRange(min=2), "N", "Over all ranks."),
+    _option("--lr", _positive, "RATE", "The learning rate of the constrained weights."),
+    _flag("--augment/--no-augment", "Whether training may crop, flip and jitter. It may by default."),
+    _option("--seed", click.IntRange(0, 2**32 - 1), "N", "For batches, synthesis and held-out images."),
+    _option("--device", str, "DEVICE", "auto (default), cpu, cuda, cuda:N or mps."),
+    _option(
+        "--precision", click.Choice(("auto", "float32", "bfloat16")), "TYPE", "Of training: auto, float32 or bfloat16."
+    ),
+    _flag("--compile", "Use torch.compile, which pays off in long runs."),
+    _option("--format", click.Choice(list(FORMATS)), None, "Repeatable. onnx and cbp by default.", multiple=True),
+    _option("--min-baseline", _number, "PERCENT", "Stop if the float model's top-1 is lower. By default, near chance."),
+    _option("--max-cfs", _number, "X", "Stop if the relative CFS is higher. 0.05 by default."),
+    _option("--max-drop", _number, "POINTS", "Fail if an exported file loses more top-1."),
+]
+SETTINGS = {str(option.name): option for option in _ALL}
+
+OPTIONS = SETTINGS | {
+    "config": _option("--config", Path, "FILE.toml", "Settings under the names of these flags, which override them."),
+    "force": _flag("--force", "Discard earlier training if the settings have changed."),
+    "engine": _option(
+        "--engine", click.Choice(("onnxruntime", "c")), None, "What runs a .cbp file. c needs a compiler."
+    ),
+    "top": _option("--top", _COUNT, "N", "How many classes to show. 5 by default."),
+    "json": _flag("--json", "Print one JSON object on stdout."),
+    "debug": _flag("--debug", "Show a traceback on errors."),
+}

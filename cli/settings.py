@@ -1,0 +1,85 @@
+"""A run's settings, and the first stage that each one affects."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Self
+
+from cbp_compress.cfs import MAX_CFS
+from cbp_compress.errors import InputError
+
+STAGES = ("load", "train", "verify", "pack", "export", "validate")
+FORMATS = {"onnx": "model.onnx", "cbp": "model.cbp", "c": "c/model.cbp"}
+BUDGETS = ("epochs", "steps", "time")
+
+
+def _affects(stage: str, default: Any = None) -> Any:
+    return field(default=default, metadata={"stage": stage})
+
+
+@dataclass(frozen=True)
+class Settings:
+    # Files count by their content (see Run.sources), so they may move.
+    checkpoint: str
+    data: str | None = None
+    labels: str | None = None
+    classes: str | None = None
+    arch: str | None = None
+
+    key: str | None = _affects("load")
+    size: int | None = _affects("load")
+    resize: int | None = _affects("load")
+    mean: tuple[float, ...] | None = _affects("load")
+    std: tuple[float, ...] | None = _affects("load")
+    scheme: str = _affects("load", "binary")
+    keep: tuple[str, ...] = _affects("load", ())
+    layer: tuple[str, ...] = _affects("load", ())
+    seed: int = _affects("load", 0)
+
+    recipe: str = _affects("train", "fast")
+    epochs: float | None = _affects("train")
+    steps: int | None = _affects("train")
+    time: float | None = _affects("train")
+    batch_size: int | None = _affects("train")
+    lr: float | None = _affects("train")
+    augment: bool = _affects("train", True)
+
+    keep_as: str | None = _affects("pack")
+
+    # These change no stage's result. Gates are checked afresh against the recorded figures.
+    format: tuple[str, ...] = ("onnx", "cbp")
+    min_baseline: float | None = None
+    max_cfs: float = MAX_CFS
+    max_drop: float | None = None
+    trust_pickle: bool = False
+    device: str = "auto"
+    precision: str = "auto"
+    compile: bool = False
+
+    @classmethod
+    def from_json(cls, data: Mapping[str, Any]) -> Self:
+        values: dict[str, Any] = {k: tuple(v) if isinstance(v, list) else v for k, v in data.items()}
+        return cls(**values)
+
+    def updated(self, given: Mapping[str, Any]) -> Self:
+        """A new budget replaces the old one, of whatever kind."""
+        budgets = [name for name in BUDGETS if name in given]
+        if len(budgets) > 1:
+            raise InputError(f"--{' and --'.join(budgets)} each set the budget. Give one of them.")
+        cleared: dict[str, Any] = dict.fromkeys(BUDGETS) if budgets else {}
+        return replace(self, **cleared | dict(given))
+
+    def changes_from(self, old: Self) -> dict[str, str]:
+        """Each difference in words, to the stage that it affects."""
+        return {
+            f"--{f.name.replace('_', '-')} ({_shown(getattr(old, f.name))} to {_shown(getattr(self, f.name))})": stage
+            for f in fields(self)
+            if (stage := f.metadata.get("stage")) and getattr(old, f.name) != getattr(self, f.name)
+        }
+
+    @property
+    def layer_schemes(self) -> dict[str, str]:
+        return {pattern: scheme for pattern, _, scheme in (item.rpartition("=") for item in self.layer)}
+
+
+def _shown(value: object) -> str:
+    return "unset" if value in (None, ()) else ",".join(map(str, value)) if isinstance(value, tuple) else str(value)

@@ -1,0 +1,23 @@
+"""Stage 3: the constraint-failure score, and the trained model's predictions."""
+
+from dataclasses import asdict
+
+from cbp_compress.cli.context import Context
+from cbp_compress.cli.ranks import is_leader
+from cbp_compress.cli.run import Record
+from cbp_compress.cli.stages.models import best_classes, float_model, save_weights, trained_model
+
+from cbp_compress.data.scoring import score
+from cbp_compress.files import write_arrays
+
+
+def perform(context: Context) -> Record:
+    model, cbp = trained_model(context)
+    cfs, size = cbp.verify(), save_weights(context, model, "trained.pt")
+    context.report(f"CFS {cfs.cfs:.3g}, relative {cfs.relative_cfs:.3g}.")
+    # Synthetic images did not exist when load measured the float model.
+    models = {"trained": model} | ({} if context.run.settings.data else {"float": float_model(context)})
+    best = best_classes(context, models, context.splits.val, context.preprocessing)
+    if is_leader():
+        write_arrays(context.path("trained-classes.npz"), **best)
+    return asdict(cfs) | asdict(score(best["trained"], context.splits.val.labels)) | {"bytes": size}

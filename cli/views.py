@@ -1,0 +1,125 @@
+"""Each command's result as tables and lines."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from cbp_compress.cli.shell import command, short
+from cbp_compress.cli.wording import MODEL_NAMES, percent, printable, size
+from rich import box
+from rich.table import Table
+from rich.text import Text
+
+from cbp_compress.preprocessing import Preprocessing
+
+Result = dict[str, Any]
+Parts = Iterator[Table | Text]
+
+
+def _line(text: str, style: str = "") -> Text:
+    return Text(printable(text), style)
+
+
+def _table(headers: Sequence[str], rows: Iterable[Sequence[object]], words: int = 1) -> Table:
+    """The first `words` columns hold words, and the others numbers."""
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for index, header in enumerate(headers):
+        table.add_column(header, justify="left" if index < words else "right", overflow="fold", no_wrap=index >= words)
+    for row in rows:
+        table.add_row(*(_line(str(cell)) for cell in row))
+    return table
+
+
+def _next(stage: str) -> Callable[[Result], Parts]:
+    def view(result: Result) -> Parts:
+        yield _line(f"Next: {command(stage, Path(result['run']))}")
+
+    return view
+
+
+def _verify(result: Result) -> Parts:
+    rows = [(x["name"], f"{x['weights']:,}", f"{x['cfs']:.2e}", f"{x['relative_cfs']:.2e}") for x in result["layers"]]
+    rows.append(("all", "", f"{result['cfs']:.2e}", f"{result['relative_cfs']:.2e}"))
+    yield _table(("layer", "weights", "CFS", "relative CFS"), rows)
+    yield from _next("pack")(result)
+
+
+def _export(result: Result) -> Parts:
+    for file in result["formats"].values():
+        yield _line(f"{short(Path(result['run'], file['path']))}: {file['bytes']:,} bytes")
+    yield from _next("validate")(result)
+
+
+def _validate(result: Result) -> Parts:
+    if "models" not in result:
+        accuracy = f"{percent(result['top1'])} top-1, {percent(result['top5'])} top-5 on {result['images']} images"
+        yield _line(f"{result['file']}: {accuracy}, {result['bytes']:,} bytes")
+        if result["unreadable"]:
+            yield _line(f"Unreadable images left out: {result['unreadable']}.", "bold yellow")
+        return
+    columns = {
+        "top1": "top-1",
+        "top5": "top-5",
+        "agreement_with_float": "as float",
+        "agreement_with_trained": "as trained",
+    }
+    models = result["models"]
+    columns = {key: title for key, title in columns.items() if any(m[key] is not None for m in models.values())}
+    rows = [
+        (
+            MODEL_NAMES[name],
+            *(percent(model[key]) for key in columns),
+            f"{model['bytes']:,}",
+            f"{models['float']['bytes'] / model['bytes']:.1f}×",
+        )
+        for name, model in models.items()
+    ]
+    yield _table(("", *columns.values(), "bytes", "smaller"), rows)
+    yield _line(f'On {result["images"]} images. "As float" is how often the top class is the same.')
+    gates = ", ".join(f"{name} {'passed' if gate['passed'] else 'FAILED'}" for name, gate in result["gates"].items())
+    yield _line(f"Gates: {gates}.", "green" if result["passed"] else "bold red")
+    yield _line(f"Report: {short(Path(result['run'], 'report.html'))}")
+    for warning in result["warnings"]:
+        yield _line(warning, "bold yellow")
+
+
+def _inspect(result: Result) -> Parts:
+    if "stages" in result:
+        yield _line("Done: " + (", ".join(stage for stage, done in result["stages"].items() if done) or "nothing"))
+        if left := [stage for stage, done in result["stages"].items() if not done]:
+            yield _line("To do: " + ", ".join(left))
+    if "layers" not in result:
+        rows = [(x["name"], x["scheme"] or f"kept ({x['kept']})", f"{x['weights']:,}") for x in result["plan"]]
+        yield _table(("layer", "scheme", "weights"), rows, words=2)
+        return
+    layers = [
+        (x["name"], x["scheme"], x["bits"], f"{x['weights']:,}", f"{x['zeros']:.1f}%", f"{x['bytes']:,}")
+        for x in result["layers"]
+    ]
+    yield _table(("layer", "scheme", "bits", "weights", "zeros", "bytes"), layers, words=2)
+    parts = result["parts"] | {"all": result["bytes"]}
+    shares = [(name.replace("_", " "), f"{count:,}", f"{count / result['bytes']:.1%}") for name, count in parts.items()]
+    yield _table((f"{size(result['bytes'])} as .{result['format']}", "bytes", "share"), shares)
+    if result["preprocessing"]:
+        yield _line(f"Input: {Preprocessing(**result['preprocessing'])}")
+
+
+def _predict(result: Result) -> Parts:
+    for prediction in result["predictions"]:
+        yield _line(prediction["image"], "bold")
+        for found in prediction["classes"]:
+            yield _line(f"  {found['probability']:6.1%}  {found['name']}")
+
+
+VIEWS: dict[str, Callable[[Result], Parts]] = {
+    "demo": _validate,
+    "quantize": _validate,
+    "load": _next("train"),
+    "train": _next("verify"),
+    "verify": _verify,
+    "pack": _next("export"),
+    "export": _export,
+    "validate": _validate,
+    "inspect": _inspect,
+    "predict": _predict,
+}

@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from cbp_compress.calibration import calibrate
 from cbp_compress.cfs import CFS, MAX_CFS
 from cbp_compress.errors import GateError, InputError
 from cbp_compress.layers import ConstrainedLayer
@@ -37,7 +36,6 @@ class CBP:
         lr: Replaces the recipe's learning rate of the constrained weights.
         keep: Glob patterns of layers to leave unconstrained, besides the first, last and depthwise ones.
         layer_schemes: Glob patterns of layers, to the scheme that they get in place of `scheme`.
-        calibration: Real inputs, on which `fast` fits each layer before the first step.
         resume: An earlier `state_dict()` to go on from.
     """
 
@@ -52,7 +50,6 @@ class CBP:
         lr: float | None = None,
         keep: Sequence[str] = (),
         layer_schemes: Mapping[str, str] | None = None,
-        calibration: Tensor | None = None,
         resume: Mapping[str, Any] | None = None,
     ) -> None:
         if steps < 1 or not (lr is None or lr > 0):
@@ -60,8 +57,6 @@ class CBP:
         if example.dtype != torch.float32 or any(p.dtype != torch.float32 for p in model.parameters()):
             raise InputError("The model and its example must be float32. Call .float() on them; autocast is fine.")
         recipe = recipe_for(recipe, parse_scheme(scheme)) if isinstance(recipe, str) else recipe
-        if calibration is not None and recipe.is_paper:
-            raise InputError("The paper's recipe starts from plain rounding. Leave calibration out.")
         self._model, self._example, self._steps, self._done = model, example[:1].clone(), steps, 0
         self._plan = plan_layers(
             model, example[:2], scheme, [keep] if isinstance(keep, str) else keep, layer_schemes or {}
@@ -81,8 +76,6 @@ class CBP:
         else:
             for layer in self._layers:
                 layer.start(per_channel=not recipe.is_paper)
-            if calibration is not None:
-                calibrate(model, self._layers, calibration)
         for layer in self._layers:
             layer.write()
         model.zero_grad()

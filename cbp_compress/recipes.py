@@ -12,14 +12,14 @@ RECIPES = ("fast", "paper")
 class Recipe:
     name: str
     batch_size: int
-    # `paper`: the rate of every parameter. `fast`: of the latent weights, as a share of the gap between levels.
+    # `paper`: the rate of every parameter. `fast`: of the latent weights, where their levels are 1 apart.
     lr: float
     # The paper's ablation: "window", "no-window" (g is infinite from the start) or "none" (λ stays 0).
     constraint: str = "window"
 
     # The loss. Without labels, the logits take all the weight.
     logit_weight: float = 0.0
-    temperature: float = 2.0
+    temperature: float = 1.0
     block_weight: float = 0.0
 
     # `paper` only
@@ -30,11 +30,12 @@ class Recipe:
     epoch_steps: int | None = None  # None spreads g's updates evenly, in place of watching the epochs
 
     # `fast` only
-    other_lr: float = 3e-3  # of all that is not constrained
-    window_closes: float = 0.7  # as a share of the run
+    other_lr: float = 5e-3  # of all that is not constrained
+    window_closes: float = 0.95  # as a share of the run
     multiplier_rate: float = 30.0
-    calibration_images: int = 0
-    augment_from_epochs: float = 0.0
+    pull: float = 10.0
+    pull_power: float = 16.0
+    augment_from_epochs: float = 0.0  # a run that sees each image about once does better without
 
     @property
     def is_paper(self) -> bool:
@@ -45,7 +46,7 @@ class Recipe:
         return bool(self.logit_weight or self.block_weight)
 
 
-FAST = Recipe("fast", 64, 0.007, logit_weight=0.9, block_weight=50, calibration_images=256, augment_from_epochs=2)
+FAST = Recipe("fast", 64, 0.01, logit_weight=0.7, block_weight=50, augment_from_epochs=2)
 
 PAPER_NETWORKS = ("alexnet", "alexnet_bn", "resnet18", "resnet50", "googlenet", "googlenet_raw")
 

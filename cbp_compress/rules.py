@@ -13,9 +13,6 @@ from cbp_compress.errors import InputError
 from cbp_compress.layers import ConstrainedLayer, divide
 from cbp_compress.recipes import Recipe
 
-# A shorter run pulls harder, so that its weights arrive all the same.
-_SETTLING_STEPS = 200
-
 
 class FastRule:
     """Adam with cosine decay. The window closes and λ rises at every step, so any budget completes them."""
@@ -23,10 +20,10 @@ class FastRule:
     def __init__(self, layers: Sequence[ConstrainedLayer], free: list[nn.Parameter], recipe: Recipe, steps: int):
         self.layers, self.recipe, self.steps = layers, recipe, steps
         gaps = [(q[-1] - q[0]) / (len(q) - 1) for q in (layer.scheme.levels for layer in layers)]
-        self.rates = [recipe.lr * gap for gap in gaps]
+        rates = [recipe.lr * gap**1.5 for gap in gaps]
         groups: list[dict[str, Any]] = [
-            {"params": [layer.latent for layer, r in zip(layers, self.rates, strict=True) if r == rate], "lr": rate}
-            for rate in dict.fromkeys(self.rates)
+            {"params": [layer.latent for layer, r in zip(layers, rates, strict=True) if r == rate], "lr": rate}
+            for rate in dict.fromkeys(rates)
         ]
         groups.append({"params": free, "lr": recipe.other_lr})
         self.initial_rates = [group["lr"] for group in groups]
@@ -45,14 +42,14 @@ class FastRule:
             layer.latent.grad, layer.weight.grad = layer.weight.grad, None
         self.optimizer.step()
         self.optimizer.zero_grad()
-        for layer, rate in zip(self.layers, self.rates, strict=True):
-            self._constrain(layer, rate, done + 1)
+        for layer in self.layers:
+            self._constrain(layer, done + 1)
 
-    def _constrain(self, layer: ConstrainedLayer, rate: float, done: int) -> None:
-        """λ += multiplier_rate cs / steps, then w moves toward its level by λ |dcs/dw| pull, never past it."""
+    def _constrain(self, layer: ConstrainedLayer, done: int) -> None:
+        """λ += multiplier_rate cs / steps, then w moves toward its level by λ pull, never past it."""
         scheme, g = layer.scheme, self.g(done)
         ascent = 2 * self.recipe.multiplier_rate / self.steps  # cs is twice the distance
-        pull = 2 * rate * (done / self.steps) ** 2 * max(1.0, _SETTLING_STEPS / self.steps)
+        pull = self.recipe.pull * (done / self.steps) ** self.recipe.pull_power / self.steps
         tensors = (layer.latent, layer.multiplier, layer.scale, layer.weight.detach())
         for w, multiplier, scale, weight in layer.chunks(*tensors):
             w.clamp_(scheme.levels[0], scheme.levels[-1])

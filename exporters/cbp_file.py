@@ -7,8 +7,6 @@ import zlib
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from cbp_compress.errors import InputError
 from cbp_compress.files import StrPath, read_bytes, write_whole
 from cbp_compress.packed import INPUT, Attribute, Metadata, Node, PackedModel, PackedTensor, data_size
@@ -128,7 +126,9 @@ class _Reader:
         tensor = PackedTensor(
             encoding, shape, self.blob(data_size(encoding, math.prod(shape), len(levels))), scale, levels
         )
-        _require(bool(np.isfinite([*levels, *np.frombuffer(scale, "<f4")]).all()), "a level or scale is not finite")
+        _require(
+            all(map(math.isfinite, [*levels, *struct.unpack(f"<{scales}f", scale)])), "a level or scale is not finite"
+        )
         if levels and len(levels) < 2**tensor.bits:
             _require(tensor.stored().max() < len(levels), "a code has no level")
         return tensor

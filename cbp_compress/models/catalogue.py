@@ -2,15 +2,16 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
 from typing import Any
+from unittest.mock import patch
 
 import torch
 import torchvision
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
 
 from cbp_compress.models.networks import AlexNetBN, CifarResNet, DemoNet
 from cbp_compress.models.weights import State
@@ -45,25 +46,21 @@ def published(name: str) -> list[Any]:
     return list(torchvision.models.get_model_weights(name)) if known else []
 
 
-class _Uninitialised(TorchFunctionMode):
+def uninitialised() -> AbstractContextManager[object]:
     """Skips the random fill of weights that are about to be overwritten: it is most of a build's time."""
+    fills = ("uniform_", "normal_", "trunc_normal_", "kaiming_uniform_", "kaiming_normal_", "xavier_uniform_")
+    skipped: dict[str, Any] = dict.fromkeys(fills, lambda tensor, *arguments, **options: tensor)
+    return patch.multiple(nn.init, **skipped)
 
-    def __torch_function__(
-        self, func: Callable[..., Any], types: Any, args: Sequence[Any] = (), kwargs: Any = None
-    ) -> Any:
-        name = getattr(func, "__name__", "")
-        if name in ("uniform_", "normal_", "kaiming_uniform_", "erfinv_", "mul_", "add_", "clamp_"):
-            target = args[0] if args else kwargs["tensor"]
-            if isinstance(target, nn.Parameter):
-                return target
-        return func(*args, **(kwargs or {}))
+
+def builder(name: str) -> Callable[..., nn.Module]:
+    return _BUILDERS.get(name) or partial(torchvision.models.get_model, name)
 
 
 def _create(name: str, **options: int) -> nn.Module:
-    builder = _BUILDERS.get(name) or torchvision.models.get_model_builder(name)
-    with warnings.catch_warnings(), _Uninitialised():
+    with warnings.catch_warnings(), uninitialised():
         warnings.simplefilter("ignore")
-        return builder(**options)
+        return builder(name)(**options)
 
 
 def head_of(model: nn.Module) -> str:

@@ -11,8 +11,7 @@ from torch import nn
 
 from cbp_compress.errors import InputError, first_line, suggest
 from cbp_compress.files import read_bytes
-from cbp_compress.models.catalogue import head_of
-from cbp_compress.models.weights import State, faults
+from cbp_compress.models.weights import State, plain_keys
 
 
 def _import(source: str) -> ModuleType:
@@ -49,9 +48,12 @@ def build_from_factory(arch: str, state: State) -> nn.Module:
     if not isinstance(model, nn.Module):
         raise InputError(f"--arch {arch} returned a {type(model).__name__}. It must return a torch.nn.Module.")
 
-    if "other shapes" in faults(model, state):
+    own = model.state_dict()
+    pairs = [(own[key], state[plain]) for key, plain in plain_keys(own).items() if plain in state]
+    counts = {len(given) for built, given in pairs if given.ndim and built.shape != given.shape}
+    if len(counts) == 1:
         # timm's and torchvision's builders take a class count. If this one does not, the shapes get reported.
-        with suppress(TypeError, LookupError):
-            model = factory(num_classes=len(state[head_of(model) + ".weight"]))
+        with suppress(TypeError):
+            model = factory(num_classes=counts.pop())
     assert isinstance(model, nn.Module)
     return model

@@ -1,6 +1,8 @@
 """Where the work runs: the device, its precision, and the other ranks under torchrun."""
 
+import ctypes
 import os
+import platform
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any, TypeVar
@@ -89,9 +91,19 @@ def _has_fast_bfloat16(device: torch.device) -> bool:
     return device.type == "cpu" and bool(getattr(torch.cpu, "_is_amx_tile_supported", bool)() and torch.cpu._init_amx())
 
 
+def _keep_freed_memory() -> None:
+    """glibc hands large blocks back to the system, and every step would fault them in again."""
+    if platform.libc_ver()[0] == "glibc":
+        m_trim_threshold, m_mmap_max = -1, -4
+        ctypes.CDLL(None).mallopt(m_trim_threshold, 2**31 - 1)
+        ctypes.CDLL(None).mallopt(m_mmap_max, 0)
+
+
 def find_hardware(device: str = "auto", precision: str = "auto") -> Hardware:
     """Under torchrun, this joins the other ranks."""
     place = _device(device)
+    if place.type == "cpu":
+        _keep_freed_memory()
     bfloat16 = _has_fast_bfloat16(place) if precision == "auto" else precision == "bfloat16"
     if int(os.environ.get("WORLD_SIZE", 1)) == 1:
         return Hardware(place, bfloat16)

@@ -21,10 +21,10 @@ from cbp_compress.state import batch_norms
 from cbp_compress.training.blocks import hooked
 from cbp_compress.training.hardware import Hardware, logits_of
 
-_ITERATIONS = 40
-_WORK = 0.5  # image iterations for each image that training sees
+_ITERATIONS = 60
+_WORK = 1.0  # image iterations for each image that training sees
 _MOST_BYTES = 1 << 30
-_LR = 0.2
+_LR = 0.1
 _CLASS_WEIGHT = 0.2
 
 

@@ -27,7 +27,6 @@ from cbp_compress.training.history import Snapshot, histogram, interval
 from cbp_compress.training.objective import Objective
 
 SAVE_EVERY = 60.0  # seconds
-_CALIBRATION_PIXELS = 1 << 20  # every layer's input is held for these
 
 
 @dataclass(frozen=True)
@@ -39,9 +38,9 @@ class Job:
     layer_schemes: Mapping[str, str] = field(default_factory=dict)
     compile: bool = False
 
-    def cbp(self, model: nn.Module, example: Tensor, **start: Any) -> CBP:
+    def cbp(self, model: nn.Module, example: Tensor, resume: Any = None) -> CBP:
         layers: dict[str, Any] = {"keep": self.keep, "layer_schemes": self.layer_schemes}
-        return CBP(model, example, self.scheme, steps=self.steps, recipe=self.recipe, **layers, **start)
+        return CBP(model, example, self.scheme, steps=self.steps, recipe=self.recipe, resume=resume, **layers)
 
     @property
     def refresh_batches(self) -> int:
@@ -93,16 +92,11 @@ class Trainer:
         self.model, self.job, self.hardware = hardware.place(model).requires_grad_(), job, hardware
         teacher = copy.deepcopy(model).eval().requires_grad_(False) if recipe.distils else None
 
-        # Every rank calibrates on the same images, to start from the same weights.
-        count = min(recipe.calibration_images, max(8, _CALIBRATION_PIXELS // batches.preprocessing.size**2))
-        sample = replace(batches, size=2 if saved else max(2, count), augment=False)[0].inputs.to(hardware.device)
-        calibration = sample if count and not saved else None
-        self.cbp = job.cbp(model, sample[:2], calibration=calibration, resume=saved and saved["cbp"])
-        if hardware.ranks > 1 and not saved:  # their arithmetic can still differ
-            first = hardware.gather(_on_cpu(self.cbp.state_dict()) if hardware.rank == 0 else None)[0]
-            self.cbp = job.cbp(model, sample[:2], resume=first)
+        view = batches.preprocessing
+        example = torch.zeros(2, view.channels, view.size, view.size, device=hardware.device)
+        self.cbp = job.cbp(model, example, saved and saved["cbp"])
 
-        objective = Objective(model, teacher, recipe, sample[:2], hardware)
+        objective = Objective(model, teacher, recipe, example, hardware)
         self.objective: nn.Module = objective
         self.hooks = objective.hooks
         if job.compile:
@@ -187,11 +181,3 @@ class Trainer:
         self.model.eval()
         if path:
             self.save(path)
-
-
-def _on_cpu(state: Any) -> Any:
-    if isinstance(state, dict):
-        moved = copy.copy(state)  # a state dict's versions are an attribute of it
-        moved.update({key: _on_cpu(value) for key, value in state.items()})
-        return moved
-    return state.cpu() if isinstance(state, Tensor) else state

@@ -1,0 +1,69 @@
+import struct
+import sys
+import zlib
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+from torch import nn
+
+ROOT = Path(__file__).resolve().parent.parent
+SAMPLES = ROOT / "tests" / "samples"
+TINY = f"{Path(__file__).resolve()}:Tiny"
+COLOURS = ("blue", "green", "red")
+
+
+class Block(nn.Module):
+    def __init__(self, width):
+        super().__init__()
+        self.first = nn.Conv2d(width, width, 3, padding=1, bias=False)
+        self.norm = nn.BatchNorm2d(width)
+        self.second = nn.Conv2d(width, width, 1)
+
+    def forward(self, x):
+        return (x + self.second(self.norm(self.first(x)).relu())).relu()
+
+
+class Tiny(nn.Module):
+    def __init__(self, num_classes=3):
+        super().__init__()
+        self.head = nn.Linear(7, num_classes)  # defined first, and run last
+        self.stem = nn.Conv2d(3, 7, 3, 2, 1)
+        self.blocks = nn.Sequential(Block(7), Block(7))
+        self.drop = nn.Dropout(0.1)
+
+    def forward(self, x):
+        return self.head(self.drop(self.blocks(self.stem(x).relu()).mean((2, 3))))
+
+
+def write_classes(folder, count, seed=0, names=COLOURS):
+    """Noisy images of one colour for each class, in the order of COLOURS."""
+    rng = np.random.default_rng(seed)
+    for label, name in enumerate(names):
+        (folder / name).mkdir(parents=True)
+        for number in range(count):
+            pixels = rng.integers(100, size=(8, 8, 3)) + 150 * np.eye(3)[2 - label % 3]
+            Image.fromarray(pixels.astype(np.uint8)).save(folder / name / f"{number}.png")
+    return folder
+
+
+def command(*words):
+    return [sys.executable, "-m", "cbp_compress.cli", *map(str, words)]
+
+
+def resealed(file):
+    """With the right checksum, so that damage reaches the checks behind it."""
+    file = bytearray(file)
+    struct.pack_into("<I", file, 12, zlib.crc32(file[16:]))
+    return bytes(file)
+
+
+def mutants(file, count, seed):
+    """Files with a few bytes of the header or the index changed."""
+    rng = np.random.default_rng(seed)
+    index_end = 32 + struct.unpack_from("<I", file, 24)[0]
+    for _ in range(count):
+        changed = bytearray(file)
+        for place in rng.integers(16, index_end if rng.random() < 0.9 else len(file), rng.integers(1, 4)):
+            changed[place] = rng.choice([0, 1, 2, 3, 127, 128, 255, rng.integers(256)])
+        yield resealed(changed)

@@ -1,0 +1,28 @@
+import ast
+
+import pytest
+from helpers import ROOT
+
+
+def nodes(folder):
+    return [(path, node) for path in (ROOT / folder).rglob("*.py") for node in ast.walk(ast.parse(path.read_bytes()))]
+
+
+def imported(node):
+    if isinstance(node, ast.ImportFrom):
+        return [f"{node.module}.{alias.name}" for alias in node.names]
+    return [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+
+
+@pytest.mark.parametrize(("folder", "above"), [("cbp_compress", "cbp_compress.exporters"), ("exporters", "torch")])
+def test_imports_point_down(folder, above):
+    names = {name for _, node in nodes(folder) for name in imported(node)}
+    assert "numpy" in names
+    assert not {name for name in names if name.startswith((above, "cbp_compress.cli", "click", "rich"))}
+
+
+@pytest.mark.parametrize("folder", ["cbp_compress", "exporters"])
+def test_the_library_never_prints_or_exits(folder):
+    calls = [(path, ast.unparse(node.func)) for path, node in nodes(folder) if isinstance(node, ast.Call)]
+    assert calls
+    assert not [call for call in calls if call[1] in ("print", "exit", "sys.exit", "SystemExit")]

@@ -1,0 +1,176 @@
+"""A run survives being stopped, killed, starved of disk, and shared."""
+
+import errno
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from cbp_compress.cli.run import locked
+from cbp_compress.cli.stages import train as train_stage
+from helpers import SAMPLES, TINY, command
+
+from cbp_compress.training import trainer
+
+
+@pytest.fixture
+def words(tiny, data):
+    """The command that made `finished`."""
+    return ["quantize", *tiny, "--scheme", "ternary", "--data", data, "--steps", 30, "--out", "r"]
+
+
+def at_step(monkeypatch, number, action):
+    step = trainer.Trainer.step
+
+    def interfering(self, *arguments):
+        if self.done == number:
+            action(self)
+        return step(self, *arguments)
+
+    monkeypatch.setattr(trainer.Trainer, "step", interfering)
+
+
+def assert_resumes(cli, words, finished, step):
+    assert f"Resuming at step {step} of 30" in cli(*words).err
+    assert Path("r/model.cbp").read_bytes() == (finished / "model.cbp").read_bytes()
+
+
+def test_kill_9(cli, words, finished):
+    script = """
+import os, sys
+from cbp_compress.cli.main import main
+from cbp_compress.training import trainer
+trainer.SAVE_EVERY, sync, calls = 0, os.fsync, []
+def die_in_the_twelfth_save(file):
+    calls.append(os.path.exists("r/.training.pt.partial"))
+    os.kill(os.getpid(), 9) if sum(calls) == 12 else sync(file)
+os.fsync = die_in_the_twelfth_save
+main(sys.argv[1:])
+"""
+    assert subprocess.run([sys.executable, "-c", script, *map(str, words)], capture_output=True).returncode == -9
+    assert_resumes(cli, words, finished, 11)
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_saves_first(cli, words, finished, monkeypatch, number):
+    with monkeypatch.context() as patch:
+        at_step(patch, 7, lambda _: signal.raise_signal(number))
+        assert "saved at step 9 of 30" in cli(*words, code=130).err
+    assert_resumes(cli, words, finished, 9)
+
+
+def test_a_full_disk(cli, words, finished, monkeypatch):
+    def full(file):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(trainer, "SAVE_EVERY", 0)
+        at_step(patch, 5, lambda _: patch.setattr(os, "fsync", full))
+        assert "No space left" in cli(*words, code=1).err
+    assert not list(Path("r").glob("*.partial"))
+    assert_resumes(cli, words, finished, 5)
+
+
+def test_a_nan_loss(cli, words, finished, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(trainer, "SAVE_EVERY", 0)
+        at_step(patch, 5, lambda self: self.model.head.bias.data.fill_(torch.nan))
+        assert "The loss is NaN or infinite at step 6" in cli(*words, code=1).err
+    assert_resumes(cli, words, finished, 5)
+
+
+def test_synthesis_resumes_to_the_same_images(cli, tiny, monkeypatch):
+    synthesise = train_stage.synthesise
+    for name in ("whole", "halves"):
+        cli("load", *tiny, "--steps", 40, "--out", name)
+    cli("train", "whole")
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            train_stage, "synthesise", lambda *given: signal.raise_signal(signal.SIGINT) or synthesise(*given)
+        )
+        assert "saved at 64 of 128 images" in cli("train", "halves", code=130).err
+    cli("train", "halves")
+    assert Path("whole/synthetic.npz").read_bytes() == Path("halves/synthetic.npz").read_bytes()
+
+
+def test_a_second_process_is_turned_away(finished):
+    with locked(finished):
+        done = subprocess.run(command("export", finished), capture_output=True, text=True)
+    assert (done.returncode, "Another process" in done.stderr) == (1, True)
+
+
+def test_someone_elses_files_are_not_replaced(cli, words):
+    Path("r").mkdir()
+    Path("r/model.onnx").write_text("mine")
+    assert "would replace its model.onnx" in cli(*words, code=2).err
+    assert Path("r/model.onnx").read_text() == "mine"
+
+
+def test_changed_data_stops_a_later_stage(cli, tiny, data):
+    shutil.copytree(data, "d")
+    cli("load", *tiny, "--data", "d", "--out", "r")
+    Path("d/train/red/0.png").unlink()
+    assert "have changed since load" in cli("train", "r", code=2).err
+
+
+def test_a_version_1_run_folder_goes_on(cli, data):
+    """The sample was stopped in the middle of training. Only its paths are set to this machine's."""
+    manifest = json.loads((shutil.copytree(SAMPLES / "run-v1", Path("r")) / "run.json").read_text())
+    manifest["settings"]["arch"] = TINY
+    Path("r/run.json").write_text(json.dumps(manifest))
+    assert "Resuming at step 12 of 20" in cli("train", "r").err
+    for stage in ("verify", "pack", "export"):
+        cli(stage, "r")
+    assert cli("validate", "r", "--data", data, "--json").json["models"]["float"]["top1"] == 100
+
+    Path("r/run.json").write_text(json.dumps(manifest | {"version": 2}))
+    assert "newer release" in cli("inspect", "r", code=2).err
+
+
+def test_a_finished_version_1_run_folder_opens(cli, data):
+    shutil.copytree(SAMPLES / "finished-v1", "r")
+    assert all(cli("inspect", "r", "--json").json["stages"].values())
+    cli("export", "r")
+    assert cli("validate", "r", "--json").json["passed"]
+
+
+@pytest.mark.parametrize("recipe", ["fast", "paper"])
+def test_two_ranks(tiny, data, tmp_path, recipe):
+    script = """
+import os, sys, torch
+from cbp_compress.cli.main import main
+from cbp_compress.training.trainer import Trainer
+run = Trainer.run
+def run_and_show(self, *arguments):
+    run(self, *arguments)
+    torch.save((self.cbp.state_dict()["layers"], self.cbp.g, self.done), "rank" + os.environ["RANK"])
+Trainer.run = run_and_show
+main(sys.argv[1:])
+"""
+    (tmp_path / "entry.py").write_text(script)
+    launch = [
+        sys.executable,
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node=2",
+        "--nnodes=1",
+        "--local-addr=127.0.0.1",
+    ]
+    launch += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "entry.py"]
+    budget = ["--epochs", 8, "--max-cfs", 9] if recipe == "paper" else []  # fast plans by the clock
+    words = ["quantize", *tiny, "--scheme", "binary", "--data", data, "--recipe", recipe, *budget, "--json"]
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
+    done = subprocess.run(
+        [*launch, *map(str, words)], cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=240
+    )
+    assert done.returncode == 0, done.stderr
+    summary = json.loads(done.stdout)  # one object, so one rank printed
+    assert (summary["images"], summary["models"]["float"]["top1"], done.stderr.count("2 ranks")) == (15, 100, 1)
+    first, second = (torch.load(tmp_path / f"rank{rank}") for rank in (0, 1))
+    torch.testing.assert_close(first, second, rtol=0, atol=0)
+    assert any(layer["multiplier"].any() for layer in first[0].values())

@@ -3,12 +3,12 @@
 
 static size_t mask_vectors(const step *s) { return (size_t)(s->tap_count + 1) * MAX_TILE; }
 
-static size_t work_vectors(const weights *w) { return w->words ? cbp_tables_work(w->level_count) : DENSE_WORK; }
+static size_t work_vectors(const weights *w) { return w->words ? (size_t)TABLES_WORK : (size_t)DENSE_WORK; }
 
 size_t cbp_plan_convolve(step *s, int threads) {
     const weights *w = &s->weights;
     s->vectors = CEIL_DIV((s->out->h - 1) * s->pitch + s->out->w, LANES);
-    s->tiles = CEIL_DIV(s->vectors, w->words ? cbp_tables_width(w->level_count) : DENSE_WIDTH);
+    s->tiles = CEIL_DIV(s->vectors, w->words ? (int)MAX_TILE : (int)DENSE_WIDTH);
     /* Sharing a tile's outputs among threads builds its tables twice, so do it only where tiles are few. */
     bool uneven = s->tiles < 3 * threads && s->tiles % threads;
     s->parts = uneven ? MIN(threads, w->groups > 1 ? w->groups : w->outputs) : 1;
@@ -46,6 +46,8 @@ INLINE void finish_vectors(const int width, const tile *t, int channel) {
     float *out = s->out->data;
     for (int c = channel, end = channel + t->count; c < end; c++, sums += width) {
         const size_t at = c * plane + t->pixel;
+        /* The next tile's lines: channels are too many for the hardware to follow. */
+        UNROLL for (int v = 0; v < width; v++) PREFETCH(out + at + (width + v) * LANES);
         const vec scale = vec_all(s->scale[c]), bias = vec_all(s->bias[c]);
         UNROLL for (int v = 0; v < width; v++) {
             vec y = sums[v] * scale + bias;

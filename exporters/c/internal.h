@@ -69,16 +69,17 @@ typedef struct {
     int size[2], stride[2], dilation[2], before[2], after[2]; /* y, then x */
 } window;
 
-/* How many weights of a given number of levels index one table, and how many indices fill a word. */
-typedef struct {
-    int rows, entries, bits, tables;
-} table_shape;
+/* Constrained weights are taken `rows` at a time. Such a run of levels is one of at most 16 patterns times
+ * one level, and is kept as a byte: the pattern's number above the level's. Eight bytes make a word. */
+enum { MAX_ROWS = 5, MAX_PATTERNS = 16, TABLES = 8 };
 
 typedef struct {
     int groups, outputs, depth; /* outputs and weights per output, in one group */
-    int level_count, blocks;
-    float levels[MAX_LEVELS];
-    uint32_t *words; /* [groups][blocks][outputs] of table indices, for constrained weights */
+    int level_count, rows, pattern_count, blocks;
+    float levels[MAX_LEVELS], patterns[MAX_PATTERNS][MAX_ROWS];
+    float *level_of; /* [256], by byte: it saves the kernel a mask */
+    bool signs;      /* the levels are -a and a */
+    uint64_t *words; /* [groups][blocks][outputs] for constrained weights, or */
     int8_t *bytes;   /* [groups][outputs][depth], or */
     float *floats;   /* the same */
 } weights;
@@ -147,14 +148,6 @@ void cbp_plan(cbp_model *m);
 /* weights.c */
 float cbp_tensor_value(cbp_model *m, const tensor *t, int64_t index);
 void cbp_load_weights(cbp_model *m, step *s, const tensor *t, int groups);
-
-static inline table_shape table_shape_for(int level_count) {
-    if (level_count == 2) return (table_shape){4, 16, 4, 8};
-    if (level_count == 3) return (table_shape){3, 27, 5, 6};
-    if (level_count == 4) return (table_shape){2, 16, 4, 8};
-    if (level_count == 5) return (table_shape){2, 27, 5, 6};
-    return (table_shape){2, level_count == 8 ? 64 : 49, 6, 5};
-}
 
 /* Where part `part` of `parts` even shares begins. */
 static inline int share(int total, int part, int parts) { return (int)((int64_t)total * part / parts); }

@@ -16,31 +16,22 @@ static float dot(const float *a, const float *b, int count) {
     return sum;
 }
 
-INLINE void look_up(const table_shape shape, float (*tables)[64], const uint32_t *words, int count, float *sums) {
-    for (int o = 0; o < count; o++) {
-        float sum = sums[o];
-        UNROLL for (int table = 0; table < shape.tables; table++)
-            sum += tables[table][words[o] >> table * shape.bits & ((1u << shape.bits) - 1)];
-        sums[o] = sum;
-    }
-}
-
 static void sum_by_tables(const weights *w, const float *x, int first, int count, float *sums) {
-    const table_shape shape = table_shape_for(w->level_count);
-    float tables[8][64];
+    float tables[TABLES][256];
     memset(sums, 0, count * sizeof *sums);
     for (int block = 0, k = 0; block < w->blocks; block++) {
-        for (int table = 0; table < shape.tables; table++) {
-            tables[table][0] = 0;
-            for (int r = 0, size = 1; r < shape.rows; r++, k++, size *= w->level_count)
-                for (int level = w->level_count - 1; level >= 0; level--)
-                    for (int i = 0; i < size; i++)
-                        tables[table][level * size + i] = tables[table][i] + (k < w->depth ? w->levels[level] * x[k] : 0);
+        for (int table = 0; table < TABLES; table++, k += w->rows)
+            for (int p = 0; p < w->pattern_count; p++) {
+                float sum = 0;
+                for (int r = 0; r < w->rows && k + r < w->depth; r++) sum += w->patterns[p][r] * x[k + r];
+                for (int level = 0; level < MAX_LEVELS; level++) tables[table][p << 4 | level] = w->levels[level] * sum;
+            }
+        const uint64_t *words = w->words + (size_t)block * w->outputs + first;
+        for (int o = 0; o < count; o++) {
+            float sum = sums[o];
+            UNROLL for (int table = 0; table < TABLES; table++) sum += tables[table][words[o] >> 8 * table & 255];
+            sums[o] = sum;
         }
-        const uint32_t *words = w->words + (size_t)block * w->outputs + first;
-        if (shape.bits == 4) look_up(table_shape_for(2), tables, words, count, sums);
-        else if (shape.bits == 5) look_up(table_shape_for(3), tables, words, count, sums);
-        else look_up(table_shape_for(7), tables, words, count, sums);
     }
 }
 

@@ -6,6 +6,7 @@
 #include "internal.h"
 #include "vec.h"
 
+/* The widest tile whose tables stay in the first-level cache. */
 enum { MAX_TILE = LANES == 16 ? 4 : LANES == 8 ? 6 : 8 };
 
 typedef struct {
@@ -55,9 +56,8 @@ INLINE vec row_vector(row r, int v) { return vec_keep(vec_load(r.from + v * LANE
         WIDTH_CASE(5, __VA_ARGS__) WIDTH_CASE(6, __VA_ARGS__) WIDTH_CASE(7, __VA_ARGS__) WIDTH_CASE(8, __VA_ARGS__) \
     }
 
-/* Each kernel fills the tile's sums. `work` is what it needs of scratch, in vectors. */
-int cbp_tables_width(int level_count);
-size_t cbp_tables_work(int level_count);
+/* Each kernel fills the tile's sums. Its WORK is the scratch it needs, in vectors. */
+enum { TABLES_WORK = TABLES * MAX_PATTERNS * MAX_TILE };
 void cbp_tables(const tile *t);
 
 enum { DENSE_WIDTH = LANES == 16 ? 4 : 3, DENSE_OUTPUTS = LANES == 16 ? 6 : 4, DENSE_ROWS = 96 };

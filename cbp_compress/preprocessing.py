@@ -65,6 +65,6 @@ class Preprocessing:
     def normalise(self, pixels: NDArray[Any]) -> Floats:
         """NHWC pixels to NCHW inputs. The result is a view in channels-last order."""
         # Whole rows at a time: numpy is slow to broadcast along an axis of 3.
-        mean, std = (np.tile(np.float32(values), (pixels.shape[2], 1)) for values in (self.mean, self.std))
-        scaled: Floats = (pixels.astype(np.float32) / np.float32(255) - mean) / std
-        return scaled.transpose(0, 3, 1, 2)
+        mean, std = (np.tile(np.array(v, np.float32), (pixels.shape[2], 1)) for v in (self.mean, self.std))
+        scaled = (pixels.astype(np.float32) / np.float32(255) - mean) / std
+        return scaled.astype(np.float32, copy=False).transpose(0, 3, 1, 2)

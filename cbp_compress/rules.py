@@ -100,7 +100,10 @@ class PaperRule:
     def __init__(self, layers: Sequence[ConstrainedLayer], free: list[nn.Parameter], recipe: Recipe, steps: int):
         self.layers, self.free, self.recipe, self.steps = layers, free, recipe, steps
         decayed = [*(layer.latent for layer in layers), *(p for p in free if p.ndim > 1)]
-        groups = [{"params": decayed, "weight_decay": recipe.weight_decay}, {"params": [p for p in free if p.ndim < 2]}]
+        groups: list[dict[str, Any]] = [
+            {"params": decayed, "weight_decay": recipe.weight_decay},
+            {"params": [p for p in free if p.ndim < 2]},
+        ]
         self.optimizer = torch.optim.SGD(groups, recipe.lr, momentum=0.9, fused=True)
         self.ascent = torch.optim.Adam([layer.multiplier for layer in layers], recipe.multiplier_lr, maximize=True)
         self.plateau = Plateau(recipe.p_max)

@@ -162,7 +162,8 @@ def test_the_c_folder_is_validated_too(cli, run, monkeypatch):
 
 def test_config(cli, checkpoint, data, tmp_path):
     (tmp_path / "sub").mkdir()
-    text = f"arch = '{TINY}'\ndata = '{data}'\nout = 'r'\nsize = 8\nmean = [0.5, 0.5, 0.5]\nsteps = 5\n[layer]\n'blocks.1' = 'shift1'\n"
+    text = f"arch = '{TINY}'\ndata = '{data}'\nout = 'r'\nsize = 8\n"
+    text += "mean = [0.5, 0.5, 0.5]\nsteps = 5\n[layer]\n'blocks.1' = 'shift1'\n"
     (tmp_path / "sub/c.toml").write_bytes(b"\xef\xbb\xbf" + text.replace("\n", "\r\n").encode())
     result = cli("load", checkpoint, "--config", "sub/c.toml", "--std", 0.25, "--time", "1m", "--json").json
     assert (result["preprocessing"]["mean"], result["preprocessing"]["std"]) == ([0.5] * 3, [0.25] * 3)

@@ -13,7 +13,7 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
-from PIL import Image, ImageOps
+from PIL import Image, ImageOps, UnidentifiedImageError
 
 from cbp_compress.errors import InputError, first_line
 from cbp_compress.preprocessing import Pixels
@@ -46,7 +46,7 @@ def open_image(path: Path, channels: int) -> Image.Image:
             ImageOps.exif_transpose(image, in_place=True)
             return _convert(image, channels)
     except Exception as error:  # Pillow's decoders raise many kinds
-        cause = "it is no image" if isinstance(error, Image.UnidentifiedImageError) else first_line(error)
+        cause = "it is no image" if isinstance(error, UnidentifiedImageError) else first_line(error)
         raise Unreadable(f"{path} cannot be read ({cause}).") from error
 
 

@@ -50,7 +50,8 @@ def uninitialised() -> AbstractContextManager[object]:
     """Skips the random fill of weights that are about to be overwritten: it is most of a build's time."""
     fills = ("uniform_", "normal_", "trunc_normal_", "kaiming_uniform_", "kaiming_normal_", "xavier_uniform_")
     skipped: dict[str, Any] = dict.fromkeys(fills, lambda tensor, *arguments, **options: tensor)
-    return patch.multiple(nn.init, **skipped)
+    patched: AbstractContextManager[object] = patch.multiple(nn.init, **skipped)
+    return patched
 
 
 def builder(name: str) -> Callable[..., nn.Module]:
@@ -63,8 +64,8 @@ def _create(name: str, **options: int) -> nn.Module:
         return builder(name)(**options)
 
 
-def head_of(model: nn.Module) -> str:
-    return [name for name, module in model.named_modules() if isinstance(module, nn.Conv2d | nn.Linear)][-1]
+def _head_of(model: nn.Module) -> str:
+    return str([name for name, module in model.named_modules() if isinstance(module, nn.Conv2d | nn.Linear)][-1])
 
 
 def stem_of(model: nn.Module) -> tuple[str, nn.Conv2d] | None:
@@ -76,7 +77,7 @@ def _fit_stem(model: nn.Module, name: str, stem: nn.Conv2d, weight: Tensor) -> b
     small = stem.kernel_size == (7, 7) and weight.shape[2:] == (3, 3)
     channels = weight.shape[1] if weight.shape[1] in (1, 3) else stem.in_channels
     if small or channels != stem.in_channels:
-        geometry: tuple[Any, ...] = (3, 1, 1) if small else (stem.kernel_size, stem.stride, stem.padding)
+        geometry: tuple[Any, Any, Any] = (3, 1, 1) if small else (stem.kernel_size, stem.stride, stem.padding)
         fitted = nn.Conv2d(channels, stem.out_channels, *geometry, bias=stem.bias is not None)
         model.set_submodule(name, fitted)
     if small:
@@ -109,7 +110,7 @@ def build(name: str, state: State) -> tuple[nn.Module, Preprocessing, bool]:
             preprocessing = replace(preprocessing, size=size, resize=size)
 
     model = _create(name, **options)
-    head = head_of(model) + ".weight"
+    head = _head_of(model) + ".weight"
     if head in state and state[head].ndim > 1 and len(state[head]) != len(model.get_parameter(head)):
         model = _create(name, **options, num_classes=len(state[head]))
     stem = stem_of(model)

@@ -79,14 +79,14 @@ def _device(name: str) -> torch.device:
         raise InputError(f"torch finds no {name} device here. Use --device cpu, or install a build that has it.")
     if kind != "cuda":
         return torch.device(kind)
-    device = torch.device(kind, int(index or os.environ.get("LOCAL_RANK", 0)))
+    device = torch.device(kind, int(index or os.environ.get("LOCAL_RANK", "0")))
     torch.cuda.set_device(device)
     return device
 
 
 def _has_fast_bfloat16(device: torch.device) -> bool:
     if device.type == "cuda":
-        return torch.cuda.is_bf16_supported(including_emulation=False)
+        return bool(torch.cuda.is_bf16_supported(including_emulation=False))
     # Without AMX, a CPU gains nothing from it.
     return device.type == "cpu" and bool(getattr(torch.cpu, "_is_amx_tile_supported", bool)() and torch.cpu._init_amx())
 

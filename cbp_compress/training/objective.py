@@ -76,4 +76,5 @@ class Objective(nn.Module):
             for output, target in zip(outputs, targets, strict=True):
                 loss = loss + self.recipe.block_weight / len(outputs) * _RelativeError.apply(output, target)
             labels = teacher_logits.argmax(1) if labels is None else labels
+        assert labels is not None
         return loss, (logits.argmax(1) == labels).float().mean()

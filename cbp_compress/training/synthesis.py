@@ -75,7 +75,7 @@ def _mismatch(norm: Any, x: Tensor) -> Tensor:
     recorded = (norm.running_var + norm.eps).sqrt()
     deviation = ((square - mean**2).clamp_min(0) + norm.eps).sqrt()
     gaps = ((mean - norm.running_mean) / recorded, deviation / recorded - 1)
-    return torch.stack([gap.norm() for gap in gaps]).sum() / math.sqrt(len(mean))  # type: ignore[no-any-return]
+    return torch.stack([gap.norm() for gap in gaps]).sum() / math.sqrt(len(mean))
 
 
 def synthesise(

@@ -82,7 +82,7 @@ def run_peer(
     task: Task, make: Callable[..., Contestant], lr: float, steps: int
 ) -> tuple[nn.Module, PackedModel, float]:
     """The trained model, packed as ours is, and its training time."""
-    model = task.hardware.place(copy.deepcopy(task.model))
+    model = task.hardware.place(copy.deepcopy(task.model), task.example)
     plan = plan_layers(model, task.example, "binary", [], {})
     keys = [] if make is control else [layer.key for layer in plan if layer.scheme]
     began, batches = time.perf_counter(), task.batches(BATCH_SIZE, augment=False)

@@ -47,8 +47,8 @@ def peak_gigabytes() -> str:
 def measure(arch: str, size: int, precision: str) -> tuple[list[object], float]:
     """The forward and backward passes are the same with and without CBP, so the optimizers are timed alone."""
     hardware = find_hardware("cpu", precision)
-    model = hardware.place(initialised(arch)).train()
     x, y = torch.randn(size, 3, 224, 224).to(memory_format=torch.channels_last), torch.randint(1000, (size,))
+    model = hardware.place(initialised(arch), x[:2]).train()
 
     def passes(objective: Objective) -> float:
         return seconds(lambda: objective(x, y)[0].backward(), model.zero_grad)

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-import torch
 from cbp_compress.exporters import Predictor, save_onnx
 from torch import nn
 
@@ -19,7 +18,7 @@ from cbp_compress.data.scoring import Predict, rank_classes, score
 from cbp_compress.data.splits import Data, hold_out
 from cbp_compress.models.loading import load_model
 from cbp_compress.progress import silent
-from cbp_compress.training.hardware import find_hardware
+from cbp_compress.training.hardware import example_input, find_hardware
 from cbp_compress.training.trainer import Job, Trainer
 
 
@@ -41,7 +40,7 @@ class Task:
     def __init__(self, checkpoint: str, data: Path) -> None:
         loaded, self.hardware = load_model(checkpoint), find_hardware()
         self.model, self.view = loaded.module, loaded.preprocessing
-        self.example = torch.zeros(2, self.view.channels, self.view.size, self.view.size)
+        self.example = example_input(self.view)
         outputs = self.model(self.example).shape[1]
         splits = Data.find(data, None, silent, training=True).for_training(outputs, (), 0, silent)
         (train, self.held_out), self.test = hold_out(splits.train, 0), splits.val

@@ -23,7 +23,8 @@ def main() -> None:
     chunks = np.array_split(task.view.normalise(np.stack(pixels)), 50)
 
     def logits(model: torch.nn.Module) -> torch.Tensor:
-        return torch.from_numpy(np.concatenate([task.hardware.predict(task.hardware.place(model), x) for x in chunks]))
+        task.hardware.place(model, task.example)
+        return torch.from_numpy(np.concatenate([task.hardware.predict(model, x) for x in chunks]))
 
     teacher, labels = logits(task.model), torch.from_numpy(task.held_out.labels)
     for trial in given.trials:

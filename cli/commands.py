@@ -1,5 +1,6 @@
 """What each command does with its arguments. Each returns the object that --json prints."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,8 @@ def _settings(checkpoint: str, given: Record) -> tuple[Settings, Record]:
     if any(name in given for name in BUDGETS):
         from_file = {name: value for name, value in from_file.items() if name not in BUDGETS}
     chosen, path = from_file | given, Path(checkpoint).expanduser()
+    if not path.exists() and not re.fullmatch(r"\w+(_Weights\.\w+)?", checkpoint):
+        raise InputError(f"{checkpoint} does not exist. Check the path.")
     settings = Settings(str(path.resolve()) if path.exists() else checkpoint)
     return settings.updated({name: value for name, value in chosen.items() if name != "out"}), chosen
 

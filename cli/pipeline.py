@@ -98,9 +98,12 @@ def _check_gates(run: Run, stage: str) -> None:
 
 def _perform(context: Context, stage: str, **arguments: Any) -> None:
     run, began = context.run, time.monotonic()
-    # Loading again gives the same model, and exports add to each other. Any other stage outdates the later ones.
-    if is_leader() and stage not in ("load", "validate"):
-        run.forget(STAGES[STAGES.index(stage) + 1])
+    if is_leader():
+        # Loading again gives the same model. Any other stage outdates the later ones.
+        if stage not in ("load", "validate"):
+            run.forget(STAGES[STAGES.index(stage) + 1])
+        if stage not in ("export", "validate"):  # their old records stay true until they are replaced
+            run.stages.pop(stage, None)
         run.save()
     record = import_module(f"cbp_compress.cli.stages.{stage}").perform(context, **arguments)
     if is_leader():
@@ -112,6 +115,8 @@ def _perform(context: Context, stage: str, **arguments: Any) -> None:
 def _is_current(run: Run, stage: str) -> bool:
     if stage == "validate":
         return stage in run.stages  # its files are written afresh from its record
+    if stage == "train" and run.is_done("verify") and run.is_done("pack"):
+        return True  # even if its large state was deleted to save space
     return run.is_done(stage) and (stage != "export" or set(run.settings.format) <= set(run.stages[stage]["formats"]))
 
 

@@ -106,7 +106,7 @@ class Run:
 
     @property
     def has_training(self) -> bool:
-        return any((self.folder / name).exists() for name in ("training.pt", "synthetic.npz"))
+        return any((self.folder / name).exists() for name in ("training.pt", "synthetic.npz", "packed.bin"))
 
     def forget(self, first: str) -> None:
         """Drop a stage and those after it. The files go first: a record without them counts as not done."""

@@ -1,6 +1,7 @@
 """Progress and errors on stderr, results on stdout. No text is ever read as markup."""
 
 import json
+import re
 import time
 from types import TracebackType
 from typing import Any, Self
@@ -24,8 +25,13 @@ def _console(stderr: bool) -> Console:
 
 
 def _say(console: Console, text: Text) -> None:
-    # Logs keep long lines whole, and so does any line with a command to copy.
-    console.print(text, soft_wrap=not console.is_terminal or "cbp-compress " in text.plain)
+    """Logs keep long lines whole. A terminal wraps them, but for a command, which must stay fit to copy."""
+    if not console.is_terminal:
+        console.print(text, soft_wrap=True)
+        return
+    for line in text.divide([found.end() for found in re.finditer(r"run: (?=cbp-compress )", text.plain)]):
+        for part in line.split():
+            console.print(part, soft_wrap="cbp-compress " in part.plain)
 
 
 def print_error(message: str, traceback_of: BaseException | None) -> None:

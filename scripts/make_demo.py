@@ -20,7 +20,7 @@ from cbp_compress.demo import FOLDER
 from cbp_compress.models.catalogue import DEMO_INPUT
 from cbp_compress.models.networks import DemoNet
 from cbp_compress.progress import silent
-from cbp_compress.training.hardware import find_hardware
+from cbp_compress.training.hardware import example_input, find_hardware
 
 EPOCHS, BATCH_SIZE = 4, 128
 
@@ -38,7 +38,7 @@ def main(source: Path) -> None:
 
     torch.manual_seed(0)
     hardware, steps = find_hardware("cpu"), EPOCHS * len(splits.train) // BATCH_SIZE
-    model = hardware.place(DemoNet())
+    model = hardware.place(DemoNet(), example_input(DEMO_INPUT))
     optimizer = torch.optim.AdamW(model.parameters(), weight_decay=0.05)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 5e-3, steps)
     batches, _ = Batches(splits.train, DEMO_INPUT, BATCH_SIZE, augment=False).cached(silent)

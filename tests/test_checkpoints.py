@@ -1,5 +1,6 @@
 import argparse
 import pathlib
+import pickle
 import re
 import warnings
 import zipfile
@@ -122,6 +123,7 @@ def test_unusable_files(tmp_path):
         *(((tmp_path / name).read_bytes()[:-999], "truncated") for name in ("zip", "old", "safe")),
         (whole[:place] + b"\1\2\3" + whole[place + 3 :], "fails its checksum"),
         (b"", "empty"),
+        (pickle.dumps({}, 4), "protocol 4"),
         (b"version https://git-lfs.github.com/spec/v1\noid sha256:0\n", "git lfs pull"),
         ((tmp_path / "script").read_bytes(), "TorchScript"),
         ((SAMPLES / "v1.onnx").read_bytes(), "ONNX"),
@@ -130,6 +132,13 @@ def test_unusable_files(tmp_path):
         (tmp_path / "m.pth").write_bytes(content)
         with pytest.raises(InputError, match=message):
             load_model(str(tmp_path / "m.pth"))
+
+
+def test_keys_beside_the_network_need_a_choice(tmp_path):
+    held = {"state_dict": prefixed("net.") | {"projection.weight": torch.ones(2, 2)}}
+    with pytest.raises(InputError, match="--key"):
+        load(tmp_path, held)
+    assert_same(load(tmp_path, held, key="net"))
 
 
 class Touches:

@@ -60,8 +60,8 @@ main(sys.argv[1:])
 def test_a_signal_saves_first(cli, words, finished, monkeypatch, number):
     with monkeypatch.context() as patch:
         at_step(patch, 7, lambda _: signal.raise_signal(number))
-        assert "saved at step 9 of 30" in cli(*words, code=130).err
-    assert_resumes(cli, words, finished, 9)
+        assert "saved at step 8 of 30" in cli(*words, code=130).err
+    assert_resumes(cli, words, finished, 8)
 
 
 def test_a_full_disk(cli, words, finished, monkeypatch):
@@ -86,16 +86,34 @@ def test_a_nan_loss(cli, words, finished, monkeypatch):
 
 def test_synthesis_resumes_to_the_same_images(cli, tiny, monkeypatch):
     synthesise = train_stage.synthesise
+
+    def stopped_in_the_second_batch(*given):
+        if given[4] == (0, 1):
+            signal.raise_signal(signal.SIGINT)
+        return synthesise(*given)
+
     for name in ("whole", "halves"):
         cli("load", *tiny, "--steps", 40, "--out", name)
     cli("train", "whole")
     with monkeypatch.context() as patch:
-        patch.setattr(
-            train_stage, "synthesise", lambda *given: signal.raise_signal(signal.SIGINT) or synthesise(*given)
-        )
+        patch.setattr(train_stage, "synthesise", stopped_in_the_second_batch)
         assert "saved at 64 of 128 images" in cli("train", "halves", code=130).err
     cli("train", "halves")
     assert Path("whole/synthetic.npz").read_bytes() == Path("halves/synthetic.npz").read_bytes()
+
+
+def test_deleting_the_training_state_loses_no_export(cli, words, finished):
+    (shutil.copytree(finished, Path("r")) / "training.pt").unlink()
+    assert cli(*words).err.count("already done") == 6
+    assert "--force" in cli(*words, "--seed", 1, code=2).err
+
+
+def test_training_that_starts_over_is_not_done_until_it_ends(cli, words, finished, monkeypatch):
+    shutil.copytree(finished, "r", ignore=shutil.ignore_patterns("training.pt", "packed.bin"))
+    with monkeypatch.context() as patch:
+        at_step(patch, 7, lambda _: signal.raise_signal(signal.SIGINT))
+        cli(*words, code=130)
+    assert_resumes(cli, words, finished, 8)
 
 
 def test_a_second_process_is_turned_away(finished):

@@ -34,6 +34,17 @@ def test_blocks_are_found_in_any_network():
     ]
 
 
+def test_a_forward_that_views_feature_maps_keeps_its_layout():
+    class Viewing(nn.Conv2d):
+        def forward(self, x):
+            return super().forward(x).view(len(x), -1)
+
+    model, x = Viewing(3, 4, 3), Preprocessing(8, 8).normalise(np.ones((2, 8, 8, 3)))
+    expected = CPU.predict(model, np.ascontiguousarray(x))
+    np.testing.assert_array_equal(CPU.predict(CPU.place(model, torch.zeros(2, 3, 8, 8)), x), expected)
+    assert not CPU.place(Tiny(), torch.zeros(2, 3, 8, 8)).stem.weight.is_contiguous()
+
+
 def test_written_out_gradients_are_autograds():
     x, target = torch.randn(2, 3, 4, 5, requires_grad=True), torch.randn(2, 3, 4, 5)
     pairs = [

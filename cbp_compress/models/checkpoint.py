@@ -81,6 +81,11 @@ def read_checkpoint(path: Path, trust_pickle: bool = False) -> Any:
                 f"{path} holds a pickled object ({needs[1]}), and opening it would run code from the file. "
                 "If you trust its source, pass --trust-pickle. Otherwise ask for the state dict alone."
             ) from error
+        if "legacy .tar" in str(error) or re.search(r"Unsupported operand 1(40|47|49)\b", str(error)):
+            raise InputError(
+                f"{path} is in a format that torch cannot read without letting it run code (the old tar format, "
+                "or pickle protocol 4 and up). If you trust its source, pass --trust-pickle."
+            ) from error
         if isinstance(error, ImportError | AttributeError) and trust_pickle:
             raise InputError(
                 f"{path} needs code that cannot be imported ({first_line(error)}). "

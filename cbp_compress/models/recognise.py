@@ -28,7 +28,10 @@ _FAMILIES = {
     r"features\.\d\.0\.weight": "demo_net",
 }
 _AUXILIARY = ("aux1.", "aux2.", "AuxLogits.")
-_OTHER_NETWORK = "For a network of your own, give --arch file.py:factory or --arch package.module:factory."
+_OTHER_NETWORK = (
+    "If only part of it is the network, pick that with --key PREFIX. "
+    "For a network of your own, give --arch file.py:factory or --arch package.module:factory."
+)
 
 
 def without_auxiliary_heads(state: State) -> State:
@@ -71,8 +74,7 @@ def recognise(state: State) -> str:
     if counts and min(counts.values()) < len(state):
         nearest = min(counts, key=counts.__getitem__)
         raise InputError(
-            f"The checkpoint is nearest to {nearest}, but has {describe(misses[nearest])}. "
-            f"If only part of it is the network, pick that with --key. {_OTHER_NETWORK}"
+            f"The checkpoint is nearest to {nearest}, but has {describe(misses[nearest])}. {_OTHER_NETWORK}"
         )
     raise InputError(
         f"The checkpoint fits no known architecture (its first key is '{next(iter(state))}'). {_OTHER_NETWORK}"

@@ -92,8 +92,8 @@ def _under(held: Any, key: str) -> Found:
     for path, state, module in _candidates(held):
         if path == key:
             return _choices(held).get(key) or _found(path, state, module)
-        full = {f"{path}.{name}".lstrip("."): tensor for name, tensor in state.items()}
-        if inside := {name: tensor for name, tensor in full.items() if name.startswith(key + ".")}:
+        prefix = key.removeprefix(path + ".") + "."
+        if inside := {name: tensor for name, tensor in state.items() if name.startswith(prefix)}:
             return _found(key, inside, None)
         places += [path] if path else sorted({name.split(".")[0] for name in state})
     raise InputError(f"The checkpoint has no weights under '{key}'.{suggest(key, places)} It has {some(places, 8)}.")

@@ -55,9 +55,12 @@ def measure_costs(
     stream = trainer.batches.stream(range(10**4))
     trainer.step(next(stream))  # the first step sets up kernels, and is several times slower
     times: list[float] = []
+
+    def enough() -> bool:
+        return sum(times) > allowed or (len(times) > 2 and fmean(times) * job.steps < seconds / 2)
+
     before = time.monotonic()
     for batch in stream:
-        enough = bool(times) and (sum(times) > allowed or (len(times) > 2 and fmean(times) * job.steps < seconds / 2))
         (finished,) = trainer.step(batch, enough)
         times.append(time.monotonic() - before)
         before += times[-1]

@@ -12,7 +12,8 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from cbp_compress.errors import InputError
-from cbp_compress.preprocessing import Floats
+from cbp_compress.plan import try_model
+from cbp_compress.preprocessing import Floats, Preprocessing
 
 T = TypeVar("T")
 
@@ -26,6 +27,16 @@ def logits_of(output: Any) -> Tensor:
     return output.float()
 
 
+def example_input(view: Preprocessing) -> Tensor:
+    return torch.zeros(2, view.channels, view.size, view.size)
+
+
+def _lay_out(model: nn.Module, layout: torch.memory_format) -> None:
+    for parameter in model.parameters():
+        if parameter.ndim == 4:  # Module.to would refuse a model that also has 5D weights
+            parameter.data = parameter.data.contiguous(memory_format=layout)
+
+
 @dataclass(frozen=True)
 class Hardware:
     device: torch.device
@@ -37,11 +48,14 @@ class Hardware:
         ranks = f", {self.ranks} ranks" if self.ranks > 1 else ""
         return f"{self.device.type}, {'bfloat16' if self.bfloat16 else 'float32'}{ranks}"
 
-    def place(self, model: nn.Module) -> nn.Module:
-        model = model.to(self.device)
-        for parameter in model.parameters():
-            if parameter.ndim == 4:
-                parameter.data = parameter.data.contiguous(memory_format=torch.channels_last)
+    def place(self, model: nn.Module, example: Tensor) -> nn.Module:
+        """On the device, and in the faster channels-last layout unless its forward views feature maps."""
+        _lay_out(model.to(self.device), torch.channels_last)
+        try:
+            try_model(model, example.to(self.device, memory_format=torch.channels_last))
+        except InputError:
+            _lay_out(model, torch.contiguous_format)
+            model.register_forward_pre_hook(lambda module, inputs: (inputs[0].contiguous(),))
         return model
 
     def autocast(self) -> torch.autocast:

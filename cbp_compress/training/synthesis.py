@@ -84,9 +84,9 @@ def synthesise(
     plan: Synthesis,
     hardware: Hardware,
     seed: tuple[int, int],
-    tick: Callable[[], None] = lambda: None,
+    tick: Callable[[], object] = bool,
 ) -> Pixels:
-    """One batch. `model` is in eval mode, and `tick` is called after each iteration."""
+    """One batch. `model` is in eval mode, and `tick` is called after each iteration: true gives up."""
     rng = np.random.default_rng([2, *seed])
     # Smooth noise is nearer to a picture than white noise is.
     coarse = rng.standard_normal((plan.batch_size, view.channels, *[max(1, view.size // 4)] * 2), np.float32)
@@ -111,7 +111,8 @@ def synthesise(
             (x.grad,) = torch.autograd.grad(loss, x)
             optimizer.step()
             x.detach().clamp_(-mean / std, (1 - mean) / std)
-            tick()
+            if tick():
+                break
     if not x.isfinite().all():
         raise CBPError("Synthesis gave NaN images. Try --precision float32, or give some images with --data.")
     pixels = ((x.detach() * std + mean) * 255).round().clamp(0, 255)

@@ -22,7 +22,7 @@ from cbp_compress.plan import evaluating
 from cbp_compress.progress import Progress, Report, silent
 from cbp_compress.recipes import Recipe
 from cbp_compress.state import batch_norms
-from cbp_compress.training.hardware import Hardware
+from cbp_compress.training.hardware import Hardware, example_input
 from cbp_compress.training.history import Snapshot, histogram, interval
 from cbp_compress.training.objective import Objective
 
@@ -89,11 +89,10 @@ class Trainer:
         epochs = job.steps * batches.size / len(batches.images)
         augment = batches.augment and epochs >= recipe.augment_from_epochs
         self.batches = replace(batches, augment=augment, rank=hardware.rank, ranks=hardware.ranks)
-        self.model, self.job, self.hardware = hardware.place(model).requires_grad_(), job, hardware
+        example = example_input(batches.preprocessing).to(hardware.device)
+        self.model, self.job, self.hardware = hardware.place(model, example).requires_grad_(), job, hardware
         teacher = copy.deepcopy(model).eval().requires_grad_(False) if recipe.distils else None
 
-        view = batches.preprocessing
-        example = torch.zeros(2, view.channels, view.size, view.size, device=hardware.device)
         self.cbp = job.cbp(model, example, saved and saved["cbp"])
 
         objective = Objective(model, teacher, recipe, example, hardware)
@@ -119,7 +118,7 @@ class Trainer:
         latents = (layer["latent"] for layer in self.cbp.state_dict()["layers"].values())
         return Snapshot(self.done, loss, accuracy, self.cbp.verify().relative_cfs, 1 / self.cbp.g, histogram(latents))
 
-    def step(self, batch: Batch, *flags: bool) -> list[bool]:
+    def step(self, batch: Batch, *flags: Callable[[], bool]) -> list[bool]:
         """One step. Returns for each flag whether any rank raised it, so that all ranks act alike."""
         device = self.hardware.device
         if not self.job.recipe.distils:  # for dropout
@@ -130,7 +129,9 @@ class Trainer:
                 batch.inputs.to(device), None if batch.labels is None else batch.labels.to(device)
             )
             loss.backward()
-        mean_loss, mean_right, *raised = self.hardware.mean([loss.item(), right.item(), *map(float, flags)])
+        mean_loss, mean_right, *raised = self.hardware.mean(
+            [loss.item(), right.item(), *(float(flag()) for flag in flags)]
+        )
         if not math.isfinite(mean_loss):
             raise self._diverged("The loss is")
         self.cbp.step(mean_loss)
@@ -159,11 +160,15 @@ class Trainer:
     def run(self, path: Path | None = None, report: Report = silent, stop: Callable[[], bool] = bool) -> None:
         """Train to the end, saving to `path` on the way. When `stop` says so, save and raise Interrupted."""
         steps, saved_at = self.job.steps, time.monotonic()
+
+        def save_is_due() -> bool:
+            return time.monotonic() - saved_at > SAVE_EVERY
+
         for batch in self.batches.stream(range(self.done, steps)):
             for message in sorted(set(batch.unreadable) - self.unreadable):
                 self.unreadable.add(message)
                 report(f"{message} Another image takes its place.")
-            stopping, saving = self.step(batch, stop(), time.monotonic() - saved_at > SAVE_EVERY)
+            stopping, saving = self.step(batch, stop, save_is_due)
             report(Progress("Training", self.done, steps, f"loss {self.recent[-1][0]:.3f}"))
             if self.done % interval(steps) == 0 or self.done == steps:
                 self.history.append(self.snapshot())

@@ -6,9 +6,9 @@ from cbp_compress.cli.context import Context
 from cbp_compress.cli.ranks import is_leader
 from cbp_compress.cli.run import Record
 from cbp_compress.cli.settings import Settings
-from cbp_compress.cli.stages.models import best_classes, example_input, save_weights
+from cbp_compress.cli.stages.models import best_classes, save_weights
 
-from cbp_compress.data.classes import imagenet_ids, is_imagenet
+from cbp_compress.data.classes import imagenet_ids
 from cbp_compress.data.scoring import Score, score
 from cbp_compress.errors import InputError, some
 from cbp_compress.files import write_arrays
@@ -17,7 +17,7 @@ from cbp_compress.models.loading import load_model
 from cbp_compress.packed import layer_name
 from cbp_compress.plan import plan_layers, try_model
 from cbp_compress.preprocessing import Preprocessing
-from cbp_compress.training.hardware import logits_of
+from cbp_compress.training.hardware import example_input, logits_of
 
 
 def _overridden(view: Preprocessing, settings: Settings) -> Preprocessing:
@@ -31,12 +31,11 @@ def _overridden(view: Preprocessing, settings: Settings) -> Preprocessing:
 
 
 def _shown_names(context: Context, names: tuple[str, ...], outputs: int) -> list[str]:
-    if outputs != 1000 or not is_imagenet(names, outputs):
+    if outputs != 1000 or names not in ((), tuple(imagenet_ids())):
         return list(names)
     if not names:
         context.report("Naming the 1000 outputs as ImageNet's classes. --classes gives other names.")
-    words = catalogue.published("resnet18")[0].meta["categories"]
-    return [words[imagenet_ids()[name.lower()]] for name in names] or list(words)
+    return list(catalogue.published("resnet18")[0].meta["categories"])
 
 
 def perform(context: Context) -> Record:

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from cbp_compress.cli.context import Context
 from cbp_compress.cli.ranks import is_leader
 from torch import nn
@@ -24,11 +23,8 @@ from cbp_compress.preprocessing import Preprocessing
 from cbp_compress.progress import silent
 from cbp_compress.recipes import recipe_for
 from cbp_compress.schemes import parse_scheme
+from cbp_compress.training.hardware import example_input
 from cbp_compress.training.trainer import Job, read_state, write_state
-
-
-def example_input(view: Preprocessing) -> torch.Tensor:
-    return torch.zeros(2, view.channels, view.size, view.size)
 
 
 def save_weights(context: Context, model: nn.Module, name: str) -> int:
@@ -71,7 +67,9 @@ def best_classes(
 ) -> dict[str, Indices]:
     """Each rank takes every n-th image, so that each image counts once."""
     hardware = context.hardware
-    predictors = {name: partial(hardware.predict, hardware.place(model)) for name, model in models.items()}
+    predictors = {
+        name: partial(hardware.predict, hardware.place(model, example_input(view))) for name, model in models.items()
+    }
     share, task = slice(hardware.rank, None, hardware.ranks), f"Measuring {' and '.join(models)}"
     parts = hardware.gather(rank_classes(predictors, images, view, context.report, task, share))
     return {name: np.max([part[name] for part in parts], axis=0) for name in models}

@@ -20,9 +20,10 @@ from cbp_compress.data.batches import Batches
 from cbp_compress.data.images import ArrayImages, Images
 from cbp_compress.errors import InputError, Interrupted
 from cbp_compress.files import write_arrays
-from cbp_compress.progress import Progress
+from cbp_compress.progress import Progress, silent
 from cbp_compress.recipes import PAPER_NETWORKS
 from cbp_compress.training.budget import measure_costs, steps_within
+from cbp_compress.training.hardware import example_input
 from cbp_compress.training.history import HISTOGRAM_RANGE
 from cbp_compress.training.synthesis import Synthesis, synthesise
 from cbp_compress.training.trainer import SAVE_EVERY, Trainer, read_state
@@ -56,7 +57,7 @@ def _batches(context: Context, images: Images) -> tuple[Batches, list[str]]:
     if recipe.batch_size % ranks or recipe.batch_size < 2 * ranks:
         raise InputError(f"A batch of {recipe.batch_size} does not split over {ranks} ranks. Change --batch-size.")
     batches = Batches(images, context.preprocessing, recipe.batch_size, settings.seed, settings.augment)
-    return batches.cached(context.report)
+    return batches.cached(context.report if settings.data else silent)
 
 
 def _plan(context: Context, model: nn.Module, batches: Batches, began: float) -> Record:
@@ -101,18 +102,20 @@ def _synthesise(context: Context, model: nn.Module, plan: Synthesis, stop: Calla
     made = list(context.arrays(path.name)["pixels"]) if path.exists() else []
     ticks = len(made) // plan.batch_size * plan.iterations
 
-    def tick() -> None:
+    def tick() -> bool:
         nonlocal ticks
         ticks += hardware.ranks
         total = plan.batches * plan.iterations
         context.report(Progress("Synthesising images", min(ticks, total), total))
+        return stop()
 
     while len(made) < plan.images:
         seed = (context.run.settings.seed, len(made) // plan.batch_size + hardware.rank)
         parts = hardware.gather((synthesise(model, context.preprocessing, plan, hardware, seed, tick), stop()))
-        made = [*made, *(image for pixels, _ in parts for image in pixels)][: plan.images]
         stopping = any(asked for _, asked in parts)
-        if is_leader() and (stopping or len(made) == plan.images or time.monotonic() - saved_at > SAVE_EVERY):
+        if not stopping:  # else they are half made
+            made = [*made, *(image for pixels, _ in parts for image in pixels)][: plan.images]
+        if is_leader() and made and (stopping or len(made) == plan.images or time.monotonic() - saved_at > SAVE_EVERY):
             write_arrays(path, pixels=np.stack(made), held_out=plan.held_out)
             saved_at = time.monotonic()
         if stopping:
@@ -124,7 +127,7 @@ def _synthesise(context: Context, model: nn.Module, plan: Synthesis, stop: Calla
 
 def perform(context: Context) -> Record:
     began, hardware, view = time.monotonic(), context.hardware, context.preprocessing
-    model, synthetic = hardware.place(float_model(context)), context.run.settings.data is None
+    model, synthetic = hardware.place(float_model(context), example_input(view)), context.run.settings.data is None
     # Until there are synthetic images, noise stands in for them in the timing.
     noise = np.random.default_rng(0).integers(256, size=(64, view.size, view.size, view.channels), dtype=np.uint8)
     batches, unreadable = _batches(context, ArrayImages(noise, None) if synthetic else context.splits.train)

@@ -1,5 +1,6 @@
 """The commands. Each imports its work when it runs, so that --help stays quick."""
 
+import io
 import json
 import sys
 import warnings
@@ -116,6 +117,8 @@ def _explain(error: BaseException) -> tuple[int, str]:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     words = list(sys.argv[1:] if arguments is None else arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # names may not fit the terminal's encoding
     try:
         with warnings.catch_warnings():
             if "--debug" not in words:

@@ -138,6 +138,8 @@ def test_label_files(flat, name, content):
         ("a.JPEG 2\nb c.JPEG 1000\n", "outputs are 0 to 999"),
         ("a.JPEG 2\nz.JPEG 1\n", "line 2: 'z.JPEG' is not an image"),
         ("a.JPEG 2\na.JPEG 1\n", "a second class"),
+        ("a.JPEG 2\nb c.JPEG N/A\n", "the class 'N/A', where the others are numbers"),
+        ("2,a.JPEG\n0,b c.JPEG\n", "line 1: '2' is not an image"),
         ("490\n361\n", "needs an image's file name"),
     ],
 )

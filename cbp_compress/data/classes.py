@@ -14,7 +14,8 @@ _WAY_OUT = "Give --classes FILE with the network's class names, one a line, in t
 
 
 def clean(name: str) -> str:
-    """macOS spells accents in file names with more code points than other systems do."""
+    """One spelling of accents, also for file names from macOS, or listed in an ASCII locale."""
+    name = name.encode(errors="surrogateescape").decode(errors="surrogateescape")
     return unicodedata.normalize("NFC", name.strip())
 
 

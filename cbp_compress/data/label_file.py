@@ -59,7 +59,7 @@ def read_labels(path: Path, images: Images) -> Listing:
         # Kaggle's file follows the WordNet id with bounding boxes.
         label = re.sub(r"^(n[0-9]{8}) .*", r"\1", label)
         if _stem(name) not in positions:
-            if line[0] == "#" or (not given and not is_image(name) and number != lines[-1][0]):
+            if line[0] == "#" or (not given and not is_image(name) and not is_image(label) and number != lines[-1][0]):
                 continue  # a comment or a header
             raise InputError(f"{path}, line {number}: '{name}' is not an image in the folder. {_FORM}")
         if not label or given.setdefault(positions[_stem(name)], label) != label:
@@ -68,7 +68,11 @@ def read_labels(path: Path, images: Images) -> Listing:
         raise InputError(f"{path} gives no class for {some(missing)}. {_FORM}")
 
     labels = [given[index] for index in range(len(images))]
-    if all(re.fullmatch(r"-?[0-9]{1,9}(\.0+)?", label) for label in labels):
+    words = {label for label in labels if not re.fullmatch(r"-?[0-9]{1,9}(\.0+)?", label)}
+    if len(words) == 1 < len(set(labels)):
+        image = os.fsdecode(images.items[labels.index(word := words.pop())])
+        raise InputError(f"{path} gives '{image}' the class '{word}', where the others are numbers. Correct it.")
+    if not words:
         return Listing(replace(images, labels=np.array([int(float(label)) for label in labels], np.int64)))
     names, indices = np.unique(labels, return_inverse=True)
     return Listing(replace(images, labels=indices.astype(np.int64)), tuple(names.tolist()))

@@ -180,9 +180,10 @@ class Trainer:
                 raise Interrupted(f"Stopped and saved at step {self.done} of {steps}. Run the same command to go on.")
 
         self.hooks.close()
-        plain = replace(self.batches, augment=False, rank=0, ranks=1).stream(range(self.job.refresh_batches))
+        # Augmented as in training, since the layers after each BatchNorm have adapted to those statistics.
+        whole = replace(self.batches, rank=0, ranks=1).stream(range(self.job.refresh_batches))
         if self.job.refresh_batches:
-            refresh_batch_norms(self.model, (batch.inputs for batch in plain), self.hardware)
+            refresh_batch_norms(self.model, (batch.inputs for batch in whole), self.hardware)
         self.model.eval()
         if path:
             self.save(path)

@@ -101,8 +101,8 @@ def _device(name: str) -> torch.device:
 def _has_fast_bfloat16(device: torch.device) -> bool:
     if device.type == "cuda":
         return bool(torch.cuda.is_bf16_supported(including_emulation=False))
-    # Without AMX, a CPU gains nothing from it.
-    return device.type == "cpu" and bool(getattr(torch.cpu, "_is_amx_tile_supported", bool)() and torch.cpu._init_amx())
+    # Other CPUs emulate it, which is slower than float32.
+    return device.type == "cpu" and bool(getattr(torch.cpu, "_is_avx512_bf16_supported", bool)())
 
 
 def _keep_freed_memory() -> None:

@@ -21,14 +21,14 @@ class _RelativeError(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, target: Tensor) -> Tensor:
         difference = x - target
-        energy = target.square().mean().float().clamp_min(1e-12)
+        energy = torch.linalg.vector_norm(target).float().square().clamp_min(1e-12 * target.numel())
         ctx.save_for_backward(difference, energy)
-        return difference.square().mean().float() / energy
+        return torch.linalg.vector_norm(difference).float().square() / energy
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None]:
         difference, energy = ctx.saved_tensors
-        return difference * (gradients[0] * 2 / (energy * difference.numel())), None
+        return difference * (gradients[0] * 2 / energy), None
 
 
 def distillation_loss(logits: Tensor, teacher_logits: Tensor, temperature: float) -> Tensor:

@@ -30,11 +30,12 @@ class Recipe:
     epoch_steps: int | None = None  # None spreads g's updates evenly, in place of watching the epochs
 
     # `fast` only
-    other_lr: float = 5e-3  # of all that is not constrained
-    window_closes: float = 0.95  # as a share of the run
-    multiplier_rate: float = 30.0
-    pull: float = 10.0
-    pull_power: float = 16.0
+    other_lr: float = 3e-3  # of all that is not constrained
+    momentum: float = 0.6  # Adam's β1: more makes a weight overshoot the median that it wavers around
+    window_closes: float = 0.3  # as a share of the run
+    hold: float = 0.17
+    pull: float = 90.0
+    pull_power: float = 64.0
     augment_from_epochs: float = 0.0  # a run that sees each image about once does better without
 
     @property
@@ -46,7 +47,7 @@ class Recipe:
         return bool(self.logit_weight or self.block_weight)
 
 
-FAST = Recipe("fast", 64, 0.01, logit_weight=0.7, block_weight=50, augment_from_epochs=2)
+FAST = Recipe("fast", 64, 0.006, logit_weight=0.7, block_weight=25, augment_from_epochs=2)
 
 PAPER_NETWORKS = ("alexnet", "alexnet_bn", "resnet18", "resnet50", "googlenet", "googlenet_raw")
 

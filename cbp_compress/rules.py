@@ -19,15 +19,20 @@ class FastRule:
 
     def __init__(self, layers: Sequence[ConstrainedLayer], free: list[nn.Parameter], recipe: Recipe, steps: int):
         self.layers, self.recipe, self.steps = layers, recipe, steps
-        gaps = [(q[-1] - q[0]) / (len(q) - 1) for q in (layer.scheme.levels for layer in layers)]
-        rates = [recipe.lr * gap**1.5 for gap in gaps]
+        rates = [self._rate(layer) for layer in layers]
         groups: list[dict[str, Any]] = [
             {"params": [layer.latent for layer, r in zip(layers, rates, strict=True) if r == rate], "lr": rate}
             for rate in dict.fromkeys(rates)
         ]
         groups.append({"params": free, "lr": recipe.other_lr})
         self.initial_rates = [group["lr"] for group in groups]
-        self.optimizer = torch.optim.Adam(groups, fused=True)
+        self.optimizer = torch.optim.Adam(groups, betas=(recipe.momentum, 0.999), fused=True)
+
+    def _rate(self, layer: ConstrainedLayer) -> float:
+        return self.recipe.lr * math.pow(layer.scheme.gap, 1.5)
+
+    def _decay(self, done: int) -> float:
+        return (1 + math.cos(math.pi * done / self.steps)) / 2
 
     def g(self, done: int) -> float:
         """1 / g = (1 - progress / window_closes)²."""
@@ -36,7 +41,7 @@ class FastRule:
 
     def step(self, done: int, loss: float | None) -> None:
         for group, rate in zip(self.optimizer.param_groups, self.initial_rates, strict=True):
-            group["lr"] = rate * (1 + math.cos(math.pi * done / self.steps)) / 2
+            group["lr"] = rate * self._decay(done)
         for layer in self.layers:
             # The straight-through gradient lacks the factor a, which Adam would divide out again.
             layer.latent.grad, layer.weight.grad = layer.weight.grad, None
@@ -46,23 +51,28 @@ class FastRule:
             self._constrain(layer, done + 1)
 
     def _constrain(self, layer: ConstrainedLayer, done: int) -> None:
-        """λ += multiplier_rate cs / steps, then w moves toward its level by λ pull, never past it."""
-        scheme, g = layer.scheme, self.g(done)
-        ascent = 2 * self.recipe.multiplier_rate / self.steps  # cs is twice the distance
-        pull = self.recipe.pull * (done / self.steps) ** self.recipe.pull_power / self.steps
+        """λ += cs / steps, then w moves toward its level by λ (hold + pull), never past it.
+
+        `hold` is a share of Adam's step, so a weight that wavers between two levels needs an ever steadier
+        gradient to cross, and settles while the others can still make up for it. `pull` acts at the very end,
+        and brings in the weights that lie short of a level.
+        """
+        scheme, g, recipe = layer.scheme, self.g(done), self.recipe
+        hold = recipe.hold * self._rate(layer) * self._decay(done - 1) / scheme.gap
+        pull = recipe.pull * (done / self.steps) ** recipe.pull_power / self.steps
         tensors = (layer.latent, layer.multiplier, layer.scale, layer.weight.detach())
         for w, multiplier, scale, weight in layer.chunks(*tensors):
             w.clamp_(scheme.levels[0], scheme.levels[-1])
             level = quantize(w, scheme)
             torch.mul(level, scale, out=weight)  # the pull never changes a weight's nearest level
-            if self.recipe.constraint == "none":
+            if recipe.constraint == "none":
                 continue
             offset = torch.sub(w, level, out=level)
             if g < math.inf:
                 offset.mul_(ucs(w, scheme, g))
             reach = offset.abs()
-            multiplier.add_(reach, alpha=ascent)
-            torch.mul(multiplier, pull, out=reach)
+            multiplier.add_(reach, alpha=2 / self.steps)  # cs is twice the distance
+            torch.mul(multiplier, hold + pull, out=reach)
             w.sub_(offset.clamp_(-reach, reach))
 
     def state_dict(self) -> dict[str, Any]:

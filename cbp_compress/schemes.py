@@ -30,6 +30,11 @@ class Scheme:
     levels: tuple[float, ...]
 
     @property
+    def gap(self) -> float:
+        """The mean distance between neighbouring levels."""
+        return (self.levels[-1] - self.levels[0]) / (len(self.levels) - 1)
+
+    @property
     def name(self) -> str:
         named = [name for name, levels in NAMED.items() if levels == self.levels]
         return named[0] if named else ",".join(f"{level:.9g}" for level in self.levels)

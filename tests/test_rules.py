@@ -104,10 +104,20 @@ def test_fast_pulls_only_outside_the_window_and_never_past_a_level():
     layer = layer_of([1.0, -1.0, 1.0], per_channel=True)
     layer.latent.copy_(torch.tensor([[0.1, -0.5, 0.99]]))
     layer.multiplier[0, 2] = 50
-    recipe = replace(FAST, window_closes=1, multiplier_rate=10, pull=4, pull_power=1)
+    recipe = replace(FAST, window_closes=1, hold=0, pull=40, pull_power=1)
     step(FastRule([layer], [], recipe, 10), 4)  # then g = 4, and the window is ±0.25
-    assert layer.multiplier[0].tolist() == pytest.approx([0, 1, 50.02])  # 10 cs / 10
-    assert layer.latent[0].tolist() == pytest.approx([0.1, -0.7, 1])  # by λ × 4 × 0.5 / 10
+    assert layer.multiplier[0].tolist() == pytest.approx([0, 0.1, 50.002])  # cs / 10
+    assert layer.latent[0].tolist() == pytest.approx([0.1, -0.7, 1])  # by λ × 40 × 0.5 / 10
+
+
+def test_fast_holds_a_weight_by_a_share_of_adams_step():
+    layer = layer_of([1.0, -1.0], per_channel=True)
+    layer.latent.copy_(torch.tensor([[0.5, -0.5]]))
+    layer.multiplier[0, 1] = 0.9
+    recipe = replace(FAST, lr=0.1 / 2**1.5, hold=0.4, pull=0)
+    step(FastRule([layer], [], recipe, 10), 5)  # half way, the rate is 0.05
+    assert layer.multiplier[0].tolist() == pytest.approx([0.1, 1])
+    assert layer.latent[0].tolist() == pytest.approx([0.501, -0.51])  # by λ × 0.4 × 0.05 / 2
 
 
 def test_least_squares_scale():

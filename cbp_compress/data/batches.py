@@ -54,8 +54,9 @@ def _decode_once(images: Images, preprocessing: Preprocessing, report: Report) -
 
 def _pad_crop_flip(pixels: Pixels, rng: np.random.Generator) -> Pixels:
     count, size = pixels.shape[:2]
-    pad = max(1, size // 8)
-    padded = np.pad(pixels, ((0, 0), (pad, pad), (pad, pad), (0, 0)))
+    pad = max(1, size // 16)
+    # Black borders would shift BatchNorm's statistics away from those of the images it will see in use.
+    padded = np.pad(pixels, ((0, 0), (pad, pad), (pad, pad), (0, 0)), "reflect")
     rows, columns = rng.integers(2 * pad + 1, size=(2, count))
     windows = np.lib.stride_tricks.sliding_window_view(padded, (size, size), axis=(1, 2))
     crops: Pixels = windows[np.arange(count), rows, columns].transpose(0, 2, 3, 1)

@@ -16,12 +16,14 @@ CONSTRAINTS = {"window": "with the window", "no-window": "without the window", "
 
 
 def main() -> None:
-    given = parser(__doc__).parse_args()
+    arguments = parser(__doc__)
+    arguments.add_argument("--steps", type=int, default=300)
+    given = arguments.parse_args()
     task, rows = Task(given.checkpoint, given.data), []
     for constraint, name in CONSTRAINTS.items():
         rows.append([name])
         for recipe in (FAST, replace(FAST, logit_weight=0, block_weight=0)):
-            cbp = task.train(Job("binary", replace(recipe, constraint=constraint), 600)).cbp
+            cbp = task.train(Job("binary", replace(recipe, constraint=constraint), given.steps)).cbp
             rows[-1] += [f"{task.test_top1(cbp.pack(max_cfs=math.inf)):.2f}", f"{cbp.verify().relative_cfs:.2g}"]
     print(table(["", "top-1, distilled", "relative CFS", "top-1, labels only", "relative CFS"], rows))
 

@@ -7,6 +7,7 @@ It rewrites its table in docs/benchmarks.md, and docs/contest.svg.
 """
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -32,7 +33,6 @@ class Result:
     lr: float | None
     steps: int
     seconds: float
-    held_out: float
     top1: float
 
 
@@ -40,15 +40,18 @@ def ours(task: Task, name: str, recipe: Recipe, steps: int) -> Result:
     trained = task.train(Job("binary", recipe, steps))
     # pack() holds every weight to its level. The paper's recipe does not pass the CFS gate in so few steps.
     packed = trained.cbp.pack(max_cfs=np.inf) if recipe.is_paper else trained.cbp.pack()
-    result = Result(name, None, steps, trained.seconds, task.held_out_top1(trained.model), task.test_top1(packed))
+    result = Result(name, None, steps, trained.seconds, task.test_top1(packed))
     print(result, f"relative CFS {trained.cbp.verify().relative_cfs:.3g}", flush=True)
     return result
 
 
-def peer(task: Task, name: str, lr: float, steps: int) -> Result:
-    model, packed, seconds = run_peer(task, PEERS[name], lr, steps)
-    result = Result(name, lr, steps, seconds, task.held_out_top1(model), task.test_top1(packed))
-    print(result, flush=True)
+def peer(task: Task, name: str, rates: Sequence[float], steps: int) -> Result:
+    """Held-out images choose among the rates, and only that run meets the test split."""
+    runs = {lr: run_peer(task, PEERS[name], lr, steps) for lr in rates}
+    scores = {lr: task.held_out_top1(run.model) for lr, run in runs.items()} if len(runs) > 1 else {}
+    lr = max(scores, key=scores.get, default=rates[0])
+    result = Result(name, lr, steps, runs[lr].seconds, task.test_top1(runs[lr].pack()))
+    print(result, f"held out: {scores}", flush=True)
     return result
 
 
@@ -77,12 +80,12 @@ def main() -> None:
     results = [ours(task, OURS, FAST, count) for count in (steps // 6, steps // 2, steps)]
     seconds = results[-1].seconds
     for name, rates in RATES.items():
-        best = max((peer(task, name, lr, steps // 2) for lr in rates), key=lambda result: result.held_out)
+        best = peer(task, name, rates, steps // 2)
         results.append(best)
         if PEERS[name] is not control:
-            results.append(peer(task, name, best.lr, steps))
+            results.append(peer(task, name, [best.lr], steps))
         # Their steps are cheaper, so they get more of them: as many as fit into our time.
-        results.append(peer(task, name, best.lr, round(results[-1].steps * seconds / results[-1].seconds)))
+        results.append(peer(task, name, [best.lr], round(results[-1].steps * seconds / results[-1].seconds)))
     paper = replace(recipe_for("paper", parse_scheme("binary")), batch_size=BATCH_SIZE)
     results.append(ours(task, f"{OURS} `--recipe paper`", paper, steps))
 

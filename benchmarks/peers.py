@@ -8,6 +8,7 @@ import copy
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -78,10 +79,14 @@ def _as_binary(key: str, weight: np.ndarray) -> PackedTensor:
     return tensor
 
 
-def run_peer(
-    task: Task, make: Callable[..., Contestant], lr: float, steps: int
-) -> tuple[nn.Module, PackedModel, float]:
-    """The trained model, packed as ours is, and its training time."""
+@dataclass(frozen=True)
+class Finished:
+    model: nn.Module
+    seconds: float
+    pack: Callable[[], PackedModel]  # as ours is packed
+
+
+def run_peer(task: Task, make: Callable[..., Contestant], lr: float, steps: int) -> Finished:
     model = task.hardware.place(copy.deepcopy(task.model), task.example)
     plan = plan_layers(model, task.example, "binary", [], {})
     keys = [] if make is control else [layer.key for layer in plan if layer.scheme]
@@ -102,4 +107,5 @@ def run_peer(
 
     binary = {key: _as_binary(key, model.get_parameter(key).detach().numpy()) for key in keys}
     keep_as = "int8" if keys else "float32"
-    return model, pack_model(model, task.example, binary, [x.key for x in plan], keep_as, Metadata(task.view)), seconds
+    pack = partial(pack_model, model, task.example, binary, [x.key for x in plan], keep_as, Metadata(task.view))
+    return Finished(model, seconds, pack)

@@ -30,8 +30,10 @@ INLINE void multiply(const int width, const tile *t, int first_k, int depth) {
         UNROLL for (int o = 0; o < DENSE_OUTPUTS; o++)
             UNROLL for (int v = 0; v < width; v++) sum[o][v] = sums[o * width + v];
         for (int k = 0; k < depth; k++)
-            UNROLL for (int o = 0; o < DENSE_OUTPUTS; o++)
-                UNROLL for (int v = 0; v < width; v++) sum[o][v] += vec_all(from[o][k]) * panel[k * width + v];
+            UNROLL for (int v = 0; v < width; v++) {
+                const vec x = vec_held(panel[k * width + v]);
+                UNROLL for (int o = 0; o < DENSE_OUTPUTS; o++) sum[o][v] += vec_all(from[o][k]) * x;
+            }
         UNROLL for (int o = 0; o < DENSE_OUTPUTS; o++)
             UNROLL for (int v = 0; v < width; v++) sums[o * width + v] = sum[o][v];
     }
@@ -39,12 +41,13 @@ INLINE void multiply(const int width, const tile *t, int first_k, int depth) {
 
 INLINE void panels(const int width, const tile *t) {
     row_reader reader = first_row(t);
+    vec *restrict panel = t->work;
     memset(t->sums, 0, (size_t)ROUND_UP(t->count, DENSE_OUTPUTS) * width * sizeof(vec));
     for (int first_k = 0; reader.left; first_k += DENSE_ROWS) {
         int depth = MIN(DENSE_ROWS, reader.left);
         for (int k = 0; k < depth; k++) {
             row r = next_row(t, &reader);
-            UNROLL for (int v = 0; v < width; v++) t->work[k * width + v] = row_vector(r, v);
+            UNROLL for (int v = 0; v < width; v++) panel[k * width + v] = row_vector(r, v);
         }
         multiply(width, t, first_k, depth);
     }

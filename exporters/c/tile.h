@@ -60,7 +60,8 @@ INLINE vec row_vector(row r, int v) { return vec_keep(vec_load(r.from + v * LANE
 enum { TABLES_WORK = TABLES * MAX_PATTERNS * MAX_TILE };
 void cbp_tables(const tile *t);
 
-enum { DENSE_WIDTH = LANES == 16 ? 4 : 3, DENSE_OUTPUTS = LANES == 16 ? 6 : 4, DENSE_ROWS = 96 };
+/* As many sums as the registers hold, beside a weight for each output and one input. */
+enum { DENSE_WIDTH = LANES == 16 ? 4 : 6, DENSE_OUTPUTS = LANES == 16 ? 6 : 2, DENSE_ROWS = 96 };
 enum { DENSE_WORK = DENSE_ROWS * DENSE_WIDTH + DENSE_ROWS * DENSE_OUTPUTS / LANES };
 void cbp_dense(const tile *t);
 

@@ -49,6 +49,14 @@ INLINE vec vec_load(const float *from) {
     return x;
 }
 
+/* Keeps x in a register: with the 16 of AVX2, the compiler would load it again for each use. */
+INLINE vec vec_held(vec x) {
+#if LANES == 8
+    __asm__("" : "+x"(x));
+#endif
+    return x;
+}
+
 INLINE void vec_store(float *to, vec x) { memcpy(to, &x, sizeof x); }
 
 INLINE float vec_sum(vec x) {

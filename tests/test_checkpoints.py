@@ -114,6 +114,7 @@ def test_unusable_contents(tmp_path, held, message):
 def test_unusable_files(tmp_path):
     torch.save(STATE, tmp_path / "zip")
     torch.save(STATE, tmp_path / "old", _use_new_zipfile_serialization=False)
+    torch.save(STATE, tmp_path / "new", pickle_protocol=5)
     save_file(STATE, tmp_path / "safe")
     with warnings.catch_warnings(action="ignore"):
         torch.jit.trace(nn.Linear(2, 2), torch.ones(2)).save(tmp_path / "script")
@@ -124,6 +125,7 @@ def test_unusable_files(tmp_path):
         (whole[:place] + b"\1\2\3" + whole[place + 3 :], "fails its checksum"),
         (b"", "empty"),
         (pickle.dumps({}, 4), "protocol 4"),
+        ((tmp_path / "new").read_bytes(), "protocol 4 and up"),
         (b"version https://git-lfs.github.com/spec/v1\noid sha256:0\n", "git lfs pull"),
         ((tmp_path / "script").read_bytes(), "TorchScript"),
         ((SAMPLES / "v1.onnx").read_bytes(), "ONNX"),

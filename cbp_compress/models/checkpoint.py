@@ -64,6 +64,14 @@ def _refuse_other_formats(path: Path, head: bytes) -> None:
             )
 
 
+def _has_new_pickle(path: Path, head: bytes) -> bool:
+    """Protocols 4 and 5, whose instructions torch's safe reader lacks."""
+    if head.startswith(b"PK"):
+        with zipfile.ZipFile(path) as archive:
+            head = next((archive.read(name) for name in archive.namelist() if name.endswith("/data.pkl")), b"")
+    return head.startswith((b"\x80\x04", b"\x80\x05"))
+
+
 def read_checkpoint(path: Path, trust_pickle: bool = False) -> Any:
     """Whatever the file holds, with every tensor on the CPU."""
     head = read_bytes(path, 64)
@@ -81,7 +89,7 @@ def read_checkpoint(path: Path, trust_pickle: bool = False) -> Any:
                 f"{path} holds a pickled object ({needs[1]}), and opening it would run code from the file. "
                 "If you trust its source, pass --trust-pickle. Otherwise ask for the state dict alone."
             ) from error
-        if "legacy .tar" in str(error) or re.search(r"Unsupported operand 1(40|47|49)\b", str(error)):
+        if "legacy .tar" in str(error) or (not trust_pickle and _has_new_pickle(path, head)):
             raise InputError(
                 f"{path} is in a format that torch cannot read without letting it run code (the old tar format, "
                 "or pickle protocol 4 and up). If you trust its source, pass --trust-pickle."

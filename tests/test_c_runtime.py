@@ -15,6 +15,7 @@ from helpers import SAMPLES, mutants, resealed
 
 from cbp_compress import InputError, PackedModel
 from cbp_compress.packed import Metadata, Node, PackedTensor
+from cbp_compress.schemes import parse_scheme
 
 STRICT = "-Wall -Wextra -Werror"
 SANITIZED = f"CFLAGS=-O1 {STRICT} -fsanitize=address,undefined -fno-sanitize-recover=all"
@@ -83,8 +84,11 @@ class RandomGraph:
         if kind < 2:
             values = self.floats(*shape)
             return self.store(PackedTensor.int8(values) if kind == 1 else values.astype(["f4", "f2"][kind]))
-        codes, scale = self.rng.integers(kind, size=shape, dtype=np.uint8), self.floats(shape[0] if kind % 2 else 1)
-        return self.store(PackedTensor.from_codes(codes, tuple(sorted(self.floats(kind))), scale))
+        # The named schemes have tables of their own.
+        named = parse_scheme(self.rng.choice(["binary", "ternary", "shift1", "shift2"]).item())
+        levels = named.levels if self.pick(0, 1) else tuple(sorted(self.floats(kind)))
+        codes = self.rng.integers(len(levels), size=shape, dtype=np.uint8)
+        return self.store(PackedTensor.from_codes(codes, levels, self.floats(shape[0] if kind % 2 else 1)))
 
     def add(self, op, *inputs, **attributes):
         self.nodes.append(Node(op, (self.value, *inputs), (f"#{len(self.nodes)}",), attributes))

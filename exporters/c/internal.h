@@ -78,7 +78,7 @@ typedef struct {
     int level_count, rows, pattern_count, blocks;
     float levels[MAX_LEVELS], patterns[MAX_PATTERNS][MAX_ROWS];
     float *level_of; /* [256], by byte: it saves the kernel a mask */
-    bool signs;      /* the levels are -a and a */
+    bool signs;      /* the levels are -a and a, with or without 0 between them */
     uint64_t *words; /* [groups][blocks][outputs] for constrained weights, or */
     int8_t *bytes;   /* [groups][outputs][depth], or */
     float *floats;   /* the same */

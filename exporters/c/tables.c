@@ -23,7 +23,7 @@ INLINE void build_rows(const int width, const int count, const tile *t, row_read
 }
 
 /* The patterns of binary weights are x0 ± x1 ± x2 ± x3 ± x4, and share most of their additions. */
-INLINE void build_signs(const int width, const tile *t, row_reader *reader) {
+INLINE void build_binary(const int width, const tile *t, row_reader *reader) {
     vec *restrict entries = t->work;
     for (int table = 0; table < TABLES && reader->left; table++) {
         row rows[MAX_ROWS];
@@ -37,6 +37,22 @@ INLINE void build_signs(const int width, const tile *t, row_reader *reader) {
                 entries[4 * i] = first[i] + last[0], entries[4 * i + 1] = first[i] + last[1];
                 entries[4 * i + 2] = first[i] - last[1], entries[4 * i + 3] = first[i] - last[0];
             }
+        }
+    }
+}
+
+/* Likewise for ternary weights, in the order in which find_patterns meets them. */
+INLINE void build_ternary(const int width, const tile *t, row_reader *reader) {
+    vec *restrict entries = t->work;
+    for (int table = 0; table < TABLES && reader->left; table++) {
+        row rows[3];
+        UNROLL for (int r = 0; r < 3; r++) rows[r] = next_row(t, reader);
+        UNROLL for (int v = 0; v < width; v++, entries += MAX_PATTERNS) {
+            const vec x0 = row_vector(rows[0], v), x1 = row_vector(rows[1], v), x2 = row_vector(rows[2], v);
+            const vec last[4] = {x1 + x2, x1, x1 - x2, x2};
+            entries[4] = x0;
+            UNROLL for (int i = 0; i < 4; i++)
+                entries[i] = x0 + last[i], entries[8 - i] = x0 - last[i], entries[9 + i] = last[i];
         }
     }
 }
@@ -73,9 +89,9 @@ INLINE void run_blocks(const int width, const tile *t) {
         switch (w->rows) {
         case 1: build_rows(width, 1, t, &reader); break;
         case 2: build_rows(width, 2, t, &reader); break;
-        case 3: build_rows(width, 3, t, &reader); break;
+        case 3: w->signs ? build_ternary(width, t, &reader) : build_rows(width, 3, t, &reader); break;
         case 4: build_rows(width, 4, t, &reader); break;
-        default: w->signs ? build_signs(width, t, &reader) : build_rows(width, 5, t, &reader);
+        default: w->signs ? build_binary(width, t, &reader) : build_rows(width, 5, t, &reader);
         }
         if (count < TABLES) look_up(width, t, words, count, block == 0);
         else if (block == 0) look_up(width, t, words, TABLES, true);

@@ -7,7 +7,7 @@
 #include "vec.h"
 
 /* The widest tile whose tables stay in the first-level cache. */
-enum { MAX_TILE = LANES == 16 ? 4 : LANES == 8 ? 6 : 8 };
+enum { MAX_TILE = LANES == 16 ? 4 : LANES == 8 ? 7 : 8 };
 
 typedef struct {
     const step *s;

@@ -61,7 +61,8 @@ static void load_words(cbp_model *m, weights *w, const tensor *t) {
     memcpy(w->levels, t->levels, sizeof w->levels);
     for (w->rows = MAX_ROWS; !find_patterns(w, byte_of);) w->rows--;
     supported(m, w->pattern_count > 0);
-    w->signs = w->level_count == 2 && w->levels[0] == -w->levels[1];
+    bool only_ends = w->level_count == 2 || (w->level_count == 3 && w->levels[1] == 0);
+    w->signs = only_ends && w->levels[0] == -w->levels[w->level_count - 1];
     w->level_of = cbp_allocate(m, 256, sizeof(float));
     for (int byte = 0; byte < 256; byte++) w->level_of[byte] = w->levels[byte % MAX_LEVELS];
     w->blocks = CEIL_DIV(w->depth, w->rows * TABLES);

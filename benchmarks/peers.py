@@ -12,6 +12,7 @@ from functools import partial
 
 import numpy as np
 import torch
+from brevitas.core.function_wrapper import TensorClampSte
 from brevitas.inject.enum import ScalingImplType, StatsOp
 from brevitas.nn import QuantConv2d
 from brevitas.quant import SignedBinaryWeightPerTensorConst
@@ -33,6 +34,8 @@ class BinaryPerChannel(SignedBinaryWeightPerTensorConst):
     scaling_impl_type = ScalingImplType.STATS
     scaling_stats_op = StatsOp.AVE
     scaling_per_output_channel = True
+    # The default clamps the weights to their scale in place, which shrinks a scale taken from them at every step.
+    tensor_clamp_impl = TensorClampSte
 
 
 @dataclass(frozen=True)
@@ -106,6 +109,7 @@ def run_peer(task: Task, make: Callable[..., Contestant], lr: float, steps: int)
     seconds = time.perf_counter() - began
 
     binary = {key: _as_binary(key, model.get_parameter(key).detach().numpy()) for key in keys}
+    model.load_state_dict({key: torch.tensor(tensor.values()) for key, tensor in binary.items()}, strict=False)
     keep_as = "int8" if keys else "float32"
     pack = partial(pack_model, model, task.example, binary, [x.key for x in plan], keep_as, Metadata(task.view))
     return Finished(model, seconds, pack)

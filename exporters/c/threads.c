@@ -25,7 +25,7 @@ void cbp_stop_threads(cbp_model *m) { (void)m; }
 
 typedef struct {
     cbp_model *m;
-    float *scratch;
+    int number;
     pthread_t thread;
 } worker;
 
@@ -36,7 +36,9 @@ struct pool {
     bool closing;
     int started;
     worker workers[MAX_THREADS];
-    _Alignas(64) atomic_int next_job;
+    struct {
+        _Alignas(64) atomic_int jobs;
+    } taken[MAX_THREADS]; /* of each thread's share */
     _Alignas(64) atomic_int arrived;
     atomic_uint round;
 };
@@ -47,19 +49,22 @@ static void meet(cbp_model *m) {
     unsigned round = atomic_load(&p->round);
     if (atomic_fetch_add(&p->arrived, 1) == m->threads - 1) {
         atomic_store(&p->arrived, 0);
-        atomic_store(&p->next_job, 0);
+        for (int i = 0; i < m->threads; i++) atomic_store(&p->taken[i].jobs, 0);
         atomic_store(&p->round, round + 1);
     }
     for (int spins = 0; atomic_load(&p->round) == round; spins += spins < 4096)
         if (spins == 4096) sched_yield();
 }
 
-static void run_together(cbp_model *m, float *scratch) {
+/* A thread starts on its own share, whose input it mostly wrote itself, and then helps the others. */
+static void run_together(cbp_model *m, int thread) {
     for (const step *s = m->steps; s < m->steps + m->step_count; s++) {
-        /* Runs of neighbouring jobs, so that a thread reads and writes memory in order. */
-        int run = CEIL_DIV(s->jobs, 4 * m->threads);
-        for (int job; (job = atomic_fetch_add(&m->pool->next_job, run)) < s->jobs;)
-            for (int end = MIN(job + run, s->jobs); job < end; job++) cbp_run_job(s, job, scratch);
+        for (int i = 0; i < m->threads; i++) {
+            int owner = (thread + i) % m->threads;
+            int first = share(s->jobs, owner, m->threads), end = share(s->jobs, owner + 1, m->threads);
+            for (int job; (job = first + atomic_fetch_add(&m->pool->taken[owner].jobs, 1)) < end;)
+                cbp_run_job(s, job, m->scratch[thread]);
+        }
         meet(m);
     }
 }
@@ -73,7 +78,7 @@ static void *work(void *argument) {
         bool closing = p->closing;
         pthread_mutex_unlock(&p->lock);
         if (closing) return NULL;
-        run_together(w->m, w->scratch);
+        run_together(w->m, w->number);
     }
 }
 
@@ -90,7 +95,7 @@ void cbp_start_threads(cbp_model *m) {
     if (pthread_mutex_init(&p->lock, NULL) || pthread_cond_init(&p->wake, NULL)) cbp_fail(m, CBP_ERROR_THREADS);
     for (m->pool = p; p->started < m->threads - 1; p->started++) {
         worker *w = &p->workers[p->started];
-        w->m = m, w->scratch = m->scratch[p->started + 1];
+        w->m = m, w->number = p->started + 1;
         if (pthread_create(&w->thread, NULL, work, w)) cbp_fail(m, CBP_ERROR_THREADS);
     }
 }
@@ -101,7 +106,7 @@ void cbp_run_steps(cbp_model *m) {
         return;
     }
     wake(m->pool, false);
-    run_together(m, m->scratch[0]);
+    run_together(m, 0);
 }
 
 void cbp_stop_threads(cbp_model *m) {

@@ -31,8 +31,8 @@ static activation **find_homes(cbp_model *m) {
     return home;
 }
 
-/* The largest first, each at the lowest offset that is free for as long as it lives. */
-static size_t place(cbp_model *m, activation **home) {
+/* The largest first, each at the lowest offset that is free for as long as it lives, with a margin after it. */
+static size_t place(cbp_model *m, activation **home, size_t margin) {
     activation **order = cbp_allocate(m, m->activation_count, sizeof *order);
     int count = 0;
     for (int i = 0; i < m->activation_count; i++)
@@ -42,16 +42,26 @@ static size_t place(cbp_model *m, activation **home) {
     size_t size = 0;
     for (int i = 0; i < count; i++) {
         activation *a = order[i];
+        const size_t room = floats_in(a) + margin;
         for (int j = 0; j < i; j++) {
             const activation *b = order[j];
             bool together = a->born <= b->dies && b->born <= a->dies;
-            if (together && a->offset < b->offset + floats_in(b) && b->offset < a->offset + floats_in(a))
-                a->offset = b->offset + floats_in(b), j = -1;
+            size_t end = b->offset + floats_in(b) + margin;
+            if (together && a->offset < end && b->offset < a->offset + room) a->offset = end, j = -1;
         }
-        size = MAX(size, a->offset + floats_in(a));
+        size = MAX(size, a->offset + room);
         supported(m, size <= 4 * (size_t)MAX_FLOATS);
     }
     return size;
+}
+
+/* A convolution loads whole vectors around its input, and masks the lanes that lie outside.
+ * Those lanes must be in the arena, and where no other thread writes. */
+static size_t overreach(const step *s) {
+    int64_t most = 0, past_channel = (int64_t)s->vectors * LANES - (int64_t)s->channel_step;
+    for (int tap = 0; tap < s->tap_count; tap++)
+        most = MAX(most, MAX(-(int64_t)s->taps[tap], MAX(s->taps[tap], 0) + past_channel));
+    return (size_t)most;
 }
 
 void cbp_plan(cbp_model *m) {
@@ -60,15 +70,13 @@ void cbp_plan(cbp_model *m) {
         size_t (*plan)(step *, int) = s->kind == LINEAR ? cbp_plan_linear : cbp_plan_channels;
         size_t needed = (s->kind == CONVOLVE ? cbp_plan_convolve : plan)(s, m->threads);
         scratch = MAX(scratch, needed);
-        /* A convolution loads whole vectors around its input, and masks the lanes that lie outside. */
-        for (int tap = 0; tap < s->tap_count; tap++)
-            margin = MAX(margin, (size_t)abs(s->taps[tap]) + (size_t)(s->vectors + 1) * LANES);
+        margin = MAX(margin, overreach(s));
     }
     supported(m, scratch <= MAX_FLOATS && margin <= MAX_FLOATS);
     margin = ROUND_UP(margin, ALIGN);
 
     activation **home = find_homes(m);
-    float *arena = cbp_allocate(m, place(m, home) + 2 * margin, sizeof(float));
+    float *arena = cbp_allocate(m, margin + place(m, home, margin), sizeof(float));
     for (int i = 0; i < m->activation_count; i++) m->activations[i].data = arena + margin + home[i]->offset;
     for (int thread = 0; thread < m->threads; thread++) m->scratch[thread] = cbp_allocate(m, scratch, sizeof(float));
 }

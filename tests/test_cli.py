@@ -117,6 +117,16 @@ def test_a_pickled_module_and_unreadable_images(cli, checkpoint, data, tmp_path)
     assert all(f"{split}/red/0.png cannot be read" in done.err for split in ("train", "val"))
 
 
+@pytest.mark.parametrize("flags", [[], ["--debug"]])
+def test_libraries_warn_only_under_debug(cli, checkpoint, tmp_path, caplog, recwarn, flags):
+    (tmp_path / "noisy.py").write_text(
+        "import logging, warnings, helpers\n"
+        "def build(): logging.warning('logged'); warnings.warn('warned'); return helpers.Tiny()"
+    )
+    cli("load", checkpoint, "--arch", "noisy.py:build", "--size", 8, "--out", "run", *flags)
+    assert ("logged" in caplog.messages) == ("warned" in [str(each.message) for each in recwarn]) == bool(flags)
+
+
 def test_names_stay_text(cli, tiny, tmp_path):
     names = ("<img src=x onerror=alert(1)>", "[bold red]x", "\x1b[2J$\\y$")
     write_classes(tmp_path / "d", 10, names=names)

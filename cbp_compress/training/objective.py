@@ -21,9 +21,10 @@ class _RelativeError(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, target: Tensor) -> Tensor:
         difference = x - target
-        energy = torch.linalg.vector_norm(target).float().square().clamp_min(1e-12 * target.numel())
+        energy: Tensor = torch.linalg.vector_norm(target).float().square().clamp_min(1e-12 * target.numel())
         ctx.save_for_backward(difference, energy)
-        return torch.linalg.vector_norm(difference).float().square() / energy
+        error: Tensor = torch.linalg.vector_norm(difference).float().square()
+        return error / energy
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None]:

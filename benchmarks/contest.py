@@ -23,7 +23,8 @@ from cbp_compress.training.trainer import Job
 
 OURS = "cbp-compress"
 PEERS = {"Brevitas": brevitas, "PARQ": parq, "float, fine-tuned": control}
-RATES = {"Brevitas": (2e-3, 5e-3, 1.2e-2), "PARQ": (2e-3, 5e-3, 1.2e-2), "float, fine-tuned": (1e-4, 5e-4)}
+SWEEP = (1e-3, 2e-3, 5e-3, 1.2e-2)
+RATES = {"Brevitas": SWEEP, "PARQ": SWEEP, "float, fine-tuned": (1e-4, 5e-4)}
 START, END = "<!-- contest -->\n", "<!-- /contest -->\n"
 
 

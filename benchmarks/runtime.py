@@ -97,7 +97,7 @@ def peak_kilobytes(command: list[str | Path]) -> int:
 
 
 def compare(arch: str, threads: int, folder: Path, rounds: int) -> tuple[list[object], list[list[object]]]:
-    """The contestants take turns, so that a slow spell of the machine hits them all."""
+    """The contestants take turns, and each counts its fastest: a shared host has slow spells, which only add time."""
     forms = [form.name for form in quantization.QuantFormat]
     timers = {n: onnxruntime_timer(folder / f"{arch}-{n}.onnx", threads) for n in ("float", *forms)}
     if threads == 1:
@@ -109,7 +109,7 @@ def compare(arch: str, threads: int, folder: Path, rounds: int) -> tuple[list[ob
                 time_c, cbp_run(folder, build, folder / f"{arch}-{scheme}.cbp", threads)
             )
     turns = [{name: timer() for name, timer in timers.items()} for _ in range(rounds)]
-    ms = {name: median(turn[name] for turn in turns) for name in timers}
+    ms = {name: min(turn[name] for turn in turns) for name in timers}
     int8 = min(ms[form] for form in forms)
     packed = f"{ms['packed'] / ms['float']:.2f}×" if "packed" in ms else ""
     rows = []
@@ -123,7 +123,7 @@ def compare(arch: str, threads: int, folder: Path, rounds: int) -> tuple[list[ob
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="for the models and builds, which are reused")
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=11)
     arguments = parser.parse_args()
     folder, archs = arguments.folder.resolve(), ("resnet18", "resnet50")
     logging.disable(logging.WARNING)

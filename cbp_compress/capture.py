@@ -2,7 +2,6 @@
 
 import io
 import logging
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from dataclasses import dataclass
@@ -16,6 +15,7 @@ from torch import Tensor, nn
 
 from cbp_compress.errors import InputError, first_line
 from cbp_compress.packed import INPUT, OPSET, Attribute, Node, PackedTensor
+from cbp_compress.quiet import without_warnings
 from cbp_compress.state import SCALE, SHIFT, canonical_keys, folded_batch_norms
 
 
@@ -40,14 +40,8 @@ def capture(model: nn.Module, example: Tensor) -> Graph:
 @contextmanager
 def _quiet() -> Iterator[None]:
     """The exporter warns, logs and prints about matters that the user cannot act on."""
-    level = logging.root.manager.disable
-    logging.disable(logging.CRITICAL)
-    try:
-        with warnings.catch_warnings(), redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
-            warnings.simplefilter("ignore")
-            yield
-    finally:
-        logging.disable(level)
+    with without_warnings(logging.CRITICAL), redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
+        yield
 
 
 def _export(model: nn.Module, example: Tensor) -> ir.Graph:

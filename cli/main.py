@@ -2,11 +2,9 @@
 
 import io
 import json
-import logging
 import sys
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import click
@@ -14,6 +12,7 @@ from cbp_compress.cli.options import OPTIONS, SETTINGS
 from cbp_compress.cli.ranks import is_leader
 
 from cbp_compress.errors import CBPError, GateError, InputError, Interrupted, first_line
+from cbp_compress.quiet import without_warnings
 
 Result = dict[str, Any]
 
@@ -117,24 +116,12 @@ def _explain(error: BaseException) -> tuple[int, str]:
     return 1, f"{first_line(error)}. This was not expected: run again with --debug to see where it happened."
 
 
-@contextmanager
-def _without_warnings() -> Iterator[None]:
-    """torch warns through both modules."""
-    level = logging.root.manager.disable
-    logging.disable(logging.WARNING)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
-    finally:
-        logging.disable(level)
-
-
 def main(arguments: Sequence[str] | None = None) -> None:
     words = list(sys.argv[1:] if arguments is None else arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # names may not fit the terminal's encoding
     try:
-        with nullcontext() if "--debug" in words else _without_warnings():
+        with nullcontext() if "--debug" in words else without_warnings():
             code = cli.main(words or ["--help"], "cbp-compress", standalone_mode=False)
     except Exception as error:
         from cbp_compress.cli.terminal import print_error

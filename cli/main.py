@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 from cbp_compress.cli.options import OPTIONS, SETTINGS
-from cbp_compress.cli.ranks import is_leader
+from cbp_compress.cli.ranks import is_distributed, is_leader
 
 from cbp_compress.errors import CBPError, GateError, InputError, Interrupted, first_line
 from cbp_compress.quiet import without_warnings
@@ -127,7 +127,15 @@ def main(arguments: Sequence[str] | None = None) -> None:
         from cbp_compress.cli.terminal import print_error
 
         code, message = _explain(error)
-        print_error(message, error if "--debug" in words else None)
+        if isinstance(error, GateError) and not is_leader():
+            code = 0  # torchrun would kill the leader while it writes the report
+        else:
+            print_error(message, error if "--debug" in words else None)
         if "--json" in words and is_leader():
             print(json.dumps(getattr(error, "result", {}) | {"error": message, "exit_code": code}))
+    # After any other error a collective may be pending, and leaving would wait for it.
+    if is_distributed() and code in (None, 0, 3):
+        from cbp_compress.training.hardware import leave_ranks
+
+        leave_ranks()
     sys.exit(code or 0)

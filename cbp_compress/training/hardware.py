@@ -1,10 +1,12 @@
 """Where the work runs: the device, its precision, and the other ranks under torchrun."""
 
 import ctypes
+import gc
 import os
 import platform
 from dataclasses import dataclass
 from datetime import timedelta
+from importlib import import_module
 from typing import Any, TypeVar
 
 import torch
@@ -122,5 +124,14 @@ def find_hardware(device: str = "auto", precision: str = "auto") -> Hardware:
     if int(os.environ.get("WORLD_SIZE", 1)) == 1:
         return Hardware(place, bfloat16)
     if not dist.is_initialized():
+        # torch would import this later, and its default arguments would then keep the group alive for good.
+        import_module("torch.distributed.nn")
         dist.init_process_group("cpu:gloo,cuda:nccl" if place.type == "cuda" else "gloo", timeout=timedelta(hours=2))
     return Hardware(place, bfloat16, dist.get_rank(), dist.get_world_size())
+
+
+def leave_ranks() -> None:
+    """End the group's threads: one that frees a tensor while Python shuts down aborts the process."""
+    if dist.is_initialized():
+        gc.collect()  # they end with the last reference, and a dropped DistributedDataParallel may hold one
+        dist.destroy_process_group()

@@ -1,0 +1,78 @@
+"""Two ranks under torchrun, on this machine's loopback."""
+
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+import torch
+
+# The command line, leaving behind each rank's trained state and how it ended.
+ENTRY = """
+import json, os, sys, time, torch
+from pathlib import Path
+from cbp_compress.cli.main import main
+from cbp_compress.training.trainer import Trainer
+
+rank, run = os.environ["RANK"], Trainer.run
+def run_and_show(self, *arguments):
+    run(self, *arguments)
+    torch.save((self.cbp.state_dict()["layers"], self.cbp.g, self.done), f"state{rank}")
+Trainer.run = run_and_show
+
+def gloo_threads():
+    try:
+        return [name for path in Path("/proc/self/task").glob("*/comm") if "gloo" in (name := path.read_text())]
+    except OSError:  # one ended just now
+        return gloo_threads()
+
+try:
+    main(sys.argv[1:])
+except SystemExit as stop:
+    for _ in range(50):  # Linux lists a joined thread a moment longer
+        time.sleep(0.1 if gloo_threads() else 0)
+    Path(f"end{rank}").write_text(json.dumps([stop.code, gloo_threads()]))
+    raise
+"""
+
+
+@pytest.fixture
+def torchrun(tiny, data, tmp_path):
+    def run(*options):
+        (tmp_path / "entry.py").write_text(ENTRY)
+        words = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--nnodes=1"]
+        words += ["--local-addr=127.0.0.1", "--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "entry.py"]
+        words += ["quantize", *tiny, "--scheme", "binary", "--data", data, "--out", "r", "--json", *options]
+        environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
+        return subprocess.run(
+            [str(word) for word in words], cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=240
+        )
+
+    return run
+
+
+def endings(folder):
+    """Each rank's exit code, and the gloo threads it left running, which now and then abort Python's exit."""
+    return [json.loads((folder / f"end{rank}").read_text()) for rank in (0, 1)]
+
+
+@pytest.mark.parametrize("recipe", ["fast", "paper"])
+def test_the_ranks_agree_and_end_cleanly(torchrun, tmp_path, recipe):
+    budget = ["--epochs", 8, "--max-cfs", 9] if recipe == "paper" else []  # fast plans by the clock
+    done = torchrun("--recipe", recipe, *budget)
+    assert done.returncode == 0, done.stderr
+    summary = json.loads(done.stdout)  # one object, so one rank printed
+    assert (summary["images"], summary["models"]["float"]["top1"], done.stderr.count("2 ranks")) == (15, 100, 1)
+    first, second = (torch.load(tmp_path / f"state{rank}") for rank in (0, 1))
+    torch.testing.assert_close(first, second, rtol=0, atol=0)
+    assert any(layer["multiplier"].any() for layer in first[0].values())
+    assert endings(tmp_path) == [[0, []], [0, []]]
+
+
+def test_the_first_rank_alone_reports_a_failed_gate(torchrun, tmp_path):
+    done = torchrun("--recipe", "paper", "--epochs", 1)
+    assert done.returncode != 0
+    assert (tmp_path / "r" / "report.html").exists(), done.stderr
+    assert (json.loads(done.stdout)["exit_code"], done.stderr.count("Error: The relative CFS")) == (3, 1)
+    assert endings(tmp_path) == [[3, []], [0, []]]

@@ -46,12 +46,12 @@ def ours(task: Task, name: str, recipe: Recipe, steps: int) -> Result:
     return result
 
 
-def peer(task: Task, name: str, rates: Sequence[float], steps: int) -> Result:
+def peer(task: Task, name: str, rates: Sequence[float], steps: int, seconds: float = 0) -> Result:
     """Held-out images choose among the rates, and only that run meets the test split."""
-    runs = {lr: run_peer(task, PEERS[name], lr, steps) for lr in rates}
+    runs = {lr: run_peer(task, PEERS[name], lr, steps, seconds) for lr in rates}
     scores = {lr: task.held_out_top1(run.model) for lr, run in runs.items()} if len(runs) > 1 else {}
     lr = max(scores, key=scores.get, default=rates[0])
-    result = Result(name, lr, steps, runs[lr].seconds, task.test_top1(runs[lr].pack()))
+    result = Result(name, lr, runs[lr].steps, runs[lr].seconds, task.test_top1(runs[lr].pack()))
     print(result, f"held out: {scores}", flush=True)
     return result
 
@@ -86,7 +86,7 @@ def main() -> None:
         if PEERS[name] is not control:
             results.append(peer(task, name, [best.lr], steps))
         # Their steps are cheaper, so they get more of them: as many as fit into our time.
-        results.append(peer(task, name, [best.lr], round(results[-1].steps * seconds / results[-1].seconds)))
+        results.append(peer(task, name, [best.lr], steps, seconds))
     paper = replace(recipe_for("paper", parse_scheme("binary")), batch_size=BATCH_SIZE)
     results.append(ours(task, f"{OURS} `--recipe paper`", paper, steps))
 

@@ -42,13 +42,14 @@ class BinaryPerChannel(SignedBinaryWeightPerTensorConst):
 class Contestant:
     optimizer: torch.optim.Optimizer
     finish: Callable[[], None] = lambda: None  # leaves the model with plain layers and its final weights
+    plan: Callable[[int], None] = lambda steps: None  # tells it how many steps there will be
 
 
-def control(model: nn.Module, keys: list[str], lr: float, steps: int) -> Contestant:
+def control(model: nn.Module, keys: list[str], lr: float) -> Contestant:
     return Contestant(torch.optim.Adam(model.parameters(), lr, fused=True))
 
 
-def brevitas(model: nn.Module, keys: list[str], lr: float, steps: int) -> Contestant:
+def brevitas(model: nn.Module, keys: list[str], lr: float) -> Contestant:
     plain = {name: model.get_submodule(name) for name in map(layer_name, keys)}
     for name, conv in plain.items():
         shape = (conv.in_channels, conv.out_channels, conv.kernel_size, conv.stride, conv.padding)
@@ -64,14 +65,18 @@ def brevitas(model: nn.Module, keys: list[str], lr: float, steps: int) -> Contes
     return Contestant(torch.optim.Adam(model.parameters(), lr, fused=True), finish)
 
 
-def parq(model: nn.Module, keys: list[str], lr: float, steps: int) -> Contestant:
+def parq(model: nn.Module, keys: list[str], lr: float) -> Contestant:
     weights = [model.get_parameter(key) for key in keys]
     for weight in weights:
         weight.data = weight.data.contiguous()  # PARQ's rounding is lost on a channels_last weight
     others = [parameter for key, parameter in model.named_parameters() if key not in keys]
     adam = torch.optim.Adam([{"params": weights, "quant_bits": 1}, {"params": others}], lr)
-    prox = ProxPARQ(anneal_start=0, anneal_end=int(0.8 * steps))
-    return Contestant(QuantOptimizer(adam, LSBQuantizer(), prox, quant_period=1, quant_per_channel=True))
+    prox = ProxPARQ(anneal_start=0, anneal_end=1)
+
+    def plan(steps: int) -> None:
+        prox.anneal_end = int(0.8 * steps)
+
+    return Contestant(QuantOptimizer(adam, LSBQuantizer(), prox, quant_period=1, quant_per_channel=True), plan=plan)
 
 
 def _as_binary(key: str, weight: np.ndarray) -> PackedTensor:
@@ -85,18 +90,25 @@ def _as_binary(key: str, weight: np.ndarray) -> PackedTensor:
 @dataclass(frozen=True)
 class Finished:
     model: nn.Module
+    steps: int
     seconds: float
     pack: Callable[[], PackedModel]  # as ours is packed
 
 
-def run_peer(task: Task, make: Callable[..., Contestant], lr: float, steps: int) -> Finished:
+def run_peer(task: Task, make: Callable[..., Contestant], lr: float, steps: int, seconds: float = 0) -> Finished:
+    """Given `seconds`, `steps` is a first guess, and the schedule follows the clock."""
     model = task.hardware.place(copy.deepcopy(task.model), task.example)
     plan = plan_layers(model, task.example, "binary", [], {})
     keys = [] if make is control else [layer.key for layer in plan if layer.scheme]
     began, batches = time.perf_counter(), task.batches(BATCH_SIZE, augment=False)
-    contestant = make(model, keys, lr, steps)
+    contestant = make(model, keys, lr)
     model.train()
-    for step, batch in enumerate(batches.stream(range(steps))):
+    for step, batch in enumerate(batches.stream(range(10**6))):
+        if seconds and step >= 10:  # the first steps are slower
+            steps = max(step, round(step * seconds / (time.perf_counter() - began)))
+        if step == steps:
+            break
+        contestant.plan(steps)
         for group in contestant.optimizer.param_groups:
             group["lr"] = lr * (1 + np.cos(np.pi * step / steps)) / 2
         with task.hardware.autocast():
@@ -106,10 +118,10 @@ def run_peer(task: Task, make: Callable[..., Contestant], lr: float, steps: int)
         model.zero_grad()
     contestant.finish()
     refresh_batch_norms(model, (batches[step].inputs for step in range(max(2, steps // 20))), task.hardware)
-    seconds = time.perf_counter() - began
+    taken = time.perf_counter() - began
 
     binary = {key: _as_binary(key, model.get_parameter(key).detach().numpy()) for key in keys}
     model.load_state_dict({key: torch.tensor(tensor.values()) for key, tensor in binary.items()}, strict=False)
     keep_as = "int8" if keys else "float32"
     pack = partial(pack_model, model, task.example, binary, [x.key for x in plan], keep_as, Metadata(task.view))
-    return Finished(model, seconds, pack)
+    return Finished(model, steps, taken, pack)

@@ -2,8 +2,7 @@
 
 import io
 import logging
-from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from contextlib import redirect_stderr, redirect_stdout
 from dataclasses import dataclass
 from typing import Any
 
@@ -37,17 +36,11 @@ def capture(model: nn.Module, example: Tensor) -> Graph:
     return Graph(nodes, lowered.outputs, constants, {name: shapes[name] for name in read if name in shapes})
 
 
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """The exporter warns, logs and prints about matters that the user cannot act on."""
-    with without_warnings(logging.CRITICAL), redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
-        yield
-
-
 def _export(model: nn.Module, example: Tensor) -> ir.Graph:
     batch = torch.cat([example[:1], example[:1]]).contiguous()  # a batch of 1 would be baked in
     try:
-        with _quiet():
+        # The exporter warns, logs and prints about matters that the user cannot act on.
+        with without_warnings(logging.CRITICAL), redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
             program = torch.onnx.export(
                 model,
                 (batch,),

@@ -9,10 +9,10 @@ from typing import Any
 
 import click
 from cbp_compress.cli.options import OPTIONS, SETTINGS
-from cbp_compress.cli.ranks import is_distributed, is_leader
 
 from cbp_compress.errors import CBPError, GateError, InputError, Interrupted, first_line
 from cbp_compress.quiet import without_warnings
+from cbp_compress.ranks import is_distributed, is_leader
 
 Result = dict[str, Any]
 

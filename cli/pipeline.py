@@ -9,7 +9,6 @@ from typing import Any
 
 from cbp_compress.cli.context import Context, optional_path
 from cbp_compress.cli.gates import gates_of
-from cbp_compress.cli.ranks import is_distributed, is_leader
 from cbp_compress.cli.run import Record, Run, locked
 from cbp_compress.cli.settings import STAGES, Settings
 from cbp_compress.cli.shell import command
@@ -19,6 +18,7 @@ from cbp_compress.data.splits import Data
 from cbp_compress.errors import GateError, InputError
 from cbp_compress.files import sha256
 from cbp_compress.progress import Report
+from cbp_compress.ranks import is_distributed, is_leader
 
 _ON_EVERY_RANK = ("load", "train", "verify")
 

@@ -6,7 +6,6 @@ import time
 from types import TracebackType
 from typing import Any, Self
 
-from cbp_compress.cli.ranks import is_leader
 from cbp_compress.cli.shell import duration
 from cbp_compress.cli.views import VIEWS
 from cbp_compress.cli.wording import printable
@@ -16,6 +15,7 @@ from rich.text import Text
 from rich.traceback import Traceback
 
 from cbp_compress.progress import Progress
+from cbp_compress.ranks import is_leader
 
 _LINE_EVERY = 15.0  # seconds between plain progress lines
 

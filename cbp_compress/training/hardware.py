@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from cbp_compress.errors import InputError
 from cbp_compress.plan import try_model
 from cbp_compress.preprocessing import Floats, Preprocessing
+from cbp_compress.ranks import is_distributed
 
 T = TypeVar("T")
 
@@ -121,7 +122,7 @@ def find_hardware(device: str = "auto", precision: str = "auto") -> Hardware:
     if place.type == "cpu":
         _keep_freed_memory()
     bfloat16 = _has_fast_bfloat16(place) if precision == "auto" else precision == "bfloat16"
-    if int(os.environ.get("WORLD_SIZE", 1)) == 1:
+    if not is_distributed():
         return Hardware(place, bfloat16)
     if not dist.is_initialized():
         # torch would import this later, and its default arguments would then keep the group alive for good.

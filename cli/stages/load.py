@@ -3,7 +3,6 @@
 from dataclasses import asdict, replace
 
 from cbp_compress.cli.context import Context
-from cbp_compress.cli.ranks import is_leader
 from cbp_compress.cli.run import Record
 from cbp_compress.cli.settings import Settings
 from cbp_compress.cli.stages.models import best_classes, save_weights
@@ -17,6 +16,7 @@ from cbp_compress.models.loading import load_model
 from cbp_compress.packed import layer_name
 from cbp_compress.plan import plan_layers, try_model
 from cbp_compress.preprocessing import Preprocessing
+from cbp_compress.ranks import is_leader
 from cbp_compress.training.hardware import example_input, logits_of
 
 

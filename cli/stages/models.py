@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 from cbp_compress.cli.context import Context
-from cbp_compress.cli.ranks import is_leader
 from torch import nn
 
 from cbp_compress.cbp import CBP
@@ -21,6 +20,7 @@ from cbp_compress.models.loading import PICKLED, build_model, load_model
 from cbp_compress.models.weights import find_weights
 from cbp_compress.preprocessing import Preprocessing
 from cbp_compress.progress import silent
+from cbp_compress.ranks import is_leader
 from cbp_compress.recipes import recipe_for
 from cbp_compress.schemes import parse_scheme
 from cbp_compress.training.hardware import example_input

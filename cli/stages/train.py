@@ -10,7 +10,6 @@ from dataclasses import asdict, replace
 
 import numpy as np
 from cbp_compress.cli.context import Context
-from cbp_compress.cli.ranks import is_leader
 from cbp_compress.cli.run import Record, read_json, write_json
 from cbp_compress.cli.shell import duration
 from cbp_compress.cli.stages.models import float_model, job_for
@@ -21,6 +20,7 @@ from cbp_compress.data.images import ArrayImages, Images
 from cbp_compress.errors import InputError, Interrupted
 from cbp_compress.files import write_arrays
 from cbp_compress.progress import Progress, silent
+from cbp_compress.ranks import is_leader
 from cbp_compress.recipes import PAPER_NETWORKS
 from cbp_compress.training.budget import measure_costs, steps_within
 from cbp_compress.training.hardware import example_input

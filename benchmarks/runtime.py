@@ -19,12 +19,12 @@ from statistics import median
 import numpy as np
 import onnxruntime
 import torch
-from cbp_compress.exporters import load_cbp, save_cbp, save_onnx
-from cbp_compress.exporters.c_folder import write_sources
 from common import SCHEMES, initialised, table
 from onnxruntime import quantization
 
 from cbp_compress import CBP
+from cbp_compress.exporters import load_cbp, save_cbp, save_onnx
+from cbp_compress.exporters.c_folder import write_sources
 
 IMAGE = np.random.default_rng(0).standard_normal((1, 3, 224, 224), np.float32)
 BUILDS = {"native": "-march=native"} | ({"AVX2": "-mavx2 -mfma"} if platform.machine() == "x86_64" else {})

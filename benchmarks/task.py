@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from cbp_compress.exporters import Predictor, save_onnx
 from torch import nn
 
 from cbp_compress import CBP, PackedModel
@@ -16,6 +15,7 @@ from cbp_compress.data.batches import Batches
 from cbp_compress.data.images import Images
 from cbp_compress.data.scoring import Predict, rank_classes, score
 from cbp_compress.data.splits import Data, hold_out
+from cbp_compress.exporters import Predictor, save_onnx
 from cbp_compress.models.loading import load_model
 from cbp_compress.progress import silent
 from cbp_compress.training.hardware import example_input, find_hardware

@@ -9,7 +9,6 @@ from cbp_compress.cli.config import read_config
 from cbp_compress.cli.pipeline import new_or_old_run, old_run, run_stages
 from cbp_compress.cli.run import Record, Run
 from cbp_compress.cli.settings import BUDGETS, STAGES, Settings
-
 from cbp_compress.demo import SETTINGS as DEMO
 from cbp_compress.errors import InputError
 from cbp_compress.progress import Report

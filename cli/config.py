@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 import click
-from cbp_compress.cli.options import PATHS, SETTINGS
 
+from cbp_compress.cli.options import PATHS, SETTINGS
 from cbp_compress.errors import InputError, suggest
 from cbp_compress.files import read_text
 

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from cbp_compress.cli.run import Run
 from numpy.typing import NDArray
 
+from cbp_compress.cli.run import Run
 from cbp_compress.data.classes import read_classes
 from cbp_compress.data.images import ArrayImages
 from cbp_compress.data.splits import Data, Splits

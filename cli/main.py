@@ -8,8 +8,8 @@ from contextlib import nullcontext
 from typing import Any
 
 import click
-from cbp_compress.cli.options import OPTIONS, SETTINGS
 
+from cbp_compress.cli.options import OPTIONS, SETTINGS
 from cbp_compress.errors import CBPError, GateError, InputError, Interrupted, first_line
 from cbp_compress.quiet import without_warnings
 from cbp_compress.ranks import is_distributed, is_leader

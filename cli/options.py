@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 import click
-from cbp_compress.cli.settings import FORMATS
 
+from cbp_compress.cli.settings import FORMATS
 from cbp_compress.errors import InputError
 from cbp_compress.recipes import RECIPES
 from cbp_compress.schemes import STORAGES, parse_scheme

@@ -13,7 +13,6 @@ from cbp_compress.cli.run import Record, Run, locked
 from cbp_compress.cli.settings import STAGES, Settings
 from cbp_compress.cli.shell import command
 from cbp_compress.cli.summary import summarise, write_summary
-
 from cbp_compress.data.splits import Data
 from cbp_compress.errors import GateError, InputError
 from cbp_compress.files import sha256

@@ -6,14 +6,14 @@ import time
 from types import TracebackType
 from typing import Any, Self
 
-from cbp_compress.cli.shell import duration
-from cbp_compress.cli.views import VIEWS
-from cbp_compress.cli.wording import printable
 from rich import progress
 from rich.console import Console
 from rich.text import Text
 from rich.traceback import Traceback
 
+from cbp_compress.cli.shell import duration
+from cbp_compress.cli.views import VIEWS
+from cbp_compress.cli.wording import printable
 from cbp_compress.progress import Progress
 from cbp_compress.ranks import is_leader
 

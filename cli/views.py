@@ -4,12 +4,12 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from cbp_compress.cli.shell import command, short
-from cbp_compress.cli.wording import MODEL_NAMES, percent, printable, size
 from rich import box
 from rich.table import Table
 from rich.text import Text
 
+from cbp_compress.cli.shell import command, short
+from cbp_compress.cli.wording import MODEL_NAMES, percent, printable, size
 from cbp_compress.preprocessing import Preprocessing
 
 Result = dict[str, Any]

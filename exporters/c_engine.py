@@ -7,9 +7,9 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from cbp_compress.exporters.c_folder import write_sources
 
 from cbp_compress.errors import CBPError, InputError
+from cbp_compress.exporters.c_folder import write_sources
 from cbp_compress.preprocessing import Floats
 
 

@@ -3,9 +3,9 @@
 from pathlib import Path
 
 import numpy as np
-from cbp_compress.exporters.cbp_file import save_cbp
 
 from cbp_compress.errors import InputError
+from cbp_compress.exporters.cbp_file import save_cbp
 from cbp_compress.files import StrPath, write_whole
 from cbp_compress.packed import Node, PackedModel, PackedTensor
 

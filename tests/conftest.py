@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 import torch
-from cbp_compress.cli.main import main
 from helpers import TINY, Tiny, write_classes
 
 from cbp_compress import CBP, Preprocessing
+from cbp_compress.cli.main import main
 
 
 @dataclass

@@ -4,12 +4,12 @@ import io
 import numpy as np
 import pytest
 import torch
-from cbp_compress.exporters import Predictor, load_cbp, save_cbp, save_onnx
 from helpers import Tiny
 from torch import nn
 
 import cbp_compress
 from cbp_compress import CBP, GateError, InputError, exporters, load_into
+from cbp_compress.exporters import Predictor, load_cbp, save_cbp, save_onnx
 from cbp_compress.plan import plan_layers
 
 IMAGES = torch.randn(4, 3, 8, 8, generator=torch.Generator().manual_seed(0))

@@ -9,11 +9,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from cbp_compress.exporters import Predictor, load_cbp, save_c, save_cbp
-from cbp_compress.exporters.c_folder import OPERATORS, SOURCES, check_supported
 from helpers import SAMPLES, mutants, resealed
 
 from cbp_compress import InputError, PackedModel
+from cbp_compress.exporters import Predictor, load_cbp, save_c, save_cbp
+from cbp_compress.exporters.c_folder import OPERATORS, SOURCES, check_supported
 from cbp_compress.packed import Metadata, Node, PackedTensor
 from cbp_compress.schemes import parse_scheme
 

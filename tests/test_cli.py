@@ -7,10 +7,10 @@ import sys
 import numpy as np
 import pytest
 import torch
-from cbp_compress.cli.main import cli as group
-from cbp_compress.exporters.cbp_file import load_cbp, save_cbp
 from helpers import SAMPLES, TINY, Tiny, write_classes
 
+from cbp_compress.cli.main import cli as group
+from cbp_compress.exporters.cbp_file import load_cbp, save_cbp
 from cbp_compress.packed import PackedTensor
 
 

@@ -1,10 +1,11 @@
 import re
 
 import pytest
+from helpers import ROOT, SAMPLES
+
 from cbp_compress.cli.main import cli
 from cbp_compress.cli.options import OPTIONS
 from cbp_compress.exporters import load_cbp
-from helpers import ROOT, SAMPLES
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

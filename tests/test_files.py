@@ -9,12 +9,12 @@ import numpy as np
 import onnx
 import onnxruntime
 import pytest
-from cbp_compress.exporters import Predictor, load_cbp, save_cbp, save_onnx
-from cbp_compress.exporters.cbp_file import to_bytes
-from cbp_compress.exporters.contents import read_contents
 from helpers import ROOT, SAMPLES, mutants, resealed
 
 from cbp_compress import InputError
+from cbp_compress.exporters import Predictor, load_cbp, save_cbp, save_onnx
+from cbp_compress.exporters.cbp_file import to_bytes
+from cbp_compress.exporters.contents import read_contents
 from cbp_compress.packed import PackedTensor
 
 SAMPLE = SAMPLES / "v1.cbp"

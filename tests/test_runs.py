@@ -11,10 +11,10 @@ from pathlib import Path
 
 import pytest
 import torch
-from cbp_compress.cli.run import locked
-from cbp_compress.cli.stages import train as train_stage
 from helpers import SAMPLES, TINY, command
 
+from cbp_compress.cli.run import locked
+from cbp_compress.cli.stages import train as train_stage
 from cbp_compress.training import trainer
 
 

@@ -7,7 +7,6 @@ from cbp_compress.cli.run import Record
 from cbp_compress.cli.settings import FORMATS
 from cbp_compress.exporters import load_cbp, save_c, save_cbp, save_onnx
 from cbp_compress.exporters.c_folder import check_supported
-
 from cbp_compress.files import sha256
 
 

@@ -6,7 +6,6 @@ from cbp_compress.cli.context import Context
 from cbp_compress.cli.run import Record
 from cbp_compress.cli.settings import Settings
 from cbp_compress.cli.stages.models import best_classes, save_weights
-
 from cbp_compress.data.classes import imagenet_ids
 from cbp_compress.data.scoring import Score, score
 from cbp_compress.errors import InputError, some

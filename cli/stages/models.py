@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from cbp_compress.cli.context import Context
 from torch import nn
 
 from cbp_compress.cbp import CBP
+from cbp_compress.cli.context import Context
 from cbp_compress.data.batches import SMALL
 from cbp_compress.data.images import Images, Indices
 from cbp_compress.data.scoring import rank_classes

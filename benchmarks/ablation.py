@@ -9,7 +9,7 @@ from dataclasses import replace
 from common import table
 from task import Task, parser
 
-from cbp_compress.recipes import FAST
+from cbp_compress.method.recipes import FAST
 from cbp_compress.training.trainer import Job
 
 CONSTRAINTS = {"window": "with the window", "no-window": "without the window", "none": "straight-through alone"}

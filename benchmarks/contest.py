@@ -17,8 +17,8 @@ from matplotlib.figure import Figure
 from peers import BATCH_SIZE, brevitas, control, parq, run_peer
 from task import Task, parser
 
-from cbp_compress.recipes import FAST, Recipe, recipe_for
-from cbp_compress.schemes import parse_scheme
+from cbp_compress.method.recipes import FAST, Recipe, recipe_for
+from cbp_compress.method.schemes import parse_scheme
 from cbp_compress.training.trainer import Job
 
 OURS = "cbp-compress"

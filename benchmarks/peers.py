@@ -22,9 +22,9 @@ from torchao.prototype.parq.optim import ProxPARQ, QuantOptimizer
 from torchao.prototype.parq.quant import LSBQuantizer
 
 from cbp_compress import PackedModel
-from cbp_compress.packed import Metadata, PackedTensor, layer_name
-from cbp_compress.packing import pack_model
-from cbp_compress.plan import plan_layers
+from cbp_compress.method.layer_plan import plan_layers
+from cbp_compress.packing.pack import pack_model
+from cbp_compress.packing.packed_model import Metadata, PackedTensor, layer_name
 from cbp_compress.training.trainer import refresh_batch_norms
 
 BATCH_SIZE = 64

@@ -19,8 +19,8 @@ from common import SCHEMES, initialised, table
 from cbp_compress import CBP, Preprocessing
 from cbp_compress.data.batches import Batches
 from cbp_compress.data.splits import Data
+from cbp_compress.method.recipes import FAST
 from cbp_compress.progress import silent
-from cbp_compress.recipes import FAST
 from cbp_compress.training.hardware import find_hardware
 from cbp_compress.training.objective import Objective
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from task import Task, parser
 
-from cbp_compress.recipes import FAST
+from cbp_compress.method.recipes import FAST
 from cbp_compress.training.objective import distillation_loss
 from cbp_compress.training.trainer import Job
 

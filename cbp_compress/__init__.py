@@ -9,16 +9,22 @@ from typing import TYPE_CHECKING, Any
 from cbp_compress.errors import CBPError, GateError, InputError
 
 if TYPE_CHECKING:
-    from cbp_compress.cbp import CBP
-    from cbp_compress.cfs import CFS
-    from cbp_compress.packed import PackedModel
-    from cbp_compress.preprocessing import Preprocessing
-    from cbp_compress.state import load_into
+    from cbp_compress.data.preprocessing import Preprocessing
+    from cbp_compress.method.cbp import CBP
+    from cbp_compress.method.cfs import CFS
+    from cbp_compress.packing.module_state import load_into
+    from cbp_compress.packing.packed_model import PackedModel
 
 __all__ = ["CBP", "CFS", "CBPError", "GateError", "InputError", "PackedModel", "Preprocessing", "load_into"]
 
 # Imported on first use: `--help` needs neither numpy nor torch, and the exporters need no torch.
-_MODULES = {"CBP": "cbp", "CFS": "cfs", "PackedModel": "packed", "Preprocessing": "preprocessing", "load_into": "state"}
+_MODULES = {
+    "CBP": "method.cbp",
+    "CFS": "method.cfs",
+    "PackedModel": "packing.packed_model",
+    "Preprocessing": "data.preprocessing",
+    "load_into": "packing.module_state",
+}
 
 
 def __getattr__(name: str) -> Any:

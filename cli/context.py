@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from cbp_compress.cli.run import Run
 from cbp_compress.data.classes import read_classes
 from cbp_compress.data.images import ArrayImages
+from cbp_compress.data.preprocessing import Preprocessing
 from cbp_compress.data.splits import Data, Splits
 from cbp_compress.errors import InputError
-from cbp_compress.preprocessing import Preprocessing
 from cbp_compress.progress import Report, silent
 
 if TYPE_CHECKING:

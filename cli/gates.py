@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from cbp_compress.cfs import CFS, LayerCFS
 from cbp_compress.cli.run import Record, Run
 from cbp_compress.cli.shell import command
+from cbp_compress.method.cfs import CFS, LayerCFS
 
 PARITY = 1e-4  # of the logits' range
 

@@ -9,8 +9,8 @@ import click
 
 from cbp_compress.cli.settings import FORMATS
 from cbp_compress.errors import InputError
-from cbp_compress.recipes import RECIPES
-from cbp_compress.schemes import STORAGES, parse_scheme
+from cbp_compress.method.recipes import RECIPES
+from cbp_compress.method.schemes import STORAGES, parse_scheme
 
 
 def _number(text: str) -> float:

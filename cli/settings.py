@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 
-from cbp_compress.cfs import MAX_CFS
 from cbp_compress.errors import InputError
+from cbp_compress.method.cfs import MAX_CFS
 
 STAGES = ("load", "train", "verify", "pack", "export", "validate")
 FORMATS = {"onnx": "model.onnx", "cbp": "model.cbp", "c": "c/model.cbp"}

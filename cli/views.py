@@ -10,7 +10,7 @@ from rich.text import Text
 
 from cbp_compress.cli.shell import command, short
 from cbp_compress.cli.wording import MODEL_NAMES, percent, printable, size
-from cbp_compress.preprocessing import Preprocessing
+from cbp_compress.data.preprocessing import Preprocessing
 
 Result = dict[str, Any]
 Parts = Iterator[Table | Text]

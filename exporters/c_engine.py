@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
+from cbp_compress.data.preprocessing import Floats
 from cbp_compress.errors import CBPError, InputError
 from cbp_compress.exporters.c_folder import write_sources
-from cbp_compress.preprocessing import Floats
 
 
 def can_build() -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 from cbp_compress.errors import InputError
 from cbp_compress.exporters.cbp_file import save_cbp
 from cbp_compress.files import StrPath, write_whole
-from cbp_compress.packed import Node, PackedModel, PackedTensor
+from cbp_compress.packing.packed_model import Node, PackedModel, PackedTensor
 
 SOURCES = Path(__file__).with_name("c")
 

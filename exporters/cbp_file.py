@@ -9,8 +9,8 @@ from typing import Any
 
 from cbp_compress.errors import InputError
 from cbp_compress.files import StrPath, read_bytes, write_whole
-from cbp_compress.packed import INPUT, Attribute, Metadata, Node, PackedModel, PackedTensor, data_size
-from cbp_compress.schemes import MAX_LEVELS
+from cbp_compress.method.schemes import MAX_LEVELS
+from cbp_compress.packing.packed_model import INPUT, Attribute, Metadata, Node, PackedModel, PackedTensor, data_size
 
 MAGIC = b"\x89CBP\r\n\x1a\n"
 VERSION = 1

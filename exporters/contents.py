@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
+from cbp_compress.data.preprocessing import Preprocessing
 from cbp_compress.exporters.cbp_file import is_cbp, load_cbp
 from cbp_compress.exporters.onnx_file import read_onnx
-from cbp_compress.packed import PackedTensor, layer_name
-from cbp_compress.preprocessing import Preprocessing
-from cbp_compress.schemes import Scheme
+from cbp_compress.method.schemes import Scheme
+from cbp_compress.packing.packed_model import PackedTensor, layer_name
 
 
 @dataclass(frozen=True)

@@ -10,14 +10,14 @@ import numpy as np
 import onnxruntime
 from numpy.typing import ArrayLike
 
+from cbp_compress.data.preprocessing import Floats
 from cbp_compress.errors import InputError, first_line
 from cbp_compress.exporters.c_engine import CEngine
 from cbp_compress.exporters.c_folder import check_supported
 from cbp_compress.exporters.cbp_file import is_cbp, load_cbp
 from cbp_compress.exporters.onnx_file import read_onnx, to_onnx
 from cbp_compress.files import StrPath, read_bytes
-from cbp_compress.packed import INPUT, PackedModel, PackedTensor
-from cbp_compress.preprocessing import Floats
+from cbp_compress.packing.packed_model import INPUT, PackedModel, PackedTensor
 
 ENGINES = ("onnxruntime", "c")
 

@@ -14,7 +14,7 @@ from onnx import TensorProto, helper, numpy_helper
 
 from cbp_compress.errors import InputError
 from cbp_compress.files import StrPath, read_bytes, write_whole
-from cbp_compress.packed import INPUT, OPSET, Metadata, PackedModel, PackedTensor, data_size
+from cbp_compress.packing.packed_model import INPUT, OPSET, Metadata, PackedModel, PackedTensor, data_size
 
 IR_VERSION = 8
 METADATA_KEY = "cbp_compress"

@@ -10,7 +10,7 @@ from torch import nn
 import cbp_compress
 from cbp_compress import CBP, GateError, InputError, exporters, load_into
 from cbp_compress.exporters import Predictor, load_cbp, save_cbp, save_onnx
-from cbp_compress.plan import plan_layers
+from cbp_compress.method.layer_plan import plan_layers
 
 IMAGES = torch.randn(4, 3, 8, 8, generator=torch.Generator().manual_seed(0))
 

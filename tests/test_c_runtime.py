@@ -14,8 +14,8 @@ from helpers import SAMPLES, mutants, resealed
 from cbp_compress import InputError, PackedModel
 from cbp_compress.exporters import Predictor, load_cbp, save_c, save_cbp
 from cbp_compress.exporters.c_folder import OPERATORS, SOURCES, check_supported
-from cbp_compress.packed import Metadata, Node, PackedTensor
-from cbp_compress.schemes import parse_scheme
+from cbp_compress.method.schemes import parse_scheme
+from cbp_compress.packing.packed_model import Metadata, Node, PackedTensor
 
 STRICT = "-Wall -Wextra -Werror"
 SANITIZED = f"CFLAGS=-O1 {STRICT} -fsanitize=address,undefined -fno-sanitize-recover=all"

@@ -11,7 +11,7 @@ from helpers import SAMPLES, TINY, Tiny, write_classes
 
 from cbp_compress.cli.main import cli as group
 from cbp_compress.exporters.cbp_file import load_cbp, save_cbp
-from cbp_compress.packed import PackedTensor
+from cbp_compress.packing.packed_model import PackedTensor
 
 
 @pytest.fixture

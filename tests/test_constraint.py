@@ -7,8 +7,8 @@ import pytest
 import torch
 
 from cbp_compress import InputError
-from cbp_compress.constraint import codes, cs, cs_gradient, quantize, sawtooth, ucs
-from cbp_compress.schemes import NAMED, parse_scheme
+from cbp_compress.method.constraint import codes, cs, cs_gradient, quantize, sawtooth, ucs
+from cbp_compress.method.schemes import NAMED, parse_scheme
 
 BINARY, TERNARY, SHIFT2 = map(parse_scheme, ("binary", "ternary", "shift2"))
 ALL = [*NAMED, "-3,-1,1,3", "0,0.1,0.7,1"]

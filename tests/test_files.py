@@ -15,7 +15,7 @@ from cbp_compress import InputError
 from cbp_compress.exporters import Predictor, load_cbp, save_cbp, save_onnx
 from cbp_compress.exporters.cbp_file import to_bytes
 from cbp_compress.exporters.contents import read_contents
-from cbp_compress.packed import PackedTensor
+from cbp_compress.packing.packed_model import PackedTensor
 
 SAMPLE = SAMPLES / "v1.cbp"
 

@@ -5,10 +5,10 @@ import pytest
 import torch
 from torch import nn
 
-from cbp_compress.layers import ConstrainedLayer, least_squares_scale
-from cbp_compress.recipes import FAST, recipe_for
-from cbp_compress.rules import FastRule, PaperRule, Plateau, next_g
-from cbp_compress.schemes import parse_scheme
+from cbp_compress.method.constrained_layer import ConstrainedLayer, least_squares_scale
+from cbp_compress.method.recipes import FAST, recipe_for
+from cbp_compress.method.rules import FastRule, PaperRule, Plateau, next_g
+from cbp_compress.method.schemes import parse_scheme
 
 BINARY = parse_scheme("binary")
 PAPER = recipe_for("paper", BINARY)

@@ -10,8 +10,8 @@ from torch import nn
 from cbp_compress import Preprocessing
 from cbp_compress.data.batches import Batches
 from cbp_compress.data.images import ArrayImages
+from cbp_compress.method.recipes import FAST
 from cbp_compress.models.networks import CifarResNet, DemoNet
-from cbp_compress.recipes import FAST
 from cbp_compress.training.blocks import find_blocks
 from cbp_compress.training.budget import Costs, steps_within
 from cbp_compress.training.hardware import Hardware

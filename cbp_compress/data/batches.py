@@ -14,8 +14,8 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from cbp_compress.data.images import ArrayImages, Images, Indices, Unreadable, chunk_size, decode
+from cbp_compress.data.preprocessing import FILTERS, Pixels, Preprocessing
 from cbp_compress.errors import InputError
-from cbp_compress.preprocessing import FILTERS, Pixels, Preprocessing
 from cbp_compress.progress import Progress, Report
 
 SMALL = 64  # up to this size, images get pad-crop-flip

@@ -15,8 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, ImageOps, UnidentifiedImageError
 
+from cbp_compress.data.preprocessing import Pixels
 from cbp_compress.errors import InputError, first_line
-from cbp_compress.preprocessing import Pixels
 
 Indices = NDArray[np.int64]
 T = TypeVar("T")

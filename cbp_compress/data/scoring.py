@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cbp_compress.data.images import Images, Indices, chunk_size, decode
+from cbp_compress.data.preprocessing import Floats, Preprocessing
 from cbp_compress.errors import CBPError, InputError
-from cbp_compress.preprocessing import Floats, Preprocessing
 from cbp_compress.progress import Progress, Report
 
 Predict = Callable[[Floats], Floats]

@@ -13,9 +13,9 @@ import torch
 import torchvision
 from torch import Tensor, nn
 
+from cbp_compress.data.preprocessing import Preprocessing
 from cbp_compress.models.networks import AlexNetBN, CifarResNet, DemoNet
 from cbp_compress.models.weights import State
-from cbp_compress.preprocessing import Preprocessing
 
 _GOOGLENET = partial(torchvision.models.googlenet, aux_logits=False, init_weights=False)
 _INCEPTION = partial(torchvision.models.inception_v3, aux_logits=False, init_weights=False)

@@ -8,6 +8,7 @@ from typing import Any
 import torchvision
 from torch import nn
 
+from cbp_compress.data.preprocessing import FILTERS, Preprocessing
 from cbp_compress.errors import CBPError, InputError, first_line, suggest
 from cbp_compress.files import sha256
 from cbp_compress.models import catalogue
@@ -15,7 +16,6 @@ from cbp_compress.models.checkpoint import read_checkpoint
 from cbp_compress.models.factory import build_from_factory
 from cbp_compress.models.recognise import recognise, without_auxiliary_heads
 from cbp_compress.models.weights import State, check_values, fill, find_weights
-from cbp_compress.preprocessing import FILTERS, Preprocessing
 from cbp_compress.progress import Report, silent
 
 PICKLED = "pickled module"

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from cbp_compress.errors import InputError, some, suggest
+from cbp_compress.packing.module_state import canonical_keys
 from cbp_compress.progress import Report
-from cbp_compress.state import canonical_keys
 
 State = dict[str, Tensor]
 

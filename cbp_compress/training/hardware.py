@@ -13,9 +13,9 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
+from cbp_compress.data.preprocessing import Floats, Preprocessing
 from cbp_compress.errors import InputError
-from cbp_compress.plan import try_model
-from cbp_compress.preprocessing import Floats, Preprocessing
+from cbp_compress.method.layer_plan import try_model
 from cbp_compress.ranks import is_distributed
 
 T = TypeVar("T")

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from cbp_compress.recipes import Recipe
+from cbp_compress.method.recipes import Recipe
 from cbp_compress.training.blocks import find_blocks, hooked
 from cbp_compress.training.hardware import Hardware, logits_of
 

@@ -15,9 +15,9 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from cbp_compress.data.batches import SMALL
+from cbp_compress.data.preprocessing import Pixels, Preprocessing
 from cbp_compress.errors import CBPError
-from cbp_compress.preprocessing import Pixels, Preprocessing
-from cbp_compress.state import batch_norms
+from cbp_compress.packing.module_state import batch_norms
 from cbp_compress.training.blocks import hooked
 from cbp_compress.training.hardware import Hardware, logits_of
 

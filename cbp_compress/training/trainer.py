@@ -14,14 +14,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from cbp_compress.cbp import CBP
 from cbp_compress.data.batches import Batch, Batches
 from cbp_compress.errors import CBPError, Interrupted, first_line
 from cbp_compress.files import write_whole
-from cbp_compress.plan import evaluating
+from cbp_compress.method.cbp import CBP
+from cbp_compress.method.layer_plan import evaluating
+from cbp_compress.method.recipes import Recipe
+from cbp_compress.packing.module_state import batch_norms
 from cbp_compress.progress import Progress, Report, silent
-from cbp_compress.recipes import Recipe
-from cbp_compress.state import batch_norms
 from cbp_compress.training.hardware import Hardware, example_input
 from cbp_compress.training.history import Snapshot, histogram, interval
 from cbp_compress.training.objective import Objective

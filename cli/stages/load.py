@@ -7,14 +7,14 @@ from cbp_compress.cli.run import Record
 from cbp_compress.cli.settings import Settings
 from cbp_compress.cli.stages.models import best_classes, save_weights
 from cbp_compress.data.classes import imagenet_ids
+from cbp_compress.data.preprocessing import Preprocessing
 from cbp_compress.data.scoring import Score, score
 from cbp_compress.errors import InputError, some
 from cbp_compress.files import write_arrays
+from cbp_compress.method.layer_plan import plan_layers, try_model
 from cbp_compress.models import catalogue
 from cbp_compress.models.loading import load_model
-from cbp_compress.packed import layer_name
-from cbp_compress.plan import plan_layers, try_model
-from cbp_compress.preprocessing import Preprocessing
+from cbp_compress.packing.packed_model import layer_name
 from cbp_compress.ranks import is_leader
 from cbp_compress.training.hardware import example_input, logits_of
 

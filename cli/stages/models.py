@@ -9,20 +9,20 @@ from typing import Any
 import numpy as np
 from torch import nn
 
-from cbp_compress.cbp import CBP
 from cbp_compress.cli.context import Context
 from cbp_compress.data.batches import SMALL
 from cbp_compress.data.images import Images, Indices
+from cbp_compress.data.preprocessing import Preprocessing
 from cbp_compress.data.scoring import rank_classes
 from cbp_compress.errors import InputError
 from cbp_compress.files import sha256
+from cbp_compress.method.cbp import CBP
+from cbp_compress.method.recipes import recipe_for
+from cbp_compress.method.schemes import parse_scheme
 from cbp_compress.models.loading import PICKLED, build_model, load_model
 from cbp_compress.models.weights import find_weights
-from cbp_compress.preprocessing import Preprocessing
 from cbp_compress.progress import silent
 from cbp_compress.ranks import is_leader
-from cbp_compress.recipes import recipe_for
-from cbp_compress.schemes import parse_scheme
 from cbp_compress.training.hardware import example_input
 from cbp_compress.training.trainer import Job, read_state, write_state
 

@@ -6,11 +6,11 @@ import torch
 from cbp_compress.cli.context import Context
 from cbp_compress.cli.run import Record
 from cbp_compress.cli.stages.models import float_model, trained_model
+from cbp_compress.data.preprocessing import Floats
 from cbp_compress.data.scoring import UNREAD
 from cbp_compress.exporters import save_cbp
 from cbp_compress.files import write_arrays
-from cbp_compress.packing import with_float_weights
-from cbp_compress.preprocessing import Floats
+from cbp_compress.packing.pack import with_float_weights
 from cbp_compress.training.hardware import Hardware
 
 

@@ -19,9 +19,9 @@ from cbp_compress.data.batches import Batches
 from cbp_compress.data.images import ArrayImages, Images
 from cbp_compress.errors import InputError, Interrupted
 from cbp_compress.files import write_arrays
+from cbp_compress.method.recipes import PAPER_NETWORKS
 from cbp_compress.progress import Progress, silent
 from cbp_compress.ranks import is_leader
-from cbp_compress.recipes import PAPER_NETWORKS
 from cbp_compress.training.budget import measure_costs, steps_within
 from cbp_compress.training.hardware import example_input
 from cbp_compress.training.history import HISTOGRAM_RANGE

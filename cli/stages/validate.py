@@ -10,12 +10,12 @@ from cbp_compress.cli.run import Record
 from cbp_compress.cli.settings import FORMATS
 from cbp_compress.data.classes import read_classes
 from cbp_compress.data.images import Images, Indices
+from cbp_compress.data.preprocessing import Floats
 from cbp_compress.data.scoring import agreement, largest_losses, rank_classes, score
 from cbp_compress.data.splits import Data
 from cbp_compress.errors import InputError
 from cbp_compress.exporters import Predictor
 from cbp_compress.exporters.c_engine import can_build
-from cbp_compress.preprocessing import Floats
 
 
 def parity_error(logits: Floats, reference: Floats) -> float:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 from cbp_compress.errors import InputError
-from cbp_compress.schemes import Scheme
+from cbp_compress.method.schemes import Scheme
 
 RECIPES = ("fast", "paper")
 

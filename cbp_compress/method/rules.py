@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import nn
 
-from cbp_compress.constraint import cs, cs_gradient, quantize, ucs
 from cbp_compress.errors import InputError
-from cbp_compress.layers import ConstrainedLayer, divide
-from cbp_compress.recipes import Recipe
+from cbp_compress.method.constrained_layer import ConstrainedLayer, divide
+from cbp_compress.method.constraint import cs, cs_gradient, quantize, ucs
+from cbp_compress.method.recipes import Recipe
 
 
 class FastRule:

@@ -13,9 +13,9 @@ from onnxscript import ir, optimizer
 from torch import Tensor, nn
 
 from cbp_compress.errors import InputError, first_line
-from cbp_compress.packed import INPUT, OPSET, Attribute, Node, PackedTensor
+from cbp_compress.packing.module_state import SCALE, SHIFT, canonical_keys, folded_batch_norms
+from cbp_compress.packing.packed_model import INPUT, OPSET, Attribute, Node, PackedTensor
 from cbp_compress.quiet import without_warnings
-from cbp_compress.state import SCALE, SHIFT, canonical_keys, folded_batch_norms
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from cbp_compress.cfs import LayerCFS
-from cbp_compress.constraint import codes, quantize, sawtooth
-from cbp_compress.packed import PackedTensor, layer_name
-from cbp_compress.schemes import Scheme
+from cbp_compress.method.cfs import LayerCFS
+from cbp_compress.method.constraint import codes, quantize, sawtooth
+from cbp_compress.method.schemes import Scheme
+from cbp_compress.packing.packed_model import PackedTensor, layer_name
 
 _CHUNK = 1 << 16  # weights, so that a run of passes over them stays in a CPU's cache
 

@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from cbp_compress.capture import capture
 from cbp_compress.errors import CBPError, InputError
-from cbp_compress.packed import Metadata, PackedModel, PackedTensor
-from cbp_compress.schemes import STORAGES
-from cbp_compress.state import SCALE, folded_batch_norms
+from cbp_compress.method.schemes import STORAGES
+from cbp_compress.packing.capture import capture
+from cbp_compress.packing.module_state import SCALE, folded_batch_norms
+from cbp_compress.packing.packed_model import Metadata, PackedModel, PackedTensor
 
 
 def _arrays(model: nn.Module) -> dict[str, NDArray[Any]]:

@@ -9,7 +9,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from cbp_compress.schemes import Scheme
+from cbp_compress.method.schemes import Scheme
 
 
 def _staircase(w: Tensor, edges: Sequence[float], values: Sequence[float]) -> Tensor:

@@ -7,15 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from cbp_compress.cfs import CFS, MAX_CFS
+from cbp_compress.data.preprocessing import Preprocessing
 from cbp_compress.errors import GateError, InputError
-from cbp_compress.layers import ConstrainedLayer
-from cbp_compress.packed import Metadata, PackedModel
-from cbp_compress.plan import plan_layers
-from cbp_compress.preprocessing import Preprocessing
-from cbp_compress.recipes import Recipe, recipe_for
-from cbp_compress.rules import FastRule, PaperRule
-from cbp_compress.schemes import parse_scheme
+from cbp_compress.method.cfs import CFS, MAX_CFS
+from cbp_compress.method.constrained_layer import ConstrainedLayer
+from cbp_compress.method.layer_plan import plan_layers
+from cbp_compress.method.recipes import Recipe, recipe_for
+from cbp_compress.method.rules import FastRule, PaperRule
+from cbp_compress.method.schemes import parse_scheme
+from cbp_compress.packing.packed_model import Metadata, PackedModel
 
 _STATE_VERSION = 1
 
@@ -111,7 +111,7 @@ class CBP:
 
         Unconstrained layers are stored as `keep_as`: "int8", "float16" or "float32".
         """
-        from cbp_compress.packing import pack_model  # it imports the ONNX exporter, which takes seconds
+        from cbp_compress.packing.pack import pack_model  # it imports the ONNX exporter, which takes seconds
 
         if failure := self.verify().failure(
             max_cfs, "Finish the schedule, or raise max_cfs to pack them as they round."

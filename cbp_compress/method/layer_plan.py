@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from cbp_compress.errors import InputError, first_line, some, suggest
-from cbp_compress.packed import layer_name
-from cbp_compress.schemes import Scheme, parse_scheme
+from cbp_compress.method.schemes import Scheme, parse_scheme
+from cbp_compress.packing.packed_model import layer_name
 
 CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
 

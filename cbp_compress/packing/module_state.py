@@ -5,7 +5,7 @@ from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from cbp_compress.errors import InputError, some
-from cbp_compress.packed import PackedModel
+from cbp_compress.packing.packed_model import PackedModel
 
 # BatchNorm is stored as y = x * scale + shift.
 SCALE, SHIFT = ".folded_scale", ".folded_shift"

@@ -1,0 +1,1 @@
+"""The paper: levels, the constraint, its update rules, and the score of what they reach."""

@@ -4,11 +4,11 @@ import re
 from pathlib import Path
 from typing import Any
 
-from cbp_compress.cli import exported
+from cbp_compress.cli import file_commands
 from cbp_compress.cli.config import read_config
-from cbp_compress.cli.pipeline import new_or_old_run, old_run, run_stages
-from cbp_compress.cli.run import Record, Run
-from cbp_compress.cli.settings import BUDGETS, STAGES, Settings
+from cbp_compress.cli.run.folder import Record, Run
+from cbp_compress.cli.run.pipeline import new_or_old_run, old_run, run_stages
+from cbp_compress.cli.run.settings import BUDGETS, STAGES, Settings
 from cbp_compress.demo import SETTINGS as DEMO
 from cbp_compress.errors import InputError
 from cbp_compress.progress import Report
@@ -81,7 +81,7 @@ def validate(report: Report, run: str, max_drop: float | None = None, **given: A
     if not Path(run).is_dir():
         if max_drop is not None:
             raise InputError("--max-drop needs the float model, which a file does not hold. Give its run folder.")
-        return exported.validate_file(Path(run), report, **given)
+        return file_commands.validate_file(Path(run), report, **given)
     result = _stage(report, run, "validate", {} if max_drop is None else {"max_drop": max_drop}, again=True, **given)
     if max_drop is not None and "drop" not in result["gates"]:
         raise InputError(_NO_LABELS)
@@ -90,13 +90,13 @@ def validate(report: Report, run: str, max_drop: float | None = None, **given: A
 
 def inspect(report: Report, run: str) -> Record:
     if not Path(run).is_dir():
-        return exported.inspect_file(Path(run))
+        return file_commands.inspect_file(Path(run))
     opened = Run.open(Path(run))
     stages = {stage: opened.is_done(stage) for stage in STAGES}
     if stages["pack"]:
-        return exported.inspect_file(opened.folder / "packed.bin") | {"file": None, "run": run, "stages": stages}
+        return file_commands.inspect_file(opened.folder / "packed.bin") | {"file": None, "run": run, "stages": stages}
     return {"run": run, "stages": stages, "plan": opened.stages.get("load", {}).get("layers", [])}
 
 
 def predict(report: Report, file: str, image: tuple[str, ...], **given: Any) -> Record:
-    return exported.predict(Path(file), [Path(name) for name in image], **given)
+    return file_commands.predict(Path(file), [Path(name) for name in image], **given)

@@ -40,7 +40,7 @@ def _command(name: str, arguments: Sequence[str], options: Sequence[str], text: 
 
     def callback(**values: Any) -> None:
         from cbp_compress.cli import commands
-        from cbp_compress.cli.terminal import Terminal
+        from cbp_compress.cli.show.terminal import Terminal
 
         context = click.get_current_context()
         given = {
@@ -124,7 +124,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         with nullcontext() if "--debug" in words else without_warnings():
             code = cli.main(words or ["--help"], "cbp-compress", standalone_mode=False)
     except Exception as error:
-        from cbp_compress.cli.terminal import print_error
+        from cbp_compress.cli.show.terminal import print_error
 
         code, message = _explain(error)
         if isinstance(error, GateError) and not is_leader():

@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from cbp_compress.cli.settings import FORMATS
+from cbp_compress.cli.run.settings import FORMATS
 from cbp_compress.errors import InputError
 from cbp_compress.method.recipes import RECIPES
 from cbp_compress.method.schemes import STORAGES, parse_scheme

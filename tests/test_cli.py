@@ -96,7 +96,7 @@ def test_without_data_nothing_is_called_accuracy(cli, tiny, data):
 
 
 def test_unlabelled_images_and_a_time_budget(cli, tiny, data, monkeypatch):
-    monkeypatch.setattr("cbp_compress.cli.summary.POOR_AGREEMENT", 101)
+    monkeypatch.setattr("cbp_compress.cli.run.summary.POOR_AGREEMENT", 101)
     done = cli("quantize", *tiny, "--scheme", "shift1", "--data", data / "train/red")
     assert "Plan: 18 steps of 8 (10.3 epochs)" in done.err
     assert "top-1" not in done.out
@@ -210,7 +210,7 @@ def test_bad_usage(cli, tiny, words, message):
 
 
 def test_a_traceback_only_with_debug(cli, monkeypatch):
-    monkeypatch.setattr("cbp_compress.cli.exported.read_contents", lambda path: 1 / 0)
+    monkeypatch.setattr("cbp_compress.cli.file_commands.read_contents", lambda path: 1 / 0)
     assert "--debug" in cli("inspect", "x", code=1).err
     assert "Traceback" in cli("inspect", "x", "--debug", code=1).err
 

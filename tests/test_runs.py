@@ -13,8 +13,8 @@ import pytest
 import torch
 from helpers import SAMPLES, TINY, command
 
-from cbp_compress.cli.run import locked
-from cbp_compress.cli.stages import train as train_stage
+from cbp_compress.cli.run.folder import locked
+from cbp_compress.cli.run.stages import train as train_stage
 from cbp_compress.training import trainer
 
 

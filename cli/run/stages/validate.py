@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from cbp_compress.cli.context import Context, optional_path
-from cbp_compress.cli.run import Record
-from cbp_compress.cli.settings import FORMATS
+from cbp_compress.cli.run.context import Context, optional_path
+from cbp_compress.cli.run.folder import Record
+from cbp_compress.cli.run.settings import FORMATS
 from cbp_compress.data.classes import read_classes
 from cbp_compress.data.images import Images, Indices
 from cbp_compress.data.preprocessing import Floats

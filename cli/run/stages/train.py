@@ -11,10 +11,10 @@ from dataclasses import asdict, replace
 import numpy as np
 from torch import nn
 
-from cbp_compress.cli.context import Context
-from cbp_compress.cli.run import Record, read_json, write_json
-from cbp_compress.cli.shell import duration
-from cbp_compress.cli.stages.models import float_model, job_for
+from cbp_compress.cli.run.context import Context
+from cbp_compress.cli.run.folder import Record, read_json, write_json
+from cbp_compress.cli.run.torch_models import float_model, job_for
+from cbp_compress.cli.show.command_lines import duration
 from cbp_compress.data.batches import Batches
 from cbp_compress.data.images import ArrayImages, Images
 from cbp_compress.errors import InputError, Interrupted

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import jinja2
 
-from cbp_compress.cli import charts
-from cbp_compress.cli.run import Record, Run
-from cbp_compress.cli.shell import duration
-from cbp_compress.cli.wording import MODEL_NAMES, percent, printable, size
+from cbp_compress.cli.run.folder import Record, Run
+from cbp_compress.cli.show import charts
+from cbp_compress.cli.show.command_lines import duration
+from cbp_compress.cli.show.figures import MODEL_NAMES, percent, printable, size
 from cbp_compress.data.preprocessing import Preprocessing
 from cbp_compress.exporters.contents import read_contents
 from cbp_compress.files import write_whole

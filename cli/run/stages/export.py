@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from cbp_compress.cli.context import Context
-from cbp_compress.cli.run import Record
-from cbp_compress.cli.settings import FORMATS
+from cbp_compress.cli.run.context import Context
+from cbp_compress.cli.run.folder import Record
+from cbp_compress.cli.run.settings import FORMATS
 from cbp_compress.exporters import load_cbp, save_c, save_cbp, save_onnx
 from cbp_compress.exporters.c_folder import check_supported
 from cbp_compress.files import sha256

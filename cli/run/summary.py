@@ -1,9 +1,9 @@
 """A run's outcome in one object: summary.json, the last table and the report all come from it."""
 
-from cbp_compress.cli.gates import gates_of
-from cbp_compress.cli.run import VERSION, Record, Run, write_json
-from cbp_compress.cli.settings import STAGES
-from cbp_compress.cli.shell import command
+from cbp_compress.cli.run.folder import VERSION, Record, Run, write_json
+from cbp_compress.cli.run.gates import gates_of
+from cbp_compress.cli.run.settings import STAGES
+from cbp_compress.cli.show.command_lines import command
 
 POOR_AGREEMENT = 80.0
 
@@ -54,7 +54,7 @@ def summarise(run: Run) -> Record:
 
 
 def write_summary(run: Run) -> None:
-    from cbp_compress.cli.report import write_report  # matplotlib is slow to import
+    from cbp_compress.cli.show.report import write_report  # matplotlib is slow to import
 
     summary = summarise(run)
     write_json(run.folder / "summary.json", summary)

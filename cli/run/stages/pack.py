@@ -3,9 +3,9 @@
 import numpy as np
 import torch
 
-from cbp_compress.cli.context import Context
-from cbp_compress.cli.run import Record
-from cbp_compress.cli.stages.models import float_model, trained_model
+from cbp_compress.cli.run.context import Context
+from cbp_compress.cli.run.folder import Record
+from cbp_compress.cli.run.torch_models import float_model, trained_model
 from cbp_compress.data.preprocessing import Floats
 from cbp_compress.data.scoring import UNREAD
 from cbp_compress.exporters import save_cbp

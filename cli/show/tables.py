@@ -8,8 +8,8 @@ from rich import box
 from rich.table import Table
 from rich.text import Text
 
-from cbp_compress.cli.shell import command, short
-from cbp_compress.cli.wording import MODEL_NAMES, percent, printable, size
+from cbp_compress.cli.show.command_lines import command, short
+from cbp_compress.cli.show.figures import MODEL_NAMES, percent, printable, size
 from cbp_compress.data.preprocessing import Preprocessing
 
 Result = dict[str, Any]

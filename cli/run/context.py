@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cbp_compress.cli.run import Run
+from cbp_compress.cli.run.folder import Run
 from cbp_compress.data.classes import read_classes
 from cbp_compress.data.images import ArrayImages
 from cbp_compress.data.preprocessing import Preprocessing

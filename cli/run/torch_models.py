@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from torch import nn
 
-from cbp_compress.cli.context import Context
+from cbp_compress.cli.run.context import Context
 from cbp_compress.data.batches import SMALL
 from cbp_compress.data.images import Images, Indices
 from cbp_compress.data.preprocessing import Preprocessing

@@ -8,7 +8,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
-from cbp_compress.cli.settings import FORMATS, STAGES, Settings
+from cbp_compress.cli.run.settings import FORMATS, STAGES, Settings
 from cbp_compress.errors import CBPError, InputError, some
 from cbp_compress.files import read_bytes, sha256, write_whole
 

@@ -7,12 +7,12 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from cbp_compress.cli.context import Context, optional_path
-from cbp_compress.cli.gates import gates_of
-from cbp_compress.cli.run import Record, Run, locked
-from cbp_compress.cli.settings import STAGES, Settings
-from cbp_compress.cli.shell import command
-from cbp_compress.cli.summary import summarise, write_summary
+from cbp_compress.cli.run.context import Context, optional_path
+from cbp_compress.cli.run.folder import Record, Run, locked
+from cbp_compress.cli.run.gates import gates_of
+from cbp_compress.cli.run.settings import STAGES, Settings
+from cbp_compress.cli.run.summary import summarise, write_summary
+from cbp_compress.cli.show.command_lines import command
 from cbp_compress.data.splits import Data
 from cbp_compress.errors import GateError, InputError
 from cbp_compress.files import sha256
@@ -104,7 +104,7 @@ def _perform(context: Context, stage: str, **arguments: Any) -> None:
         if stage not in ("export", "validate"):  # their old records stay true until they are replaced
             run.stages.pop(stage, None)
         run.save()
-    record = import_module(f"cbp_compress.cli.stages.{stage}").perform(context, **arguments)
+    record = import_module(f"cbp_compress.cli.run.stages.{stage}").perform(context, **arguments)
     if is_leader():
         run.finish(stage, record | {"seconds": round(time.monotonic() - began, 1)})
     if stage in _ON_EVERY_RANK:

@@ -2,9 +2,9 @@
 
 from dataclasses import asdict
 
-from cbp_compress.cli.context import Context
-from cbp_compress.cli.run import Record
-from cbp_compress.cli.stages.models import best_classes, float_model, save_weights, trained_model
+from cbp_compress.cli.run.context import Context
+from cbp_compress.cli.run.folder import Record
+from cbp_compress.cli.run.torch_models import best_classes, float_model, save_weights, trained_model
 from cbp_compress.data.scoring import score
 from cbp_compress.files import write_arrays
 from cbp_compress.ranks import is_leader

@@ -2,10 +2,10 @@
 
 from dataclasses import asdict, replace
 
-from cbp_compress.cli.context import Context
-from cbp_compress.cli.run import Record
-from cbp_compress.cli.settings import Settings
-from cbp_compress.cli.stages.models import best_classes, save_weights
+from cbp_compress.cli.run.context import Context
+from cbp_compress.cli.run.folder import Record
+from cbp_compress.cli.run.settings import Settings
+from cbp_compress.cli.run.torch_models import best_classes, save_weights
 from cbp_compress.data.classes import imagenet_ids
 from cbp_compress.data.preprocessing import Preprocessing
 from cbp_compress.data.scoring import Score, score

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from cbp_compress.cli.run import Record, Run
-from cbp_compress.cli.shell import command
+from cbp_compress.cli.run.folder import Record, Run
+from cbp_compress.cli.show.command_lines import command
 from cbp_compress.method.cfs import CFS, LayerCFS
 
 PARITY = 1e-4  # of the logits' range

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from cbp_compress.cli.context import optional_path
-from cbp_compress.cli.run import Record
+from cbp_compress.cli.run.context import optional_path
+from cbp_compress.cli.run.folder import Record
 from cbp_compress.data.classes import read_classes
 from cbp_compress.data.images import Unreadable, open_image
 from cbp_compress.data.preprocessing import Preprocessing

@@ -1,0 +1,1 @@
+"""The run folder: its settings, its stages, their gates, and the summary."""

@@ -92,8 +92,8 @@ def check_supported(model: PackedModel) -> None:
 
 
 def write_sources(folder: Path) -> None:
-    for source in (*SOURCES.glob("*.[ch]"), SOURCES / "Makefile"):
-        write_whole(folder / source.name, source.read_bytes())
+    for source in (*SOURCES.rglob("*.[ch]"), SOURCES / "Makefile"):
+        write_whole(folder / source.relative_to(SOURCES), source.read_bytes())
 
 
 def save_c(model: PackedModel, folder: StrPath) -> None:

@@ -233,4 +233,4 @@ def test_other_operators_are_refused_at_export_by_name(tmp_path):
 
 
 def test_the_exporter_knows_the_operators_of_the_runtime():
-    assert set(re.findall(r'\{"(\w+)", lower_', (SOURCES / "lower.c").read_text())) == set(OPERATORS)
+    assert set(re.findall(r'\{"(\w+)", lower_', (SOURCES / "planning/lower.c").read_text())) == set(OPERATORS)

@@ -7,8 +7,8 @@ ARCH = -march=native
 THREADS = -pthread
 CFLAGS ?= -O3 -Wall -Wextra
 
-SOURCES = cbp.c conv.c dense.c file.c linear.c lower.c ops.c plan.c tables.c threads.c weights.c
-HEADERS = cbp.h internal.h operands.h tile.h vec.h
+SOURCES = cbp.c memory.c $(wildcard reading/*.c planning/*.c kernels/*.c)
+HEADERS = cbp.h internal.h $(wildcard planning/*.h kernels/*.h)
 OBJECTS = $(SOURCES:.c=.o)
 COMPILE = $(CC) -std=c11 -ffp-contract=fast $(ARCH) $(THREADS) $(CFLAGS)
 
@@ -22,6 +22,6 @@ libcbp.a: $(OBJECTS)
 	$(COMPILE) -c -o $@ $<
 
 clean:
-	rm -f cbp-run libcbp.a *.o
+	rm -f cbp-run libcbp.a main.o $(OBJECTS)
 
 .PHONY: clean

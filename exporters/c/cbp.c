@@ -5,22 +5,6 @@
 
 #include "internal.h"
 
-_Noreturn void cbp_fail(cbp_model *m, cbp_status status) {
-    m->status = status;
-    longjmp(m->on_failure, 1);
-}
-
-/* Each block starts with a pointer to the one before it. */
-void *cbp_allocate(cbp_model *m, size_t count, size_t size) {
-    const size_t extra = sizeof(void *) + 63;
-    void **block = count <= (SIZE_MAX - extra) / size ? calloc(1, count * size + extra) : NULL;
-    if (!block) cbp_fail(m, CBP_ERROR_MEMORY);
-    *block = m->allocations;
-    m->allocations = block;
-    char *start = (char *)(block + 1);
-    return start + (-(uintptr_t)start & 63);
-}
-
 static cbp_status load(cbp_model *m, const void *data, size_t size) {
     if (setjmp(m->on_failure)) return m->status;
     graph g = cbp_read(m, data, size);
@@ -74,10 +58,6 @@ size_t cbp_input_size(const cbp_model *m) { return m->input->c * pixels(m->input
 
 size_t cbp_output_size(const cbp_model *m) { return m->output->c * pixels(m->output); }
 
-void cbp_run_job(const step *s, int job, float *scratch) {
-    (s->kind == CONVOLVE ? cbp_convolve : s->kind == LINEAR ? cbp_linear : cbp_channels)(s, job, scratch);
-}
-
 void cbp_run(cbp_model *m, const float *input, float *output) {
     const activation *in = m->input, *out = m->output;
     for (size_t c = 0; c < (size_t)in->c; c++)
@@ -90,10 +70,7 @@ void cbp_run(cbp_model *m, const float *input, float *output) {
 void cbp_close(cbp_model *m) {
     if (!m) return;
     cbp_stop_threads(m);
-    for (void **block = m->allocations, **before; block; block = before) {
-        before = *block;
-        free(block);
-    }
+    cbp_free_all(m);
     free(m);
 }
 

@@ -1,5 +1,5 @@
-/* What the runtime's files share. A model is opened in three passes: read (file.c), lower (lower.c),
- * plan (plan.c). Any of them gives up through cbp_fail, and cbp_close frees what they had allocated. */
+/* What the runtime's files share. A model is opened in three passes: read (reading/), then lower
+ * and place (planning/). Any of them gives up through cbp_fail, and cbp_close frees what they had allocated. */
 #ifndef CBP_INTERNAL_H
 #define CBP_INTERNAL_H
 
@@ -122,10 +122,10 @@ struct cbp_model {
     struct pool *pool;
 };
 
-/* cbp.c */
+/* memory.c */
 _Noreturn void cbp_fail(cbp_model *m, cbp_status status);
 void *cbp_allocate(cbp_model *m, size_t count, size_t size); /* zeroed, and aligned to 64 bytes */
-void cbp_run_job(const step *s, int job, float *scratch);
+void cbp_free_all(cbp_model *m);
 
 static inline void intact(cbp_model *m, bool condition) {
     if (!condition) cbp_fail(m, CBP_ERROR_DAMAGED);
@@ -135,17 +135,17 @@ static inline void supported(cbp_model *m, bool condition) {
     if (!condition) cbp_fail(m, CBP_ERROR_UNSUPPORTED);
 }
 
-/* file.c */
+/* reading/file.c */
 uint64_t cbp_little_endian(const uint8_t *bytes, int size);
 float cbp_float_at(const uint8_t *bytes, size_t index);
 uint64_t cbp_check_header(const uint8_t *file, size_t size, cbp_status *status);
 graph cbp_read(cbp_model *m, const uint8_t *file, size_t size);
 
-/* lower.c and plan.c */
+/* planning/lower.c and arena.c */
 void cbp_lower(cbp_model *m, const graph *g);
 void cbp_plan(cbp_model *m);
 
-/* weights.c */
+/* planning/weights.c */
 float cbp_tensor_value(cbp_model *m, const tensor *t, int64_t index);
 void cbp_load_weights(cbp_model *m, step *s, const tensor *t, int groups);
 
@@ -157,7 +157,7 @@ static inline float finish_one(const step *s, int channel, size_t at, float sum)
     return y < s->low ? s->low : y > s->high ? s->high : y;
 }
 
-/* conv.c, linear.c and ops.c. A plan function divides a step into jobs, and returns the scratch floats it needs. */
+/* kernels/. A plan function divides a step into jobs, and returns the scratch floats it needs. */
 size_t cbp_plan_convolve(step *s, int threads);
 void cbp_convolve(const step *s, int job, float *scratch);
 size_t cbp_plan_linear(step *s, int threads);
@@ -165,7 +165,7 @@ void cbp_linear(const step *s, int job, float *scratch);
 size_t cbp_plan_channels(step *s, int threads);
 void cbp_channels(const step *s, int job, float *scratch);
 
-/* threads.c */
+/* kernels/threads.c */
 void cbp_start_threads(cbp_model *m);
 void cbp_run_steps(cbp_model *m);
 void cbp_stop_threads(cbp_model *m);

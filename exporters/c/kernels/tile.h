@@ -3,7 +3,7 @@
 #ifndef CBP_TILE_H
 #define CBP_TILE_H
 
-#include "internal.h"
+#include "../internal.h"
 #include "vec.h"
 
 /* The widest tile whose tables stay in the first-level cache. */

@@ -4,7 +4,7 @@
 
 #include <string.h>
 
-#include "internal.h"
+#include "../internal.h"
 
 typedef struct {
     cbp_model *m;

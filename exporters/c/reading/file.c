@@ -2,7 +2,7 @@
 #include <math.h>
 #include <string.h>
 
-#include "internal.h"
+#include "../internal.h"
 
 enum { HEADER_SIZE = 32, VERSION = 1, BLOB_ALIGNMENT = 64 };
 

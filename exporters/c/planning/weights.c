@@ -2,7 +2,7 @@
 #include <math.h>
 #include <string.h>
 
-#include "internal.h"
+#include "../internal.h"
 
 static int code_at(cbp_model *m, const tensor *t, int64_t index) {
     int64_t bit = index * t->bits;

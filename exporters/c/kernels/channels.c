@@ -1,7 +1,7 @@
 /* The steps without weights. Each works on one output channel at a time. */
 #include <math.h>
 
-#include "internal.h"
+#include "../internal.h"
 #include "vec.h"
 
 /* A pooled row in scratch, with its padding on both sides. */

@@ -1,8 +1,8 @@
 /* Places every activation in one arena, and divides the steps into jobs. */
 #include <stdlib.h>
 
-#include "internal.h"
-#include "vec.h"
+#include "../internal.h"
+#include "../kernels/vec.h"
 
 static size_t floats_in(const activation *a) { return ROUND_UP((size_t)a->c * a->plane, ALIGN); }
 

@@ -1,0 +1,27 @@
+/* What all the rest stands on: allocations that are freed together, and giving up. */
+#include <stdlib.h>
+
+#include "internal.h"
+
+_Noreturn void cbp_fail(cbp_model *m, cbp_status status) {
+    m->status = status;
+    longjmp(m->on_failure, 1);
+}
+
+/* Each block starts with a pointer to the one before it. */
+void *cbp_allocate(cbp_model *m, size_t count, size_t size) {
+    const size_t extra = sizeof(void *) + 63;
+    void **block = count <= (SIZE_MAX - extra) / size ? calloc(1, count * size + extra) : NULL;
+    if (!block) cbp_fail(m, CBP_ERROR_MEMORY);
+    *block = m->allocations;
+    m->allocations = block;
+    char *start = (char *)(block + 1);
+    return start + (-(uintptr_t)start & 63);
+}
+
+void cbp_free_all(cbp_model *m) {
+    for (void **block = m->allocations, **before; block; block = before) {
+        before = *block;
+        free(block);
+    }
+}

@@ -1,49 +1,47 @@
 """CIFAR-10, CIFAR-100 and MNIST-style files, as torchvision downloads them."""
 
-import codecs
 import gzip
-import io
 import pickle
 import struct
 import zlib
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cbp_compress.data.images import ArrayImages
 from cbp_compress.data.listing import Listing
+from cbp_compress.data.pickled_arrays import Refused, integers, unpickle
 from cbp_compress.errors import InputError, first_line, some
 from cbp_compress.files import read_bytes
 
 
-class _ArraysOnly(pickle.Unpickler):
-    """CIFAR's files are pickles, which could otherwise run any code."""
-
-    def find_class(self, module: str, name: str) -> Any:
-        allowed = {
-            "numpy.core.multiarray._reconstruct": np.zeros(0).__reduce__()[0],
-            "numpy.ndarray": np.ndarray,
-            "numpy.dtype": np.dtype,
-            "_codecs.encode": codecs.encode,
-        }
-        try:
-            return allowed[f"{module}.{name}".replace("numpy._core", "numpy.core")]
-        except KeyError:
-            raise pickle.UnpicklingError(f"it asks for {module}.{name}") from None
-
-
 def _cifar(meta: Path, batches: list[Path]) -> Listing:
     try:
-        names, *parts = (_ArraysOnly(io.BytesIO(read_bytes(p)), encoding="latin1").load() for p in (meta, *batches))
-        kind = "fine_" if "fine_label_names" in names else ""
-        pixels = np.concatenate([part["data"] for part in parts]).reshape(-1, 3, 32, 32).transpose(0, 2, 3, 1)
-        labels = np.concatenate([part[f"{kind}labels"] for part in parts]).astype(np.int64).reshape(len(pixels))
-        return Listing(ArrayImages(np.ascontiguousarray(pixels), labels), tuple(names[f"{kind}label_names"]))
-    except (pickle.UnpicklingError, EOFError, KeyError, TypeError, ValueError) as error:
+        about, *parts = (unpickle(read_bytes(path)) for path in (meta, *batches))
+        kind = "fine_" if "fine_label_names" in about else ""
+        names = about[f"{kind}label_names"]
+        pixels = np.concatenate([integers(part["data"]) for part in parts]).reshape(-1, 3, 32, 32).transpose(0, 2, 3, 1)
+        labels = np.concatenate([integers(part[f"{kind}labels"]) for part in parts]).reshape(len(pixels))
+        if pixels.dtype != np.uint8 or not isinstance(names, list) or not all(isinstance(n, str) for n in names):
+            raise Refused("its pixels are not bytes, or its class names no list of strings")
+        return Listing(ArrayImages(np.ascontiguousarray(pixels), labels.astype(np.int64)), tuple(names))
+    except Refused as error:
         raise InputError(
-            f"The CIFAR files in {meta.parent} are damaged ({first_line(error)}). Download them again."
+            f"A file in {meta.parent} is not laid out as CIFAR's are: {error}. "
+            "Give the original files, or the images in class folders."
+        ) from error
+    except (
+        pickle.UnpicklingError,
+        EOFError,
+        LookupError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        OverflowError,
+    ) as error:
+        raise InputError(
+            f"The files in {meta.parent} cannot be read as CIFAR's ({first_line(error)}). Download them again."
         ) from error
 
 

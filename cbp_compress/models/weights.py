@@ -128,6 +128,9 @@ def find_weights(held: Any, key: str | None, report: Report) -> Found:
 def check_values(state: State) -> None:
     if odd := [key for key, t in state.items() if t.is_quantized or t.is_meta or t.layout != torch.strided]:
         raise InputError(f"The checkpoint holds no dense float values for {some(odd)}. Give the float model.")
+    # Strides of 0 let a few bytes pose as any number of values.
+    if vast := [key for key, t in state.items() if t.numel() > max(t.untyped_storage().nbytes(), 1 << 24)]:
+        raise InputError(f"The checkpoint claims far more values for {some(vast)} than it holds. Save it again.")
     if bad := [key for key, t in state.items() if t.is_floating_point() and not t.float().isfinite().all()]:
         raise InputError(
             f"The checkpoint has NaN or infinite values in {some(bad)}. Use one from before training diverged."

@@ -112,12 +112,12 @@ def run_peer(task: Task, make: Callable[..., Contestant], lr: float, steps: int,
         for group in contestant.optimizer.param_groups:
             group["lr"] = lr * (1 + np.cos(np.pi * step / steps)) / 2
         with task.hardware.autocast():
-            loss = nn.functional.cross_entropy(model(batch.inputs), batch.labels)
+            loss = nn.functional.cross_entropy(model(task.inputs(batch)), task.hardware.send(batch.labels))
         loss.backward()
         contestant.optimizer.step()
         model.zero_grad()
     contestant.finish()
-    refresh_batch_norms(model, (batches[step].inputs for step in range(max(2, steps // 20))), task.hardware)
+    refresh_batch_norms(model, (task.inputs(batches[step]) for step in range(max(2, steps // 20))), task.hardware)
     taken = time.perf_counter() - began
 
     binary = {key: _as_binary(key, model.get_parameter(key).detach().numpy()) for key in keys}

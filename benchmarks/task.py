@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from torch import nn
+from torch import Tensor, nn
 
 from cbp_compress import CBP, PackedModel
-from cbp_compress.data.batches import Batches
+from cbp_compress.data.batches import Batch, Batches
 from cbp_compress.data.images import Images
 from cbp_compress.data.scoring import Predict, rank_classes, score
 from cbp_compress.data.splits import Data, hold_out
@@ -48,6 +48,9 @@ class Task:
 
     def batches(self, size: int, seed: int = 0, augment: bool = True) -> Batches:
         return Batches(self.images, self.view, size, seed, augment)
+
+    def inputs(self, batch: Batch) -> Tensor:
+        return self.hardware.inputs(batch.pixels, self.view)
 
     def train(self, job: Job, seed: int = 0) -> Trained:
         model, began = copy.deepcopy(self.model), time.perf_counter()

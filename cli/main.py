@@ -64,7 +64,7 @@ def _command(name: str, arguments: Sequence[str], options: Sequence[str], text: 
 
 _EVERYTHING = (*SETTINGS, "config", "force")
 _HARDWARE = ("device", "precision")
-_TRAINING = ("recipe", "epochs", "steps", "time", "batch_size", "lr", "augment", *_HARDWARE, "compile")
+_TRAINING = ("recipe", "epochs", "steps", "time", "batch_size", "lr", "augment", *_HARDWARE, "workers", "compile")
 
 _command(
     "demo", [], ["out"], "Compress a small bundled network, offline.\n\nIt takes a minute or two.", "--out demo-run"
@@ -120,6 +120,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     words = list(sys.argv[1:] if arguments is None else arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # names may not fit the terminal's encoding
+    together = True  # all ranks end here alike
     try:
         with nullcontext() if "--debug" in words else without_warnings():
             code = cli.main(words or ["--help"], "cbp-compress", standalone_mode=False)
@@ -127,14 +128,15 @@ def main(arguments: Sequence[str] | None = None) -> None:
         from cbp_compress.cli.show.terminal import print_error
 
         code, message = _explain(error)
-        if isinstance(error, GateError) and not is_leader():
+        together = hasattr(error, "result")  # a failed gate, which every rank judges
+        if together and not is_leader():
             code = 0  # torchrun would kill the leader while it writes the report
         else:
             print_error(message, error if "--debug" in words else None)
         if "--json" in words and is_leader():
             print(json.dumps(getattr(error, "result", {}) | {"error": message, "exit_code": code}))
     # After any other error a collective may be pending, and leaving would wait for it.
-    if is_distributed() and code in (None, 0, 3):
+    if is_distributed() and together:
         from cbp_compress.training.hardware import leave_ranks
 
         leave_ranks()

@@ -101,6 +101,9 @@ _ALL = [
     _option(
         "--precision", click.Choice(("auto", "float32", "bfloat16")), "TYPE", "Of training: auto, float32 or bfloat16."
     ),
+    _option(
+        "--workers", click.IntRange(min=0), "N", "That prepare batches, for each rank. By default, the spare CPUs."
+    ),
     _flag("--compile", "Use torch.compile, which pays off in long runs."),
     _option("--format", click.Choice(list(FORMATS)), None, "Repeatable. onnx and cbp by default.", multiple=True),
     _option("--min-baseline", _number, "PERCENT", "Stop if the float model's top-1 is lower. By default, near chance."),

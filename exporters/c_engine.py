@@ -39,6 +39,13 @@ class CEngine:
 
     def __call__(self, inputs: Floats) -> Floats:
         inputs.astype("<f4").tofile(self._folder / "in.f32")
-        command = ["./cbp-run", str(self._model), "in.f32", "out.f32", "--threads", str(self._threads)]
+        command = [
+            str(self._folder / "cbp-run"),
+            str(self._model),
+            "in.f32",
+            "out.f32",
+            "--threads",
+            str(self._threads),
+        ]
         self._call(command, "The C runtime failed")
         return np.fromfile(self._folder / "out.f32", "<f4").reshape(len(inputs), -1)

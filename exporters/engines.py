@@ -1,6 +1,5 @@
 """An exported file, reopened from disk to predict."""
 
-import os
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -10,6 +9,7 @@ import numpy as np
 import onnxruntime
 from numpy.typing import ArrayLike
 
+from cbp_compress.cpus import compute_threads
 from cbp_compress.data.preprocessing import Floats
 from cbp_compress.errors import InputError, first_line
 from cbp_compress.exporters.c_engine import CEngine
@@ -22,15 +22,10 @@ from cbp_compress.packing.packed_model import INPUT, PackedModel, PackedTensor
 ENGINES = ("onnxruntime", "c")
 
 
-def _threads() -> int:
-    wanted = os.environ.get("OMP_NUM_THREADS", "")  # as for torch
-    return int(wanted) if wanted.isdigit() and int(wanted) else os.cpu_count() or 1
-
-
 def _onnxruntime(model: bytes, path: Path) -> Callable[[Floats], Any]:
     options = onnxruntime.SessionOptions()
     options.log_severity_level = 4
-    options.intra_op_num_threads = _threads()
+    options.intra_op_num_threads = compute_threads()
     # Sessions take turns in `validate`, and idle ones that spin would slow the one at work.
     options.add_session_config_entry("session.intra_op.allow_spinning", "0")
     try:
@@ -65,7 +60,7 @@ class Predictor:
             metadata, self._shape = model.metadata, model.input_shape
             if engine == "c":
                 check_supported(model)
-                self._run = CEngine(path, _threads())
+                self._run = CEngine(path, compute_threads())
             else:
                 # Unpacked by numpy, so that this path checks the ONNX file's own unpacking.
                 self._run = _onnxruntime(to_onnx(unpacked(model)).SerializeToString(), path)

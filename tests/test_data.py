@@ -6,7 +6,6 @@ import unicodedata
 
 import numpy as np
 import pytest
-import torch
 from helpers import COLOURS, write_classes
 from PIL import Image
 from torchvision import transforms
@@ -185,7 +184,7 @@ def test_mnist_files(tmp_path):
 def test_every_epoch_has_each_image_once_over_all_ranks():
     images = ArrayImages(np.zeros((10, 8, 8, 3), np.uint8), np.arange(10))
     ranks = [Batches(images, Preprocessing(8, 8), 4, rank=rank, ranks=2) for rank in (0, 1)]
-    seen = torch.cat([torch.stack([r[step].labels for r in ranks], 1).flatten() for step in range(5)]).tolist()
+    seen = np.concatenate([np.stack([r[step].labels for r in ranks], 1).flatten() for step in range(5)]).tolist()
     assert sorted(seen[:10]) == sorted(seen[10:]) == list(range(10))
     assert seen[:10] != seen[10:]
 
@@ -199,8 +198,8 @@ def test_batches_repeat_and_survive_an_unreadable_image(tmp_path, monkeypatch, s
     (tmp_path / "train/red/1.png").write_bytes(b"broken")
     batches, unreadable = Batches(splits(tmp_path).train, Preprocessing(size, size), 4).cached(silent)
     for step, batch in enumerate(batches.stream(range(9))):
-        assert torch.equal(batch.inputs, batches[step].inputs)
-        assert (2 - batch.inputs.mean((2, 3)).argmax(1)).tolist() == batch.labels.tolist()
+        assert np.array_equal(batch.pixels, batches[step].pixels)
+        assert (2 - batch.pixels.mean((1, 2)).argmax(1)).tolist() == batch.labels.tolist()
         unreadable += batch.unreadable
     assert [("1.png" in message) for message in set(unreadable)] == [True]
 

@@ -2,11 +2,16 @@
 
 import json
 import os
+import re
+import socket
 import subprocess
 import sys
 
 import pytest
 import torch
+from helpers import ROOT
+
+LOOPBACK = os.environ | {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
 
 # The command line, leaving behind each rank's trained state and how it ended.
 ENTRY = """
@@ -44,9 +49,8 @@ def torchrun(tiny, data, tmp_path):
         words = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--nnodes=1"]
         words += ["--local-addr=127.0.0.1", "--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "entry.py"]
         words += ["quantize", *tiny, "--scheme", "binary", "--data", data, "--out", "r", "--json", *options]
-        environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
         return subprocess.run(
-            [str(word) for word in words], cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=240
+            [str(word) for word in words], cwd=tmp_path, env=LOOPBACK, capture_output=True, text=True, timeout=240
         )
 
     return run
@@ -76,3 +80,26 @@ def test_the_first_rank_alone_reports_a_failed_gate(torchrun, tmp_path):
     assert (tmp_path / "r" / "report.html").exists(), done.stderr
     assert (json.loads(done.stdout)["exit_code"], done.stderr.count("Error: The relative CFS")) == (3, 1)
     assert endings(tmp_path) == [[3, []], [0, []]]
+
+
+def test_the_documented_command_for_two_machines(tiny, data, tmp_path):
+    launcher = re.search(r"torchrun (--nnodes.*?) \\\n", (ROOT / "docs/imagenet.md").read_text("utf-8"))[1]
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        endpoint = f"127.0.0.1:{probe.getsockname()[1]}"
+    launcher = launcher.replace("HOST:29400", endpoint).replace("--nproc-per-node 8", "--nproc-per-node 1")
+    (tmp_path / "entry.py").write_text(ENTRY)
+    words = [sys.executable, "-m", "torch.distributed.run", *launcher.split(), "--local-addr=127.0.0.1", "entry.py"]
+    words += map(str, ["quantize", *tiny, "--scheme", "binary", "--data", data, "--steps", 9, "--out", "r", "--json"])
+    options = {"cwd": tmp_path, "env": LOOPBACK, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    agents = [subprocess.Popen(words, **options) for _ in range(2)]
+    try:
+        outputs = [agent.communicate(timeout=240) for agent in agents]
+    finally:
+        for agent in agents:
+            agent.kill()
+    assert [agent.returncode for agent in agents] == [0, 0], outputs
+    summary = json.loads("".join(out for out, _ in outputs))
+    assert (summary["passed"], summary["images"]) == (True, 15)
+    assert "Validating files: 8/8" in "".join(err for _, err in outputs)  # the first rank's share
+    written = (tmp_path / "r/report.html").stat().st_mtime
+    assert all((tmp_path / f"end{rank}").stat().st_mtime >= written for rank in (0, 1))

@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
-import torch
 from PIL import Image, ImageEnhance
-from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
+from cbp_compress.cpus import usable_cpus
+from cbp_compress.data.ahead import map_ahead
 from cbp_compress.data.images import ArrayImages, Images, Indices, Unreadable, chunk_size, decode
 from cbp_compress.data.preprocessing import FILTERS, Pixels, Preprocessing
 from cbp_compress.errors import InputError
@@ -24,8 +24,10 @@ CACHE_BYTES = 2 << 30
 
 @dataclass(frozen=True)
 class Batch:
-    inputs: Tensor
-    labels: Tensor | None
+    """Arrays, since a loader would hand tensors over in shared memory, of which a container has 64 MB."""
+
+    pixels: Pixels
+    labels: Indices | None
     unreadable: list[str]
 
 
@@ -94,6 +96,7 @@ class Batches(Dataset[Batch]):
     augment: bool = True
     rank: int = 0
     ranks: int = 1
+    workers: int | None = None  # that prepare batches; by default, as many as there are CPUs to spare
 
     def cached(self, report: Report) -> tuple["Batches", list[str]]:
         """With the images decoded once if they fit in memory, and what was unreadable among them."""
@@ -135,15 +138,17 @@ class Batches(Dataset[Batch]):
         pixels = self.images.items[indices] if self._is_one_array else self._read(indices, rng, unreadable)
         if self.augment and self.preprocessing.size <= SMALL:
             pixels = _pad_crop_flip(pixels, rng)
-        labels = None if self.images.labels is None else torch.from_numpy(self.images.labels[indices])
-        return Batch(torch.from_numpy(self.preprocessing.normalise(pixels)), labels, unreadable)
+        labels = None if self.images.labels is None else self.images.labels[indices]
+        return Batch(pixels, labels, unreadable)
 
     def stream(self, steps: range) -> Iterator[Batch]:
-        """The batches of these steps. Where images need work one by one, other processes prepare them."""
-        if self._is_one_array or len(steps) < 8:
+        """The batches of these steps. Where images need work one by one, workers prepare them."""
+        spare = usable_cpus() // int(os.environ.get("LOCAL_WORLD_SIZE", 1)) - 1
+        workers = min(12, max(1, spare)) if self.workers is None else self.workers
+        if self._is_one_array or len(steps) < 8 or not workers:
             return (self[step] for step in steps)
-        local_ranks = int(os.environ.get("LOCAL_WORLD_SIZE", 1))
-        workers = min(12, max(1, (os.cpu_count() or 1) // local_ranks - 1))
+        if isinstance(self.images, ArrayImages):  # without fork, each process would get a copy of them all
+            return map_ahead(self.__getitem__, steps, workers)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             return iter(DataLoader(self, None, sampler=steps, num_workers=workers, worker_init_fn=_leave_process_group))

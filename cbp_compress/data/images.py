@@ -4,9 +4,7 @@ import hashlib
 import os
 import warnings
 from abc import ABC, abstractmethod
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self, TypeVar
@@ -15,6 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, ImageOps, UnidentifiedImageError
 
+from cbp_compress.cpus import usable_cpus
+from cbp_compress.data.ahead import map_ahead
 from cbp_compress.data.preprocessing import Pixels
 from cbp_compress.errors import InputError, first_line
 
@@ -114,14 +114,8 @@ def decode(
 
     wanted = list(indices)
     # Tiny images decode faster than threads can hand over the interpreter lock.
-    threads = 1 if chunk > 64 else min(8, os.cpu_count() or 1)
-    with ThreadPoolExecutor(threads) as pool:
-        ahead: deque[Future[tuple[dict[int, T], list[str]]]] = deque()
-        for start in range(0, len(wanted), chunk):
-            ahead.append(pool.submit(read, wanted[start : start + chunk]))
-            if len(ahead) > threads:
-                yield ahead.popleft().result()
-        yield from (future.result() for future in ahead)
+    threads = 1 if chunk > 64 else min(8, usable_cpus())
+    return map_ahead(read, (wanted[start : start + chunk] for start in range(0, len(wanted), chunk)), threads)
 
 
 def chunk_size(size: int) -> int:

@@ -9,11 +9,14 @@ from datetime import timedelta
 from importlib import import_module
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 import torch.distributed as dist
+from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from cbp_compress.data.preprocessing import Floats, Preprocessing
+from cbp_compress.cpus import compute_threads
+from cbp_compress.data.preprocessing import Floats, Pixels, Preprocessing
 from cbp_compress.errors import InputError
 from cbp_compress.method.layer_plan import try_model
 from cbp_compress.ranks import is_distributed
@@ -31,7 +34,7 @@ def logits_of(output: Any) -> Tensor:
 
 
 def example_input(view: Preprocessing) -> Tensor:
-    return torch.zeros(2, view.channels, view.size, view.size)
+    return torch.randn(2, view.channels, view.size, view.size, generator=torch.Generator().manual_seed(0))
 
 
 def _lay_out(model: nn.Module, layout: torch.memory_format) -> None:
@@ -51,15 +54,33 @@ class Hardware:
         ranks = f", {self.ranks} ranks" if self.ranks > 1 else ""
         return f"{self.device.type}, {'bfloat16' if self.bfloat16 else 'float32'}{ranks}"
 
+    @property
+    def layout(self) -> torch.memory_format:
+        """Channels-last is faster, but on MPS it gives BatchNorm and pooling wrong gradients (pytorch#175189)."""
+        return torch.contiguous_format if self.device.type == "mps" else torch.channels_last
+
     def place(self, model: nn.Module, example: Tensor) -> nn.Module:
-        """On the device, and in the faster channels-last layout unless its forward views feature maps."""
-        _lay_out(model.to(self.device), torch.channels_last)
+        """On the device, and in its layout unless the forward views feature maps."""
+        _lay_out(model.to(self.device), self.layout)
         try:
-            try_model(model, example.to(self.device, memory_format=torch.channels_last))
+            try_model(model, example.to(self.device, memory_format=self.layout))
         except InputError:
             _lay_out(model, torch.contiguous_format)
             model.register_forward_pre_hook(lambda module, inputs: (inputs[0].contiguous(),))
         return model
+
+    def send(self, values: NDArray[Any]) -> Tensor:
+        """From pinned memory, the copy to a GPU does not hold up the host."""
+        tensor = torch.from_numpy(values)
+        if self.device.type == "cuda":
+            return tensor.pin_memory().to(self.device, non_blocking=True)
+        return tensor.to(self.device)
+
+    def inputs(self, pixels: Pixels, view: Preprocessing) -> Tensor:
+        """Preprocessing.normalise on the device, so that a quarter of the bytes travel."""
+        mean, std = (self.send(np.tile(np.array(v, np.float32), (pixels.shape[2], 1))) for v in (view.mean, view.std))
+        scaled = self.send(np.ascontiguousarray(pixels)).float().div_(255).sub_(mean).div_(std)
+        return scaled.permute(0, 3, 1, 2).contiguous(memory_format=self.layout)
 
     def autocast(self) -> torch.autocast:
         return torch.autocast(self.device.type if self.bfloat16 else "cpu", torch.bfloat16, self.bfloat16)
@@ -67,7 +88,7 @@ class Hardware:
     def predict(self, model: nn.Module, inputs: Floats) -> Floats:
         """In full precision, as the exported file will. The model is in eval mode."""
         with torch.no_grad(), torch.backends.cudnn.flags(enabled=True, allow_tf32=False):
-            return logits_of(model(torch.from_numpy(inputs).to(self.device))).cpu().numpy()
+            return logits_of(model(self.send(inputs).contiguous(memory_format=self.layout))).cpu().numpy()
 
     def gather(self, value: T) -> list[T]:
         """Every rank's value, on every rank."""
@@ -96,7 +117,12 @@ def _device(name: str) -> torch.device:
         raise InputError(f"torch finds no {name} device here. Use --device cpu, or install a build that has it.")
     if kind != "cuda":
         return torch.device(kind)
+    local_ranks, gpus = int(os.environ.get("LOCAL_WORLD_SIZE", "1")), torch.cuda.device_count()
+    if local_ranks > 1 and index:
+        raise InputError(f"All {local_ranks} ranks would share {name}. Give --device cuda, and each takes its own.")
     device = torch.device(kind, int(index or os.environ.get("LOCAL_RANK", "0")))
+    if max(local_ranks, device.index + 1) > gpus:
+        raise InputError(f"This machine has more ranks than its {gpus} GPUs. Give torchrun --nproc-per-node {gpus}.")
     torch.cuda.set_device(device)
     return device
 
@@ -119,6 +145,7 @@ def _keep_freed_memory() -> None:
 def find_hardware(device: str = "auto", precision: str = "auto") -> Hardware:
     """Under torchrun, this joins the other ranks."""
     place = _device(device)
+    torch.set_num_threads(min(torch.get_num_threads(), compute_threads()))
     if place.type == "cpu":
         _keep_freed_memory()
     bfloat16 = _has_fast_bfloat16(place) if precision == "auto" else precision == "bfloat16"
@@ -134,5 +161,6 @@ def find_hardware(device: str = "auto", precision: str = "auto") -> Hardware:
 def leave_ranks() -> None:
     """End the group's threads: one that frees a tensor while Python shuts down aborts the process."""
     if dist.is_initialized():
+        dist.all_reduce(torch.zeros(1))  # an agent whose ranks leave early can take the others down with it
         gc.collect()  # they end with the last reference, and a dropped DistributedDataParallel may hold one
         dist.destroy_process_group()

@@ -91,7 +91,7 @@ def synthesise(
     # Smooth noise is nearer to a picture than white noise is.
     coarse = rng.standard_normal((plan.batch_size, view.channels, *[max(1, view.size // 4)] * 2), np.float32)
     x = F.interpolate(torch.from_numpy(coarse), view.size, mode="bilinear")
-    x = x.to(hardware.device, memory_format=torch.channels_last).requires_grad_()
+    x = x.to(hardware.device, memory_format=hardware.layout).requires_grad_()
     mean, std = (x.new_tensor(values)[:, None, None] for values in (view.mean, view.std))
     optimizer = torch.optim.Adam([x], _LR, betas=(0.5, 0.9))
     classes = torch.from_numpy(rng.permutation(plan.batch_size) + rng.integers(1 << 20)).to(hardware.device)

@@ -120,14 +120,13 @@ class Trainer:
 
     def step(self, batch: Batch, *flags: Callable[[], bool]) -> list[bool]:
         """One step. Returns for each flag whether any rank raised it, so that all ranks act alike."""
-        device = self.hardware.device
+        inputs = self.hardware.inputs(batch.pixels, self.batches.preprocessing)
+        labels = None if batch.labels is None else self.hardware.send(batch.labels)
         if not self.job.recipe.distils:  # for dropout
             torch.manual_seed(hash((self.batches.seed, self.done, self.hardware.rank)) % 2**63)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            loss, right = self.objective(
-                batch.inputs.to(device), None if batch.labels is None else batch.labels.to(device)
-            )
+            loss, right = self.objective(inputs, labels)
             loss.backward()
         mean_loss, mean_right, *raised = self.hardware.mean(
             [loss.item(), right.item(), *(float(flag()) for flag in flags)]
@@ -183,7 +182,8 @@ class Trainer:
         # Augmented as in training, since the layers after each BatchNorm have adapted to those statistics.
         whole = replace(self.batches, rank=0, ranks=1).stream(range(self.job.refresh_batches))
         if self.job.refresh_batches:
-            refresh_batch_norms(self.model, (batch.inputs for batch in whole), self.hardware)
+            inputs = (self.hardware.inputs(batch.pixels, self.batches.preprocessing) for batch in whole)
+            refresh_batch_norms(self.model, inputs, self.hardware)
         self.model.eval()
         if path:
             self.save(path)

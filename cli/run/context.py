@@ -1,24 +1,29 @@
 """What the stages share while a command runs: the run, the data, the model and the hardware."""
 
 import zipfile
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cbp_compress.cli.run.folder import Run
 from cbp_compress.data.classes import read_classes
-from cbp_compress.data.images import ArrayImages
+from cbp_compress.data.images import ArrayImages, Images, Indices
 from cbp_compress.data.preprocessing import Preprocessing
+from cbp_compress.data.scoring import Predict, rank_classes
 from cbp_compress.data.splits import Data, Splits
 from cbp_compress.errors import InputError
 from cbp_compress.progress import Report, silent
+from cbp_compress.ranks import is_distributed
 
 if TYPE_CHECKING:
     from cbp_compress.training.hardware import Hardware
+
+T = TypeVar("T")
 
 
 def optional_path(text: str | None) -> Path | None:
@@ -46,6 +51,18 @@ class Context:
         from cbp_compress.training.hardware import find_hardware
 
         return find_hardware(self.run.settings.device, self.run.settings.precision)
+
+    def gather(self, value: T) -> list[T]:
+        """Every rank's value. A single process needs no torch for it."""
+        return self.hardware.gather(value) if is_distributed() else [value]
+
+    def best_classes(
+        self, models: Mapping[str, Predict], images: Images, view: Preprocessing, task: str
+    ) -> dict[str, Indices]:
+        """Each rank takes every n-th image, so that each image counts once."""
+        share = slice(self.hardware.rank, None, self.hardware.ranks) if is_distributed() else slice(None)
+        parts = self.gather(rank_classes(models, images, view, self.report, task, share))
+        return {name: np.max([part[name] for part in parts], axis=0) for name in models}
 
     @property
     def preprocessing(self) -> Preprocessing:

@@ -11,6 +11,7 @@ from typing import Any, Self
 from cbp_compress.cli.run.settings import FORMATS, STAGES, Settings
 from cbp_compress.errors import CBPError, InputError, some
 from cbp_compress.files import read_bytes, sha256, write_whole
+from cbp_compress.progress import Report, silent
 
 VERSION = 1
 MANIFEST = "run.json"
@@ -40,7 +41,7 @@ def read_json(path: Path) -> Record:
 
 
 @contextmanager
-def locked(folder: Path) -> Iterator[None]:
+def locked(folder: Path, report: Report = silent) -> Iterator[None]:
     """The system drops this lock when its process dies, and forked loaders do not inherit it."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -59,6 +60,8 @@ def locked(folder: Path) -> Iterator[None]:
                 fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except (BlockingIOError, PermissionError):
             raise CBPError(f"Another process is working in {folder}. Wait for it, or choose another --out.") from None
+        except OSError as error:  # some network and shared-folder file systems have no locks
+            report(f"{folder} cannot be locked ({error.strerror}). Take care that only one command works in it.")
         yield
 
 

@@ -19,7 +19,7 @@ from cbp_compress.files import sha256
 from cbp_compress.progress import Report
 from cbp_compress.ranks import is_distributed, is_leader
 
-_ON_EVERY_RANK = ("load", "train", "verify")
+_ON_EVERY_RANK = ("load", "train", "verify", "validate")
 
 
 class GateFailure(GateError):
@@ -44,7 +44,7 @@ def _sources(settings: Settings, data: Data | None) -> dict[str, str]:
 def _wait_for_ranks(context: Context) -> None:
     """The other ranks then see the run as the leader left it."""
     if is_distributed():
-        context.run = context.hardware.gather(context.run)[0]
+        context.run = context.gather(context.run)[0]
         if not context.path("run.json").exists():
             raise InputError(f"This machine cannot see {context.run.folder}. Put --out on a shared file system.")
 
@@ -60,7 +60,7 @@ def new_or_old_run(folder: Path, settings: Settings, force: bool, report: Report
     with ExitStack() as stack:
         context = Context(Run(folder, settings), report, data)
         if is_leader():
-            stack.enter_context(locked(folder))
+            stack.enter_context(locked(folder, report))
             context.run = Run.open_or_create(folder, settings)
             context.run.adopt(settings, sources, force)
         _wait_for_ranks(context)
@@ -72,7 +72,7 @@ def old_run(folder: Path, given: Mapping[str, Any], force: bool, report: Report)
     with ExitStack() as stack:
         context = Context(Run.open(folder), report)
         if is_leader():
-            stack.enter_context(locked(folder))
+            stack.enter_context(locked(folder, report))
             context.run = Run.open(folder)  # again, now that nothing else can change it
             context.run.adopt(context.run.settings.updated(given), context.run.sources, force)
         _wait_for_ranks(context)
@@ -104,11 +104,11 @@ def _perform(context: Context, stage: str, **arguments: Any) -> None:
         if stage not in ("export", "validate"):  # their old records stay true until they are replaced
             run.stages.pop(stage, None)
         run.save()
-    record = import_module(f"cbp_compress.cli.run.stages.{stage}").perform(context, **arguments)
+    if is_leader() or stage in _ON_EVERY_RANK:
+        record = import_module(f"cbp_compress.cli.run.stages.{stage}").perform(context, **arguments)
     if is_leader():
         run.finish(stage, record | {"seconds": round(time.monotonic() - began, 1)})
-    if stage in _ON_EVERY_RANK:
-        _wait_for_ranks(context)
+    _wait_for_ranks(context)
 
 
 def _is_current(run: Run, stage: str) -> bool:
@@ -129,9 +129,8 @@ def run_stages(context: Context, stages: Sequence[str], again: bool = False, **a
             raise InputError(f"The {earlier} stage is not done. First run: {way_out}")
         _check_gates(context.run, earlier)
     for stage in stages:
-        if stage not in _ON_EVERY_RANK and not is_leader():
-            return {}
-        if _is_current(context.run, stage) and not again:
+        # The first rank decides: another machine may see the folder late.
+        if context.gather(is_leader() and _is_current(context.run, stage))[0] and not again:
             context.report(f"{stage}: already done")
         else:
             _perform(context, stage, **arguments)

@@ -54,6 +54,7 @@ class Settings:
     device: str = "auto"
     precision: str = "auto"
     compile: bool = False
+    workers: int | None = None
 
     @classmethod
     def from_json(cls, data: Mapping[str, Any]) -> Self:

@@ -6,14 +6,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from torch import nn
 
 from cbp_compress.cli.run.context import Context
 from cbp_compress.data.batches import SMALL
 from cbp_compress.data.images import Images, Indices
 from cbp_compress.data.preprocessing import Preprocessing
-from cbp_compress.data.scoring import rank_classes
 from cbp_compress.errors import InputError
 from cbp_compress.files import sha256
 from cbp_compress.method.cbp import CBP
@@ -65,11 +63,8 @@ def trained_model(context: Context) -> tuple[nn.Module, CBP]:
 def best_classes(
     context: Context, models: Mapping[str, nn.Module], images: Images, view: Preprocessing
 ) -> dict[str, Indices]:
-    """Each rank takes every n-th image, so that each image counts once."""
     hardware = context.hardware
     predictors = {
         name: partial(hardware.predict, hardware.place(model, example_input(view))) for name, model in models.items()
     }
-    share, task = slice(hardware.rank, None, hardware.ranks), f"Measuring {' and '.join(models)}"
-    parts = hardware.gather(rank_classes(predictors, images, view, context.report, task, share))
-    return {name: np.max([part[name] for part in parts], axis=0) for name in models}
+    return context.best_classes(predictors, images, view, f"Measuring {' and '.join(models)}")

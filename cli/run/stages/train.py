@@ -56,7 +56,9 @@ def _batches(context: Context, images: Images) -> tuple[Batches, list[str]]:
         raise InputError("The paper's recipe learns from labels. Give labelled --data, or use --recipe fast.")
     if recipe.batch_size % ranks or recipe.batch_size < 2 * ranks:
         raise InputError(f"A batch of {recipe.batch_size} does not split over {ranks} ranks. Change --batch-size.")
-    batches = Batches(images, context.preprocessing, recipe.batch_size, settings.seed, settings.augment)
+    batches = Batches(
+        images, context.preprocessing, recipe.batch_size, settings.seed, settings.augment, workers=settings.workers
+    )
     return batches.cached(context.report if settings.data else silent)
 
 

@@ -11,7 +11,7 @@ from cbp_compress.cli.run.settings import FORMATS
 from cbp_compress.data.classes import read_classes
 from cbp_compress.data.images import Images, Indices
 from cbp_compress.data.preprocessing import Floats
-from cbp_compress.data.scoring import agreement, largest_losses, rank_classes, score
+from cbp_compress.data.scoring import agreement, largest_losses, score
 from cbp_compress.data.splits import Data
 from cbp_compress.errors import InputError
 from cbp_compress.exporters import Predictor
@@ -62,7 +62,7 @@ def perform(
     else:
         images = _other_images(context, data, labels, classes)
         predictors = {"float": Predictor(context.path("float.bin")), **exported}
-    best |= rank_classes(predictors, images, context.preprocessing, context.report, "Validating files")
+    best |= context.best_classes(predictors, images, context.preprocessing, "Validating files")
 
     reference = context.arrays("reference.npz")
     sizes = {"float": run.stages["load"]["bytes"], "trained": run.stages["verify"]["bytes"]}

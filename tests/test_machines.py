@@ -1,0 +1,96 @@
+"""Containers, systems without fork or locks, and devices that this machine may not have."""
+
+import errno
+import os
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from helpers import SAMPLES, Tiny, write_classes
+
+from cbp_compress import InputError, Preprocessing
+from cbp_compress.cpus import usable_cpus
+from cbp_compress.data.batches import Batches
+from cbp_compress.data.images import ArrayImages
+from cbp_compress.data.listing import list_folder
+from cbp_compress.exporters import Predictor, c_engine
+from cbp_compress.progress import silent
+from cbp_compress.training.hardware import Hardware, find_hardware
+
+VIEW = Preprocessing(72, 72)
+
+
+@pytest.mark.parametrize(
+    ("cgroup", "files", "expected"),
+    [
+        ("0::/", {"cpu.max": "max 100000"}, 6),
+        ("0::/pod/app", {"pod/app/cpu.max": "max 100000", "pod/cpu.max": "250000 100000"}, 3),
+        ("3:cpu,cpuacct:/docker/1", {"cpu,cpuacct/cpu.cfs_quota_us": "50", "cpu,cpuacct/cpu.cfs_period_us": "100"}, 1),
+        ("3:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100"}, 6),
+    ],
+)
+def test_cpus_are_counted_by_affinity_and_quota(tmp_path, monkeypatch, cgroup, files, expected):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda process: set(range(6)), raising=False)
+    for name, text in {"proc/self/cgroup": cgroup, **{f"sys/fs/cgroup/{n}": t for n, t in files.items()}}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert usable_cpus(tmp_path) == expected
+
+
+def test_loaders_send_bytes_and_need_no_shared_memory(tmp_path, monkeypatch):
+    def full(*arguments, **options):
+        raise RuntimeError("unable to allocate shared memory")
+
+    monkeypatch.setattr(torch.UntypedStorage, "_share_fd_cpu_", full)
+    batches = Batches(list_folder(write_classes(tmp_path, 3), silent).images, VIEW, 4, workers=2)
+    assert b"torch" not in pickle.dumps(batches[0])
+    assert [batch.pixels.nbytes for batch in batches.stream(range(9))] == [4 * 72 * 72 * 3] * 9
+
+
+def test_images_in_memory_go_to_no_other_process(monkeypatch):
+    monkeypatch.setattr("multiprocessing.process.BaseProcess.start", lambda process: pytest.fail("a process"))
+    images = ArrayImages(np.random.default_rng(0).integers(256, size=(5, 80, 80, 3), dtype=np.uint8), None)
+    found = [[b.pixels for b in Batches(images, VIEW, 4, workers=n).stream(range(9))] for n in (0, 3)]
+    np.testing.assert_array_equal(*found)
+
+
+def test_the_device_normalises_as_preprocessing_does():
+    pixels = np.random.default_rng(0).integers(256, size=(2, 5, 7, 3), dtype=np.uint8)
+    np.testing.assert_array_equal(Hardware(torch.device("cpu")).inputs(pixels, VIEW), VIEW.normalise(pixels))
+
+
+def test_mps_never_gets_channels_last(monkeypatch):
+    assert Hardware(torch.device("mps")).layout == torch.contiguous_format
+    monkeypatch.setattr(Hardware, "layout", torch.contiguous_format)
+    hardware = Hardware(torch.device("cpu"))
+    inputs = hardware.inputs(np.zeros((2, 8, 8, 3), np.uint8), VIEW)
+    assert inputs.is_contiguous()
+    assert hardware.place(Tiny(), inputs).stem.weight.is_contiguous()
+
+
+@pytest.mark.parametrize(("device", "message"), [("auto", "--nproc-per-node 2"), ("cuda:1", "would share")])
+def test_each_rank_needs_a_gpu_of_its_own(monkeypatch, device, message):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setenv("LOCAL_WORLD_SIZE", "4")
+    with pytest.raises(InputError, match=message):
+        find_hardware(device)
+
+
+def test_a_file_system_without_locks(cli, tiny, monkeypatch):
+    def no_locks(*arguments):
+        raise OSError(errno.ENOLCK, os.strerror(errno.ENOLCK))
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "lockf", no_locks)
+    assert "cannot be locked" in cli("load", *tiny, "--out", "r").err
+
+
+def test_the_runtime_is_called_by_its_whole_path(monkeypatch):
+    """Windows looks for ./cbp-run in the caller's folder, and not in the child's."""
+    monkeypatch.setenv("CFLAGS", "-O0")
+    predictor, run, programs = Predictor(SAMPLES / "v1.cbp", "c"), c_engine.subprocess.run, []
+    monkeypatch.setattr(c_engine.subprocess, "run", lambda words, **how: programs.append(words[0]) or run(words, **how))
+    predictor(np.zeros((1, 3, 8, 8)))
+    assert [Path(program).is_absolute() for program in programs] == [True]

@@ -6,30 +6,25 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import onnxruntime
 from numpy.typing import ArrayLike
 
 from cbp_compress.cpus import compute_threads
 from cbp_compress.data.preprocessing import Floats
 from cbp_compress.errors import InputError, first_line
 from cbp_compress.exporters.c_engine import CEngine
-from cbp_compress.exporters.c_folder import check_supported
+from cbp_compress.exporters.c_support import check_supported
 from cbp_compress.exporters.cbp_file import is_cbp, load_cbp
-from cbp_compress.exporters.onnx_file import read_onnx, to_onnx
+from cbp_compress.exporters.onnx_file import read_onnx
 from cbp_compress.files import StrPath, read_bytes
+from cbp_compress.packing.onnx_graph import open_session, to_onnx
 from cbp_compress.packing.packed_model import INPUT, PackedModel, PackedTensor
 
 ENGINES = ("onnxruntime", "c")
 
 
 def _onnxruntime(model: bytes, path: Path) -> Callable[[Floats], Any]:
-    options = onnxruntime.SessionOptions()
-    options.log_severity_level = 4
-    options.intra_op_num_threads = compute_threads()
-    # Sessions take turns in `validate`, and idle ones that spin would slow the one at work.
-    options.add_session_config_entry("session.intra_op.allow_spinning", "0")
     try:
-        session = onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
+        session = open_session(model)
     except Exception as error:  # its errors share no base class
         raise InputError(f"onnxruntime cannot load {path} ({first_line(error)}). Export it again.") from error
 

@@ -1,7 +1,6 @@
 """The C runtime against onnxruntime, on every kernel path that this machine can build and run."""
 
 import platform
-import re
 import shutil
 import struct
 import subprocess
@@ -13,7 +12,7 @@ from helpers import SAMPLES, mutants, resealed
 
 from cbp_compress import InputError, PackedModel
 from cbp_compress.exporters import Predictor, load_cbp, save_c, save_cbp
-from cbp_compress.exporters.c_folder import OPERATORS, SOURCES, check_supported
+from cbp_compress.exporters.c_support import check_supported
 from cbp_compress.method.schemes import parse_scheme
 from cbp_compress.packing.packed_model import Metadata, Node, PackedTensor
 
@@ -227,10 +226,19 @@ def test_other_operators_are_refused_at_export_by_name(tmp_path):
     graph = RandomGraph(0)
     graph.add("Sigmoid")
     graph.add("Mul", graph.value)
-    with pytest.raises(InputError, match="lacks Mul of two activations, Sigmoid"):
+    with pytest.raises(InputError, match="lacks Sigmoid"):
         save_c(graph.model(), tmp_path / "c")
     assert not (tmp_path / "c").exists()
 
 
-def test_the_exporter_knows_the_operators_of_the_runtime():
-    assert set(re.findall(r'\{"(\w+)", lower_', (SOURCES / "planning/lower.c").read_text())) == set(OPERATORS)
+def test_without_a_compiler_the_unchecked_forms_are_owned_up_to(tmp_path, monkeypatch):
+    monkeypatch.setenv("CC", "no-such-compiler")
+    with pytest.warns(UserWarning, match="Only the operators' names"):
+        save_c(RandomGraph(0).model(), tmp_path / "c")
+
+
+@pytest.mark.parametrize("name", BUILDS)
+def test_max_pool_keeps_nan(build, tmp_path, name):
+    pool = Node("MaxPool", ("input",), ("#0",), {"kernel_shape": (2, 2), "strides": (2, 2)})
+    save_cbp(PackedModel((4, 2, 2), ("#0",), (pool,), {}, Metadata()), tmp_path / "m.cbp")
+    assert np.isnan(build(name, tmp_path / "m.cbp", np.where(np.eye(4), np.nan, 1))[1]).tolist() == [True] * 4

@@ -234,3 +234,20 @@ assert "torch" not in sys.modules
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize(
+    ("formats", "others"),
+    [
+        (["onnx"], ["--no-augment", "--keep-as", "float16", "--workers", 0, "--json"]),
+        (["cbp"], ["--recipe", "paper", "--max-cfs", 9, "--precision", "bfloat16", "--max-drop", 100]),
+        (["c"], ["--keep-as", "float32", "--layer", "stem=shift2", "--precision", "float32", "--max-drop", 100]),
+        (["c", "onnx"], ["--keep", "blocks.0", "--lr", 0.01, "--seed", 3, "--resize", 10]),
+    ],
+)
+def test_flags_in_combination(cli, tiny, data, tmp_path, monkeypatch, formats, others):
+    monkeypatch.setenv("CFLAGS", "-O0")
+    chosen = [word for name in formats for word in ("--format", name)]
+    cli("quantize", *tiny, "--scheme", "ternary", "--data", data, "--steps", 4, "--out", "r", *chosen, *others)
+    assert set(json.loads((tmp_path / "r/summary.json").read_text())["models"]) == {"float", "trained", *formats}
+    assert "times smaller" in (tmp_path / "r/report.html").read_text()

@@ -15,7 +15,7 @@ from cbp_compress.cpus import usable_cpus
 from cbp_compress.data.batches import Batches
 from cbp_compress.data.images import ArrayImages
 from cbp_compress.data.listing import list_folder
-from cbp_compress.exporters import Predictor, c_engine
+from cbp_compress.exporters import Predictor, c_build
 from cbp_compress.progress import silent
 from cbp_compress.training.hardware import Hardware, find_hardware
 
@@ -90,7 +90,7 @@ def test_a_file_system_without_locks(cli, tiny, monkeypatch):
 def test_the_runtime_is_called_by_its_whole_path(monkeypatch):
     """Windows looks for ./cbp-run in the caller's folder, and not in the child's."""
     monkeypatch.setenv("CFLAGS", "-O0")
-    predictor, run, programs = Predictor(SAMPLES / "v1.cbp", "c"), c_engine.subprocess.run, []
-    monkeypatch.setattr(c_engine.subprocess, "run", lambda words, **how: programs.append(words[0]) or run(words, **how))
+    predictor, run, programs = Predictor(SAMPLES / "v1.cbp", "c"), c_build.subprocess.run, []
+    monkeypatch.setattr(c_build.subprocess, "run", lambda words, **how: programs.append(words[0]) or run(words, **how))
     predictor(np.zeros((1, 3, 8, 8)))
     assert [Path(program).is_absolute() for program in programs] == [True]

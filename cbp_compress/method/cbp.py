@@ -1,5 +1,6 @@
 """Constrained Backpropagation inside any training loop."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from cbp_compress.data.preprocessing import Preprocessing
-from cbp_compress.errors import GateError, InputError
+from cbp_compress.errors import CBPError, GateError, InputError
 from cbp_compress.method.cfs import CFS, MAX_CFS
 from cbp_compress.method.constrained_layer import ConstrainedLayer
 from cbp_compress.method.layer_plan import plan_layers
@@ -37,6 +38,7 @@ class CBP:
         keep: Glob patterns of layers to leave unconstrained, besides the first, last and depthwise ones.
         layer_schemes: Glob patterns of layers, to the scheme that they get in place of `scheme`.
         resume: An earlier `state_dict()` to go on from.
+        check_export: Try the export now, which takes seconds, and warn if `pack` is going to refuse the model.
     """
 
     def __init__(
@@ -51,16 +53,19 @@ class CBP:
         keep: Sequence[str] = (),
         layer_schemes: Mapping[str, str] | None = None,
         resume: Mapping[str, Any] | None = None,
+        check_export: bool = True,
     ) -> None:
         if steps < 1 or not (lr is None or lr > 0):
             raise InputError("steps must be at least 1, and lr above 0.")
         if example.dtype != torch.float32 or any(p.dtype != torch.float32 for p in model.parameters()):
             raise InputError("The model and its example must be float32. Call .float() on them; autocast is fine.")
         recipe = recipe_for(recipe, parse_scheme(scheme)) if isinstance(recipe, str) else recipe
-        self._model, self._example, self._steps, self._done = model, example[:1].clone(), steps, 0
+        self._model, self._example, self._steps, self._done = model, example[:2].clone(), steps, 0
         self._plan = plan_layers(
             model, example[:2], scheme, [keep] if isinstance(keep, str) else keep, layer_schemes or {}
         )
+        if check_export and resume is None and not example.is_meta:
+            self._try_export()
         self._layers = [
             ConstrainedLayer.of(planned.key, planned.scheme, model.get_parameter(planned.key), not recipe.is_paper)
             for planned in self._plan
@@ -79,6 +84,14 @@ class CBP:
         for layer in self._layers:
             layer.write()
         model.zero_grad()
+
+    def _try_export(self) -> None:
+        from cbp_compress.packing.pack import try_export
+
+        try:
+            try_export(self._model, self._example, [planned.key for planned in self._plan])
+        except CBPError as error:  # no more than a warning, since a caller may want only the trained module
+            warnings.warn(f"This model can be trained, but pack() is going to refuse it. {error}", stacklevel=3)
 
     @property
     def g(self) -> float:
@@ -107,7 +120,8 @@ class CBP:
         preprocessing: Preprocessing | None = None,
         classes: Sequence[str] = (),
     ) -> PackedModel:
-        """The model in 1, 2 or 3 bits a weight. Raises GateError if the relative CFS is above `max_cfs`.
+        """The model in 1, 2 or 3 bits a weight. Raises GateError if the relative CFS is above `max_cfs`,
+        or if the export does not compute what torch does.
 
         Unconstrained layers are stored as `keep_as`: "int8", "float16" or "float32".
         """

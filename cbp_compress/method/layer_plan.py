@@ -1,17 +1,16 @@
 """Which layers are constrained, and to what."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from cbp_compress.errors import InputError, first_line, some, suggest
+from cbp_compress.errors import InputError, some, suggest
 from cbp_compress.method.schemes import Scheme, parse_scheme
+from cbp_compress.packing.evaluation import try_model
 from cbp_compress.packing.packed_model import layer_name
 
 CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
@@ -23,30 +22,6 @@ class PlannedLayer:
     weights: int
     scheme: Scheme | None
     kept_because: str = ""
-
-
-@contextmanager
-def evaluating(model: nn.Module) -> Iterator[None]:
-    """Eval mode without gradients. Afterwards every module is in the mode it had."""
-    modes = [(module, module.training) for module in model.modules()]
-    model.eval()
-    try:
-        with torch.no_grad():
-            yield
-    finally:
-        for module, mode in modes:
-            module.training = mode
-
-
-def try_model(model: nn.Module, example: Tensor) -> Any:
-    with evaluating(model):
-        try:
-            return model(example)
-        except Exception as error:  # the user's forward can raise anything
-            raise InputError(
-                f"The model does not run on an input of shape {tuple(example.shape)} ({first_line(error)}). "
-                "Check the input's size and channels."
-            ) from error
 
 
 class _WeightUses(TorchFunctionMode):

@@ -6,14 +6,18 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves
 
 from cbp_compress.errors import CBPError, InputError
 from cbp_compress.method.schemes import STORAGES
 from cbp_compress.packing.capture import capture
+from cbp_compress.packing.evaluation import try_model
 from cbp_compress.packing.module_state import SCALE, folded_batch_norms
 from cbp_compress.packing.packed_model import Metadata, PackedModel, PackedTensor
+from cbp_compress.packing.parity import PARITY, check_parity, worst_error
 
 
 def _arrays(model: nn.Module) -> dict[str, NDArray[Any]]:
@@ -62,7 +66,30 @@ def pack_model(
 
     unused = [k for k in model.state_dict() if k not in tensors and k.rpartition(".")[0] + SCALE not in tensors]
     metadata = replace(metadata, layers=tuple(layers), unused=tuple(unused))
-    return PackedModel(tuple(example.shape[1:]), graph.outputs, graph.nodes, tensors, metadata)
+    packed = PackedModel(tuple(example.shape[1:]), graph.outputs, graph.nodes, tensors, metadata)
+    for key in layers:
+        model.get_parameter(key).copy_(torch.tensor(tensors[key].values()))
+    _hold_to_torch(packed, model, example.cpu())
+    return packed
+
+
+def _hold_to_torch(packed: PackedModel, model: nn.Module, example: Tensor) -> None:
+    if example.min() == example.max():  # a blank input would hide most faults
+        example = example + torch.rand(example.shape, generator=torch.Generator().manual_seed(0))
+    inputs = torch.cat([example[:1], example[-1:], example[:1].flip(-1)])  # three, where the capture saw two
+
+    def run(x: Tensor) -> list[NDArray[Any]]:
+        return [leaf.numpy() for leaf in tree_leaves(try_model(model, x.clone())) if isinstance(leaf, Tensor)]
+
+    reference = run(inputs)
+    # A network that magnifies rounding errors may differ by as much as it does from itself, within reason.
+    rounding = worst_error(run(inputs * (1 + 2**-22)), reference)
+    check_parity(packed, inputs.contiguous().numpy(), reference, PARITY + min(4 * rounding, 10 * PARITY))
+
+
+def try_export(model: nn.Module, example: Tensor, layers: Sequence[str]) -> PackedModel:
+    """Pack the float model, so that one that cannot be exported is known before it is trained."""
+    return pack_model(model, example, {}, layers, "int8", Metadata())
 
 
 def with_float_weights(packed: PackedModel, model: nn.Module) -> PackedModel:

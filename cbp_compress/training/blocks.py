@@ -8,7 +8,8 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from cbp_compress.method.layer_plan import CONVOLUTIONS, try_model
+from cbp_compress.method.layer_plan import CONVOLUTIONS
+from cbp_compress.packing.evaluation import try_model
 
 _MOST_LAYERS = 8  # an Inception module has 6, and a stage of blocks has more
 

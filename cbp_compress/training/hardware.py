@@ -18,7 +18,7 @@ from torch import Tensor, nn
 from cbp_compress.cpus import compute_threads
 from cbp_compress.data.preprocessing import Floats, Pixels, Preprocessing
 from cbp_compress.errors import InputError
-from cbp_compress.method.layer_plan import try_model
+from cbp_compress.packing.evaluation import try_model
 from cbp_compress.ranks import is_distributed
 
 T = TypeVar("T")

@@ -18,8 +18,8 @@ from cbp_compress.data.batches import Batch, Batches
 from cbp_compress.errors import CBPError, Interrupted, first_line
 from cbp_compress.files import write_whole
 from cbp_compress.method.cbp import CBP
-from cbp_compress.method.layer_plan import evaluating
 from cbp_compress.method.recipes import Recipe
+from cbp_compress.packing.evaluation import evaluating
 from cbp_compress.packing.module_state import batch_norms
 from cbp_compress.progress import Progress, Report, silent
 from cbp_compress.training.hardware import Hardware, example_input
@@ -39,7 +39,7 @@ class Job:
     compile: bool = False
 
     def cbp(self, model: nn.Module, example: Tensor, resume: Any = None) -> CBP:
-        layers: dict[str, Any] = {"keep": self.keep, "layer_schemes": self.layer_schemes}
+        layers: dict[str, Any] = {"keep": self.keep, "layer_schemes": self.layer_schemes, "check_export": False}
         return CBP(model, example, self.scheme, steps=self.steps, recipe=self.recipe, resume=resume, **layers)
 
     @property

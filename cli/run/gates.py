@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from cbp_compress.cli.run.folder import Record, Run
 from cbp_compress.cli.show.command_lines import command
 from cbp_compress.method.cfs import CFS, LayerCFS
-
-PARITY = 1e-4  # of the logits' range
+from cbp_compress.packing.parity import PARITY
 
 
 @dataclass(frozen=True)

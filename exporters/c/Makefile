@@ -15,6 +15,9 @@ COMPILE = $(CC) -std=c11 -ffp-contract=fast $(ARCH) $(THREADS) $(CFLAGS)
 cbp-run: main.o $(OBJECTS)
 	$(COMPILE) $(LDFLAGS) -o $@ $^ -lm
 
+cbp-check: check.o $(OBJECTS)
+	$(COMPILE) $(LDFLAGS) -o $@ $^ -lm
+
 libcbp.a: $(OBJECTS)
 	$(AR) rcs $@ $^
 
@@ -22,6 +25,6 @@ libcbp.a: $(OBJECTS)
 	$(COMPILE) -c -o $@ $<
 
 clean:
-	rm -f cbp-run libcbp.a main.o $(OBJECTS)
+	rm -f cbp-run cbp-check libcbp.a main.o check.o $(OBJECTS)
 
 .PHONY: clean

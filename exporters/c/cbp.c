@@ -5,7 +5,7 @@
 
 #include "internal.h"
 
-static cbp_status load(cbp_model *m, const void *data, size_t size) {
+cbp_status cbp_load(cbp_model *m, const void *data, size_t size) {
     if (setjmp(m->on_failure)) return m->status;
     graph g = cbp_read(m, data, size);
     cbp_lower(m, &g);
@@ -20,7 +20,7 @@ cbp_status cbp_open_memory(const void *data, size_t size, int threads, cbp_model
     cbp_model *m = calloc(1, sizeof *m);
     if (!m) return CBP_ERROR_MEMORY;
     m->threads = threads;
-    cbp_status status = load(m, data, size);
+    cbp_status status = cbp_load(m, data, size);
     if (status) cbp_close(m);
     else *model = m;
     return status;
@@ -39,14 +39,19 @@ static cbp_status read_file(FILE *file, uint8_t **data, size_t *size) {
     return fread(*data, 1, *size, file) == *size ? CBP_OK : CBP_ERROR_IO;
 }
 
-cbp_status cbp_open(const char *path, int threads, cbp_model **model) {
-    *model = NULL;
+cbp_status cbp_read_file(const char *path, uint8_t **data, size_t *size) {
     FILE *file = fopen(path, "rb");
     if (!file) return CBP_ERROR_IO;
+    cbp_status status = read_file(file, data, size);
+    fclose(file);
+    return status;
+}
+
+cbp_status cbp_open(const char *path, int threads, cbp_model **model) {
+    *model = NULL;
     uint8_t *data = NULL;
     size_t size = 0;
-    cbp_status status = read_file(file, &data, &size);
-    fclose(file);
+    cbp_status status = cbp_read_file(path, &data, &size);
     if (!status) status = cbp_open_memory(data, size, threads, model);
     free(data);
     return status;

@@ -113,6 +113,7 @@ typedef struct {
 struct cbp_model {
     jmp_buf on_failure;
     cbp_status status;
+    int lowering; /* the node at work, counted from 1 */
     void *allocations;
 
     step *steps;
@@ -169,5 +170,9 @@ void cbp_channels(const step *s, int job, float *scratch);
 void cbp_start_threads(cbp_model *m);
 void cbp_run_steps(cbp_model *m);
 void cbp_stop_threads(cbp_model *m);
+
+/* cbp.c: the two halves of cbp_open, for check.c. The caller frees *data. */
+cbp_status cbp_read_file(const char *path, uint8_t **data, size_t *size);
+cbp_status cbp_load(cbp_model *m, const void *data, size_t size);
 
 #endif

@@ -6,14 +6,14 @@ from cbp_compress.cli.run.context import Context
 from cbp_compress.cli.run.folder import Record
 from cbp_compress.cli.run.settings import FORMATS
 from cbp_compress.exporters import load_cbp, save_c, save_cbp, save_onnx
-from cbp_compress.exporters.c_folder import check_supported
+from cbp_compress.exporters.c_support import check_supported
 from cbp_compress.files import sha256
 
 
 def perform(context: Context, formats: Sequence[str] = ()) -> Record:
     packed, wanted = load_cbp(context.path("packed.bin")), formats or context.run.settings.format
     if "c" in wanted:
-        check_supported(packed)  # before anything is written
+        check_supported(packed, context.report)  # before anything is written
     earlier = context.run.stages.get("export", {}).get("formats", {})
     records = {}
     for name, file in FORMATS.items():

@@ -10,10 +10,13 @@ from cbp_compress.data.classes import imagenet_ids
 from cbp_compress.data.preprocessing import Preprocessing
 from cbp_compress.data.scoring import Score, score
 from cbp_compress.errors import InputError, some
+from cbp_compress.exporters.c_support import check_supported
 from cbp_compress.files import write_arrays
-from cbp_compress.method.layer_plan import plan_layers, try_model
+from cbp_compress.method.layer_plan import plan_layers
 from cbp_compress.models import catalogue
 from cbp_compress.models.loading import load_model
+from cbp_compress.packing.evaluation import try_model
+from cbp_compress.packing.pack import try_export
 from cbp_compress.packing.packed_model import layer_name
 from cbp_compress.ranks import is_leader
 from cbp_compress.training.hardware import example_input, logits_of
@@ -52,6 +55,9 @@ def perform(context: Context) -> Record:
     report(
         f"Constraining {len(plan) - len(kept)} of {len(plan)} layers" + (f", all but {some(kept)}." if kept else ".")
     )
+    trial = try_export(model.module, example, [layer.key for layer in plan])
+    if "c" in settings.format:
+        check_supported(trial, report)
     size = save_weights(context, model.module, "float.pt")
 
     names, baseline = context.given_classes(outputs), Score(None, None, 0, 0)

@@ -3,26 +3,17 @@
 from dataclasses import asdict
 from pathlib import Path
 
-import numpy as np
-
 from cbp_compress.cli.run.context import Context, optional_path
 from cbp_compress.cli.run.folder import Record
 from cbp_compress.cli.run.settings import FORMATS
 from cbp_compress.data.classes import read_classes
 from cbp_compress.data.images import Images, Indices
-from cbp_compress.data.preprocessing import Floats
 from cbp_compress.data.scoring import agreement, largest_losses, score
 from cbp_compress.data.splits import Data
 from cbp_compress.errors import InputError
 from cbp_compress.exporters import Predictor
-from cbp_compress.exporters.c_engine import can_build
-
-
-def parity_error(logits: Floats, reference: Floats) -> float:
-    """The largest difference, as a share of the reference's range. Anything incomparable counts as 1."""
-    if logits.shape != reference.shape or not np.isfinite(logits).all():
-        return 1.0
-    return float(np.abs(logits - reference).max() / max(np.ptp(reference), np.abs(reference).max(), 1e-30))
+from cbp_compress.exporters.c_build import can_build
+from cbp_compress.packing.parity import parity_error
 
 
 def _predictors(context: Context, engine: str) -> dict[str, Predictor]:

@@ -50,7 +50,7 @@ static void copy(const step *s, int c) {
 }
 
 INLINE vec combine(const bool max, vec a, vec b) {
-    if (max) return vec_max(a, b);
+    if (max) return vec_select((b > a) | (b != b), b, a); /* a NaN on either side stays, as in torch */
     return a + b;
 }
 

@@ -284,11 +284,13 @@ void cbp_lower(cbp_model *m, const graph *g) {
     for (int axis = 0; axis < 3; axis++) shape[axis] = (int64_t)cbp_little_endian(g->input_shape.at + 4 * axis, 4);
     m->input = l.values[INPUT_VALUE] = new_activation(m, 4, shape[0], shape[1], shape[2]);
     for (l.n = g->nodes; l.n < g->nodes + g->node_count; l.n++) {
+        m->lowering++;
         size_t i = 0, count = sizeof operators / sizeof *operators;
         while (i < count && !is(l.n->op, operators[i].op)) i++;
         supported(m, i < count && l.n->output_count == 1);
         operators[i].lower(&l);
     }
+    m->lowering = 0;
     m->output = l.values[output];
     supported(m, m->output != NULL);
 }

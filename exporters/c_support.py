@@ -1,0 +1,47 @@
+"""Whether the C runtime runs a model. The runtime itself is asked, so the answer cannot drift from it."""
+
+import re
+import tempfile
+import warnings
+from functools import cache
+from pathlib import Path
+
+from cbp_compress.errors import CBPError, InputError
+from cbp_compress.exporters.c_build import SOURCES, Program, can_build
+from cbp_compress.exporters.cbp_file import to_bytes
+from cbp_compress.packing.packed_model import PackedModel
+from cbp_compress.progress import Report
+
+
+@cache
+def _checker() -> Program:
+    return Program("cbp-check", "ARCH=-DCBP_PLAIN", "THREADS=-DCBP_NO_THREADS", "CFLAGS=-O0")
+
+
+def _refused_form(model: PackedModel) -> str | None:
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "model.cbp").write_bytes(to_bytes(model))
+        answer = _checker()(str(Path(folder, "model.cbp"))).strip()
+    if not answer.isdigit():
+        return None if answer == "runs" else "room for a model of this size, or with such inputs and outputs"
+    node = model.nodes[int(answer)]
+    shapes = [str(model.tensors[name].shape) if name in model.tensors else "activation" for name in node.inputs if name]
+    attributes = "".join(f", {name} {value}" for name, value in node.attributes.items())
+    return f"this form of {node.op} (node {answer}, of {' and '.join(shapes)}{attributes})"
+
+
+def check_supported(model: PackedModel, report: Report = lambda note: warnings.warn(str(note), stacklevel=4)) -> None:
+    known = re.findall(r'\{"(\w+)", lower_', (SOURCES / "planning/lower.c").read_text("utf-8"))
+    lacking: str | None = ", ".join(sorted({node.op for node in model.nodes} - set(known)))
+    unchecked = "Only the operators' names were checked against the C runtime, so cbp_open may yet refuse this model."
+    if not lacking and not can_build():
+        report(f"{unchecked} There is no make or no C compiler here.")
+    elif not lacking:
+        try:
+            lacking = _refused_form(model)
+        except InputError:
+            raise
+        except CBPError as error:  # CC may be a cross-compiler
+            report(f"{unchecked} {error}")
+    if lacking:
+        raise InputError(f"The C runtime cannot run this model. It lacks {lacking}. Use the ONNX file.")

@@ -97,6 +97,18 @@ def test_resuming_gives_the_same_weights(recipe):
         CBP(Tiny(), IMAGES, "ternary", steps=20, recipe=recipe, resume=state)
 
 
+@pytest.mark.parametrize("recipe", ["fast", "paper"])
+def test_resuming_in_another_memory_layout(recipe):
+    model, other = Tiny().eval(), Tiny().eval().to(memory_format=torch.channels_last)
+    cbp = CBP(model, IMAGES, steps=20, recipe=recipe, check_export=False)
+    train(model, cbp, 9)
+    resumed = CBP(other, IMAGES, steps=20, recipe=recipe, resume=copy.deepcopy(cbp.state_dict()))
+    train(model, cbp, 2)
+    train(other, resumed, 2)
+    for part in ("model", "layers"):
+        torch.testing.assert_close(resumed.state_dict()[part], cbp.state_dict()[part])
+
+
 def test_misuse_is_refused():
     model = Tiny()
     cbp = CBP(model, IMAGES, steps=2)

@@ -26,3 +26,10 @@ def test_the_library_never_prints_or_exits(folder):
     calls = [(path, ast.unparse(node.func)) for path, node in nodes(folder) if isinstance(node, ast.Call)]
     assert calls
     assert not [call for call in calls if call[1] in ("print", "exit", "sys.exit", "SystemExit")]
+
+
+def test_the_librarys_folders_import_in_one_direction():
+    order = ["training", "models", "method", "packing", "data"]
+    for rank, folder in enumerate(order):
+        names = {name for _, node in nodes(f"cbp_compress/{folder}") for name in imported(node)}
+        assert not {name for name in names if name.startswith(tuple(f"cbp_compress.{x}." for x in order[:rank]))}

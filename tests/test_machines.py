@@ -1,21 +1,29 @@
 """Containers, systems without fork or locks, and devices that this machine may not have."""
 
 import errno
+import math
 import os
 import pickle
+from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+import torchvision
 from helpers import SAMPLES, Tiny, write_classes
+from torch.utils._python_dispatch import TorchDispatchMode
 
-from cbp_compress import InputError, Preprocessing
+from cbp_compress import CBP, InputError, Preprocessing
 from cbp_compress.cpus import usable_cpus
 from cbp_compress.data.batches import Batches
 from cbp_compress.data.images import ArrayImages
 from cbp_compress.data.listing import list_folder
 from cbp_compress.exporters import Predictor, c_build
+from cbp_compress.method.constraint import cs, quantize
+from cbp_compress.method.recipes import recipe_for
+from cbp_compress.method.schemes import parse_scheme
 from cbp_compress.progress import silent
 from cbp_compress.training.hardware import Hardware, find_hardware
 
@@ -94,3 +102,45 @@ def test_the_runtime_is_called_by_its_whole_path(monkeypatch):
     monkeypatch.setattr(c_build.subprocess, "run", lambda words, **how: programs.append(words[0]) or run(words, **how))
     predictor(np.zeros((1, 3, 8, 8)))
     assert [Path(program).is_absolute() for program in programs] == [True]
+
+
+class Operations(TorchDispatchMode):
+    """Counts what a GPU would launch. The meta device has no values, and no fused optimizers."""
+
+    count = 0
+
+    def __torch_dispatch__(self, function, types, arguments=(), options=None):
+        self.count += not function.is_view and "profiler" not in str(function)
+        if "_local_scalar" in str(function) or "_fused" in str(function):
+            return 1.0 if "scalar" in str(function) else None
+        return function(*arguments, **(options or {}))
+
+
+@pytest.mark.parametrize("recipe", ["fast", "paper"])
+@pytest.mark.parametrize("scheme", ["binary", "shift2"])
+def test_a_step_takes_few_operations_off_the_cpu(monkeypatch, scheme, recipe):
+    for module in ("adam", "sgd"):
+        monkeypatch.setattr(
+            import_module(f"torch.optim.{module}"), "_device_dtype_check_for_fused", lambda parameter: None
+        )
+    with torch.device("meta"):
+        model, example = torchvision.models.resnet50(), torch.zeros(2, 3, 32, 32)
+    # By epochs of one step, so that λ's ascent is counted too.
+    cbp = CBP(model, example, scheme, steps=99, recipe=replace(recipe_for(recipe, parse_scheme(scheme)), epoch_steps=1))
+    counts = []
+    for _ in range(4):
+        for parameter in model.parameters():
+            parameter.grad = torch.zeros_like(parameter)
+        with Operations() as operations:
+            cbp.step(1.0)
+        counts.append(operations.count)
+    assert 0 < max(counts[1:]) < 150  # the first makes the optimizer's state
+
+
+@pytest.mark.parametrize("scheme", ["binary", "shift2", "0,0.1,0.7,1"])
+def test_a_gpu_rounds_as_the_cpu_does(monkeypatch, scheme):
+    scheme = parse_scheme(scheme)
+    w = torch.cat([torch.linspace(-1.5, 1.5, 97), torch.tensor(scheme.medians)])
+    expected = [quantize(w, scheme), cs(w, scheme, 3), cs(w, scheme, math.inf)]
+    monkeypatch.setattr(torch.Tensor, "is_cpu", False)
+    torch.testing.assert_close([quantize(w, scheme), cs(w, scheme, 3), cs(w, scheme, math.inf)], expected)

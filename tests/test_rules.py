@@ -21,7 +21,8 @@ def layer_of(weights, per_channel=False):
 
 
 def step(rule, done, gradient=0.0, loss=None):
-    rule.layers[0].weight.grad = torch.zeros_like(rule.layers[0].weight) + torch.tensor(gradient)
+    weight = rule.banks[0].layers[0].weight
+    weight.grad = torch.zeros_like(weight) + torch.tensor(gradient)
     with torch.no_grad():
         rule.step(done, loss)
 

@@ -15,7 +15,7 @@ from cbp_compress.method.constrained_layer import ConstrainedLayer
 from cbp_compress.method.layer_plan import plan_layers
 from cbp_compress.method.recipes import Recipe, recipe_for
 from cbp_compress.method.rules import FastRule, PaperRule
-from cbp_compress.method.schemes import parse_scheme
+from cbp_compress.method.schemes import STORAGES, parse_scheme
 from cbp_compress.packing.packed_model import Metadata, PackedModel
 
 _STATE_VERSION = 1
@@ -71,16 +71,17 @@ class CBP:
             for planned in self._plan
             if planned.scheme
         ]
-        constrained = {id(layer.weight) for layer in self._layers}
-        free = [p for p in model.parameters() if p.requires_grad and id(p) not in constrained]
-        rule = PaperRule if recipe.is_paper else FastRule
-        self._rule = rule(self._layers, free, replace(recipe, lr=lr or recipe.lr), steps)
-
+        self._recipe = replace(recipe, lr=lr or recipe.lr)
         if resume is not None:
             self._resume(resume)
         else:
             for layer in self._layers:
                 layer.start(per_channel=not recipe.is_paper)
+        constrained = {id(layer.weight) for layer in self._layers}
+        free = [p for p in model.parameters() if p.requires_grad and id(p) not in constrained]
+        self._rule = (PaperRule if recipe.is_paper else FastRule)(self._layers, free, self._recipe, steps)
+        if resume is not None:
+            self._rule.load_state_dict(resume["rule"])
         for layer in self._layers:
             layer.write()
         model.zero_grad()
@@ -127,6 +128,8 @@ class CBP:
         """
         from cbp_compress.packing.pack import pack_model  # it imports the ONNX exporter, which takes seconds
 
+        if keep_as not in STORAGES:
+            raise InputError(f"Layers cannot be kept as '{keep_as}'. Use {', '.join(STORAGES)}.")
         if failure := self.verify().failure(
             max_cfs, "Finish the schedule, or raise max_cfs to pack them as they round."
         ):
@@ -150,7 +153,7 @@ class CBP:
 
     def _schedule(self) -> dict[str, Any]:
         levels = {layer.key: layer.scheme.levels for layer in self._layers}
-        return {"steps": self._steps, "recipe": self._rule.recipe.name, "levels": levels}
+        return {"steps": self._steps, "recipe": self._recipe.name, "levels": levels}
 
     def _resume(self, state: Mapping[str, Any]) -> None:
         if state.get("version") != _STATE_VERSION:
@@ -161,5 +164,4 @@ class CBP:
         for layer in self._layers:
             for name, tensor in state["layers"][layer.key].items():
                 getattr(layer, name).copy_(tensor)
-        self._rule.load_state_dict(state["rule"])
         self._done = state["done"]

@@ -11,7 +11,7 @@ from cbp_compress.method.constraint import codes, quantize, sawtooth
 from cbp_compress.method.schemes import Scheme
 from cbp_compress.packing.packed_model import PackedTensor, layer_name
 
-_CHUNK = 1 << 16  # weights, so that a run of passes over them stays in a CPU's cache
+CHUNK = 1 << 16  # weights, so that a run of passes over them stays in a CPU's cache
 
 
 def divide(weight: Tensor, scale: Tensor) -> Tensor:
@@ -30,7 +30,7 @@ def least_squares_scale(rows: Tensor, scheme: Scheme) -> Tensor:
     return scale
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class ConstrainedLayer:
     """weight = scale * quantize(latent). Nothing here flattens a tensor that it writes to:
     for a channels_last weight that would make a copy, and the write would be lost."""
@@ -62,7 +62,7 @@ class ConstrainedLayer:
 
     def chunks(self, *tensors: Tensor) -> Iterator[tuple[Tensor, ...]]:
         """Matching runs of output channels. A GPU gets each tensor whole."""
-        rows = max(1, _CHUNK // self.latent[0].numel()) if self.latent.is_cpu else len(self.latent)
+        rows = max(1, CHUNK // self.latent[0].numel()) if self.latent.is_cpu else len(self.latent)
         return zip(*(tensor.split(rows) for tensor in tensors), strict=True)
 
     def write(self) -> None:

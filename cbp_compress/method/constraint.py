@@ -4,6 +4,7 @@ Nothing here builds an autograd graph: the gradients are written out.
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import pairwise
 
 import torch
@@ -12,8 +13,15 @@ from torch import Tensor
 from cbp_compress.method.schemes import Scheme
 
 
+@lru_cache(maxsize=64)
+def _table(values: tuple[float, ...], device: torch.device) -> Tensor:
+    return torch.tensor(values, dtype=torch.float32, device=device)
+
+
 def _staircase(w: Tensor, edges: Sequence[float], values: Sequence[float]) -> Tensor:
-    """values[number of edges <= w]. With so few edges, comparing is several times faster than bucketize."""
+    """values[number of edges <= w]. With so few edges, comparing is several times faster than bucketize on a CPU."""
+    if not w.is_cpu:  # there the number of operations counts
+        return _table(tuple(values), w.device)[torch.bucketize(w, _table(tuple(edges), w.device), right=True)]
     result = torch.full_like(w, values[0])
     reached = torch.empty_like(w)
     for edge, (before, after) in zip(edges, pairwise(values), strict=True):
@@ -31,7 +39,7 @@ def quantize(w: Tensor, scheme: Scheme) -> Tensor:
     if all((level * 1024).is_integer() for level in scheme.levels):
         return _staircase(w, scheme.medians, scheme.levels)
     # Other levels would pick up rounding errors in the staircase's running sum.
-    return w.new_tensor(scheme.levels)[codes(w, scheme).long()]
+    return _table(scheme.levels, w.device).to(w.dtype)[codes(w, scheme).long()]
 
 
 def sawtooth(w: Tensor, scheme: Scheme) -> Tensor:

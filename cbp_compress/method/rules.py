@@ -9,17 +9,19 @@ import torch
 from torch import nn
 
 from cbp_compress.errors import InputError
-from cbp_compress.method.constrained_layer import ConstrainedLayer, divide
+from cbp_compress.method.bank import Bank, banks_of, load_optimizer
+from cbp_compress.method.constrained_layer import ConstrainedLayer
 from cbp_compress.method.constraint import cs, cs_gradient, quantize, ucs
 from cbp_compress.method.recipes import Recipe
+from cbp_compress.method.schemes import Scheme
 
 
 class FastRule:
     """Adam with cosine decay. The window closes and λ rises at every step, so any budget completes them."""
 
     def __init__(self, layers: Sequence[ConstrainedLayer], free: list[nn.Parameter], recipe: Recipe, steps: int):
-        self.layers, self.recipe, self.steps = layers, recipe, steps
-        rates = [self._rate(layer) for layer in layers]
+        self.banks, self.recipe, self.steps = banks_of(layers), recipe, steps
+        rates = [self._rate(layer.scheme) for layer in layers]
         groups: list[dict[str, Any]] = [
             {"params": [layer.latent for layer, r in zip(layers, rates, strict=True) if r == rate], "lr": rate}
             for rate in dict.fromkeys(rates)
@@ -28,8 +30,8 @@ class FastRule:
         self.initial_rates = [group["lr"] for group in groups]
         self.optimizer = torch.optim.Adam(groups, betas=(recipe.momentum, 0.999), fused=True)
 
-    def _rate(self, layer: ConstrainedLayer) -> float:
-        return self.recipe.lr * math.pow(layer.scheme.gap, 1.5)
+    def _rate(self, scheme: Scheme) -> float:
+        return self.recipe.lr * math.pow(scheme.gap, 1.5)
 
     def _decay(self, done: int) -> float:
         return (1 + math.cos(math.pi * done / self.steps)) / 2
@@ -42,26 +44,25 @@ class FastRule:
     def step(self, done: int, loss: float | None) -> None:
         for group, rate in zip(self.optimizer.param_groups, self.initial_rates, strict=True):
             group["lr"] = rate * self._decay(done)
-        for layer in self.layers:
-            # The straight-through gradient lacks the factor a, which Adam would divide out again.
-            layer.latent.grad, layer.weight.grad = layer.weight.grad, None
+        for bank in self.banks:
+            bank.take_gradients()  # they lack the factor a, which Adam would divide out again
         self.optimizer.step()
         self.optimizer.zero_grad()
-        for layer in self.layers:
-            self._constrain(layer, done + 1)
+        for bank in self.banks:
+            self._constrain(bank, done + 1)
+            bank.give_weights()
 
-    def _constrain(self, layer: ConstrainedLayer, done: int) -> None:
+    def _constrain(self, bank: Bank, done: int) -> None:
         """λ += cs / steps, then w moves toward its level by λ (hold + pull), never past it.
 
         `hold` is a share of Adam's step, so a weight that wavers between two levels needs an ever steadier
         gradient to cross, and settles while the others can still make up for it. `pull` acts at the very end,
         and brings in the weights that lie short of a level.
         """
-        scheme, g, recipe = layer.scheme, self.g(done), self.recipe
-        hold = recipe.hold * self._rate(layer) * self._decay(done - 1) / scheme.gap
+        scheme, g, recipe = bank.scheme, self.g(done), self.recipe
+        hold = recipe.hold * self._rate(scheme) * self._decay(done - 1) / scheme.gap
         pull = recipe.pull * (done / self.steps) ** recipe.pull_power / self.steps
-        tensors = (layer.latent, layer.multiplier, layer.scale, layer.weight.detach())
-        for w, multiplier, scale, weight in layer.chunks(*tensors):
+        for w, multiplier, scale, weight in bank.chunks():
             w.clamp_(scheme.levels[0], scheme.levels[-1])
             level = quantize(w, scheme)
             torch.mul(level, scale, out=weight)  # the pull never changes a weight's nearest level
@@ -79,7 +80,7 @@ class FastRule:
         return {"optimizer": self.optimizer.state_dict()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.optimizer.load_state_dict(state["optimizer"])
+        load_optimizer(self.optimizer, state["optimizer"])
 
 
 def next_g(g: float) -> float:
@@ -108,14 +109,14 @@ class PaperRule:
     _UPDATES_TO_100 = 18
 
     def __init__(self, layers: Sequence[ConstrainedLayer], free: list[nn.Parameter], recipe: Recipe, steps: int):
-        self.layers, self.free, self.recipe, self.steps = layers, free, recipe, steps
+        self.banks, self.free, self.recipe, self.steps = banks_of(layers), free, recipe, steps
         decayed = [*(layer.latent for layer in layers), *(p for p in free if p.ndim > 1)]
         groups: list[dict[str, Any]] = [
             {"params": decayed, "weight_decay": recipe.weight_decay},
             {"params": [p for p in free if p.ndim < 2]},
         ]
         self.optimizer = torch.optim.SGD(groups, recipe.lr, momentum=0.9, fused=True)
-        self.ascent = torch.optim.Adam([layer.multiplier for layer in layers], recipe.multiplier_lr, maximize=True)
+        self.ascent = torch.optim.Adam([x.multiplier for x in layers], recipe.multiplier_lr, maximize=True, fused=True)
         self.plateau = Plateau(recipe.p_max)
         self.window = 1.0
         self.updates = 0
@@ -125,8 +126,11 @@ class PaperRule:
 
     def _ascend(self) -> None:
         if self.recipe.constraint != "none":
-            for layer in self.layers:
-                layer.multiplier.grad = cs(layer.latent, layer.scheme, self.g(0)).mul_(layer.scale)
+            for bank in self.banks:
+                for w, _, scale, gradient in bank.chunks():
+                    torch.mul(cs(w, bank.scheme, self.g(0)), scale, out=gradient)
+                for layer, gradient in zip(bank.layers, bank.work, strict=True):
+                    layer.multiplier.grad = gradient
             self.ascent.step()
             self.ascent.zero_grad()
 
@@ -136,13 +140,16 @@ class PaperRule:
             return min(self._UPDATES_TO_100, done * (self._UPDATES_TO_100 + 1) // self.steps)
         return self.updates + (done % self.recipe.epoch_steps == 0 and self.plateau.end_epoch())
 
-    def _add_constraint(self, layer: ConstrainedLayer) -> None:
+    def _add_constraint(self, bank: Bank) -> None:
         """dL/dw = dC/dw + λ dcs/dw, clipped in weight units, and then taken to units of a."""
-        gradient = torch.zeros_like(layer.latent) if layer.weight.grad is None else layer.weight.grad
-        per_scale = divide(torch.ones_like(layer.scale), layer.scale) * (layer.scale > 0)
-        for w, multiplier, part in layer.chunks(layer.latent, layer.multiplier, gradient):
-            part.addcmul_(cs_gradient(w, layer.scheme, self.g(0)), multiplier).clamp_(-1, 1).mul_(per_scale)
-        layer.latent.grad, layer.weight.grad = gradient, None
+        bank.take_gradients()
+        for w, multiplier, scale, gradient in bank.chunks():
+            gradient.addcmul_(cs_gradient(w, bank.scheme, self.g(0)), multiplier).clamp_(-1, 1)
+            gradient.mul_(scale.reciprocal().nan_to_num_(posinf=0))  # a dead layer stays dead
+
+    def _penalty(self, bank: Bank) -> float:
+        """The sum of λ cs(w)."""
+        return float(sum(cs(x.latent, bank.scheme, self.g(0)).mul_(x.scale).dot(x.multiplier) for x in bank.chunks()))
 
     def step(self, done: int, loss: float | None) -> None:
         if done == 0:
@@ -150,21 +157,21 @@ class PaperRule:
         if self.recipe.epoch_steps is not None:
             if loss is None:
                 raise InputError("The paper's epoch schedule watches the loss. Call step(loss).")
-            terms = (cs(x.latent, x.scheme, self.g(0)).mul_(x.multiplier).sum() * x.scale.sum() for x in self.layers)
-            self.plateau.total += loss + float(sum(terms))
-        for layer in self.layers:
-            self._add_constraint(layer)
-        for parameter in self.free:
-            if parameter.grad is not None:
-                parameter.grad.clamp_(-1, 1)
+            self.plateau.total += loss + sum(map(self._penalty, self.banks))
+        for bank in self.banks:
+            self._add_constraint(bank)
+        if gradients := [parameter.grad for parameter in self.free if parameter.grad is not None]:
+            torch._foreach_clamp_min_(gradients, -1)
+            torch._foreach_clamp_max_(gradients, 1)
         for group in self.optimizer.param_groups:
             group["lr"] = self.recipe.lr * (0.1 if self.window >= self.recipe.decay_at_g else 1)
         self.optimizer.step()
         self.optimizer.zero_grad()
-        for layer in self.layers:
-            limit = divide(torch.ones_like(layer.scale), layer.scale)
-            layer.latent.clamp_(-limit, limit)
-            layer.write()
+        for bank in self.banks:
+            for w, _, scale, weight in bank.chunks():
+                limit = scale.reciprocal()
+                torch.mul(quantize(w.clamp_(-limit, limit), bank.scheme), scale, out=weight)
+            bank.give_weights()
         due = self._due(done + 1)
         while self.updates < due:
             self.window, self.updates = next_g(self.window), self.updates + 1
@@ -175,6 +182,6 @@ class PaperRule:
         return {**optimizers, "plateau": asdict(self.plateau), "window": self.window, "updates": self.updates}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.optimizer.load_state_dict(state["optimizer"])
-        self.ascent.load_state_dict(state["ascent"])
+        load_optimizer(self.optimizer, state["optimizer"])
+        load_optimizer(self.ascent, state["ascent"])
         self.plateau, self.window, self.updates = (Plateau(**state["plateau"]), state["window"], state["updates"])

@@ -19,10 +19,6 @@ NAMED = {
 STORAGES = ("int8", "float16", "float32")
 
 
-def bits_for(level_count: int) -> int:
-    return (level_count - 1).bit_length()
-
-
 @dataclass(frozen=True)
 class Scheme:
     """Ascending levels whose largest magnitude is 1."""

@@ -4,6 +4,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 
+def bits_for(level_count: int) -> int:
+    return (level_count - 1).bit_length()
+
+
 def packed_size(count: int, bits: int) -> int:
     return (count * bits + 7) // 8
 

@@ -12,7 +12,6 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
 from cbp_compress.errors import CBPError, InputError
-from cbp_compress.method.schemes import STORAGES
 from cbp_compress.packing.capture import capture
 from cbp_compress.packing.evaluation import try_model
 from cbp_compress.packing.module_state import SCALE, folded_batch_norms
@@ -41,8 +40,6 @@ def pack_model(
     metadata: Metadata,
 ) -> PackedModel:
     """`layers` are the keys of all Conv and Linear weights; those not `constrained` are stored `keep_as`."""
-    if keep_as not in STORAGES:
-        raise InputError(f"Layers cannot be kept as '{keep_as}'. Use {', '.join(STORAGES)}.")
     model = copy.deepcopy(model).cpu().eval().requires_grad_(False)
     graph = capture(model, example.cpu())
     arrays = _arrays(model)

@@ -9,8 +9,7 @@ from numpy.typing import NDArray
 
 from cbp_compress.data.preprocessing import Floats, Preprocessing
 from cbp_compress.errors import InputError
-from cbp_compress.method.schemes import bits_for
-from cbp_compress.packing.bits import pack_bits, packed_size, unpack_bits
+from cbp_compress.packing.bits import bits_for, pack_bits, packed_size, unpack_bits
 
 OPSET = 18
 INPUT = "input"

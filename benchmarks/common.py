@@ -6,8 +6,7 @@ import torch
 from torch import nn
 
 from cbp_compress.models import catalogue
-from cbp_compress.training.hardware import Hardware
-from cbp_compress.training.trainer import refresh_batch_norms
+from cbp_compress.models.factory import build_from_factory
 
 SCHEMES = ("binary", "ternary", "shift1", "shift2")
 
@@ -15,12 +14,12 @@ SCHEMES = ("binary", "ternary", "shift1", "shift2")
 def initialised(arch: str, size: int = 224) -> nn.Module:
     """Random weights, with BatchNorm statistics that keep the activations in a usual range."""
     torch.manual_seed(0)
-    model = catalogue.builder(arch)()
+    model = build_from_factory(arch, {}) if ":" in arch else catalogue.builder(arch)()
     for module in model.modules():
         # Some heads and residual branches start at zero, which would hide what comes before them.
         if isinstance(module, nn.Linear | nn.Conv2d):
             nn.init.kaiming_normal_(module.weight)
-    refresh_batch_norms(model, [torch.randn(8, 3, size, size)], Hardware(torch.device("cpu")))
+    torch.optim.swa_utils.update_bn([torch.randn(8, 3, size, size)], model)
     return model.eval()
 
 

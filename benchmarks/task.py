@@ -5,67 +5,117 @@ import copy
 import tempfile
 import time
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property
 from pathlib import Path
 
-from torch import Tensor, nn
+import numpy as np
+import torch
+from torch import nn
 
-from cbp_compress import CBP, PackedModel
-from cbp_compress.data.batches import Batch, Batches
-from cbp_compress.data.images import Images
-from cbp_compress.data.scoring import Predict, rank_classes, score
+from cbp_compress import PackedModel, Preprocessing
+from cbp_compress.data.batches import SMALL, Batches
+from cbp_compress.data.scoring import rank_classes, score
 from cbp_compress.data.splits import Data, hold_out
 from cbp_compress.exporters import Predictor, save_onnx
+from cbp_compress.method.descent import Descent
+from cbp_compress.method.layer_plan import plan_layers
+from cbp_compress.method.pace import Pace
+from cbp_compress.method.recipes import Recipe
 from cbp_compress.models.loading import load_model
+from cbp_compress.packing.pack import pack_model
+from cbp_compress.packing.packed_model import Metadata
 from cbp_compress.progress import silent
+from cbp_compress.training.clock import Clock
+from cbp_compress.training.compression import Compression
+from cbp_compress.training.feeds import ImageFeed
+from cbp_compress.training.goal import Goal, distillation_loss
 from cbp_compress.training.hardware import example_input, find_hardware
-from cbp_compress.training.trainer import Job, Trainer
+from cbp_compress.training.trainer import Job
 
 
 def parser(description: str) -> argparse.ArgumentParser:
     arguments = argparse.ArgumentParser(description=description, formatter_class=argparse.RawTextHelpFormatter)
     arguments.add_argument("checkpoint")
     arguments.add_argument("data", type=Path)
+    arguments.add_argument("--arch")
+    arguments.add_argument("--view", help="SIZE,RESIZE,MEAN,STD in place of the architecture's preprocessing")
     return arguments
 
 
 @dataclass(frozen=True)
 class Trained:
-    model: nn.Module
-    cbp: CBP
+    descent: Descent
     seconds: float
 
 
 class Task:
-    def __init__(self, checkpoint: str, data: Path) -> None:
-        loaded, self.hardware = load_model(checkpoint), find_hardware()
-        self.model, self.view = loaded.module, loaded.preprocessing
+    def __init__(self, given: argparse.Namespace) -> None:
+        loaded, self.hardware = load_model(given.checkpoint, given.arch), find_hardware()
+        self.view = loaded.preprocessing
+        if given.view:
+            size, resize, mean, std = map(float, given.view.split(","))
+            self.view = Preprocessing(int(size), int(resize), (mean,) * 3, (std,) * 3)
         self.example = example_input(self.view)
-        outputs = self.model(self.example).shape[1]
-        splits = Data.find(data, None, silent, training=True).for_training(outputs, (), 0, silent)
+        self.model, self.batch_size = (
+            self.hardware.place(loaded.module, self.example),
+            64 if self.view.size <= SMALL else 8,
+        )
+        self.outputs = self.model(self.example).shape[1]
+        splits = Data.find(given.data, None, silent, training=True).for_training(self.outputs, (), 0, silent)
         (train, self.held_out), self.test = hold_out(splits.train, 0), splits.val
         self.images = Batches(train, self.view, 2).cached(silent)[0].images
 
-    def batches(self, size: int, seed: int = 0, augment: bool = True) -> Batches:
-        return Batches(self.images, self.view, size, seed, augment)
+    def feed(self, recipe: Recipe, seed: int = 0, size: int = 0) -> ImageFeed:
+        kinds = ("flip", "crop")
+        batches = Batches(
+            self.images, self.view, size or self.batch_size, seed, workers=0, kinds=kinds, least_area=recipe.least_area
+        )
+        return ImageFeed(batches, self.hardware)
 
-    def inputs(self, batch: Batch) -> Tensor:
-        return self.hardware.inputs(batch.pixels, self.view)
+    def train(
+        self,
+        scheme: str,
+        recipe: Recipe,
+        steps: int = 0,
+        seconds: float = 0,
+        seed: int = 0,
+        fit: int | None = None,
+        size: int = 0,
+    ) -> Trained:
+        """As the command does, for so many steps or seconds."""
+        began, model, feed = time.monotonic(), copy.deepcopy(self.model), self.feed(recipe, seed, size)
+        recipe, clock = recipe.for_data(feed.count / self.outputs), Clock(seconds, 10**8) if seconds else None
+        job = Job(plan_layers(model, self.example, scheme, [], {}), recipe, Pace(steps or 1), Goal("logits"), seed=seed)
+        compression = Compression(model, job, self.hardware, effort=fit, clock=clock)
+        compression.plan(feed)
+        trainer = compression.trainer(feed)
+        trainer.run(clock=clock)
+        return Trained(trainer.cbp, time.monotonic() - began)
 
-    def train(self, job: Job, seed: int = 0) -> Trained:
-        model, began = copy.deepcopy(self.model), time.perf_counter()
-        trainer = Trainer(model, self.batches(job.recipe.batch_size, seed), job, self.hardware)
-        trainer.run()
-        return Trained(model, trainer.cbp, time.perf_counter() - began)
+    def pack(self, descent: Descent) -> PackedModel:
+        keys = [layer.key for layer in descent.plan]
+        return pack_model(descent.model, (self.example,), descent.tensors(), keys, "int8", Metadata(self.view))
 
-    def top1(self, predict: Predict, images: Images) -> float:
-        return score(rank_classes({"model": predict}, images, self.view, silent, "")["model"], images.labels).top1
+    def _logits(self, model: nn.Module) -> torch.Tensor:
+        pixels = np.stack(
+            [self.view.crop(self.held_out.open(i, self.view.channels)) for i in range(len(self.held_out))]
+        )
+        chunks = np.array_split(self.view.normalise(pixels), max(1, len(pixels) // self.batch_size))
+        return torch.from_numpy(np.concatenate([self.hardware.predict(model.eval(), x) for x in chunks]))
 
-    def held_out_top1(self, model: nn.Module) -> float:
-        return self.top1(partial(self.hardware.predict, model.eval()), self.held_out)
+    @cached_property
+    def _teacher(self) -> torch.Tensor:
+        return self._logits(self.model)
+
+    def held_out_figures(self, model: nn.Module) -> tuple[float, float]:
+        """The divergence from the float model, which is the less noisy of the two, and top-1."""
+        logits = self._logits(model)
+        right = logits.argmax(1).numpy() == self.held_out.labels
+        return float(distillation_loss(logits, self._teacher, 1)), 100 * float(right.mean())
 
     def test_top1(self, packed: PackedModel) -> float:
         """From the exported ONNX file."""
         with tempfile.TemporaryDirectory() as folder:
             save_onnx(packed, Path(folder, "model.onnx"))
-            return self.top1(Predictor(Path(folder, "model.onnx")), self.test)
+            best = rank_classes({"model": Predictor(Path(folder, "model.onnx"))}, self.test, self.view, silent, "")
+        return score(best["model"], self.test.labels).top1

@@ -14,13 +14,27 @@ if TYPE_CHECKING:
     from cbp_compress.method.cfs import CFS
     from cbp_compress.packing.module_state import load_into
     from cbp_compress.packing.packed_model import PackedModel
+    from cbp_compress.training.api import Compressed, compress
 
-__all__ = ["CBP", "CFS", "CBPError", "GateError", "InputError", "PackedModel", "Preprocessing", "load_into"]
+__all__ = [
+    "CBP",
+    "CFS",
+    "CBPError",
+    "Compressed",
+    "GateError",
+    "InputError",
+    "PackedModel",
+    "Preprocessing",
+    "compress",
+    "load_into",
+]
 
 # Imported on first use: `--help` needs neither numpy nor torch, and the exporters need no torch.
 _MODULES = {
     "CBP": "method.cbp",
     "CFS": "method.cfs",
+    "Compressed": "training.api",
+    "compress": "training.api",
     "PackedModel": "packing.packed_model",
     "Preprocessing": "data.preprocessing",
     "load_into": "packing.module_state",

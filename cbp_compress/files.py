@@ -68,6 +68,14 @@ def read_text(path: Path) -> str:
 
 
 def sha256(path: Path) -> str:
+    """Of a file, or of a model folder's weights and configs."""
+    if path.is_dir():
+        files = sorted(
+            x
+            for x in path.iterdir()
+            if x.is_file() and (x.match("*config.json") or x.suffix in (".safetensors", ".bin"))
+        )
+        return hashlib.sha256("".join(map(sha256, files)).encode()).hexdigest()
     read_bytes(path, 0)  # for its error message
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()

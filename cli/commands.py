@@ -37,10 +37,12 @@ def _run(report: Report, folder: str, settings: Settings, force: bool, stages: t
 
 def quantize(report: Report, checkpoint: str, force: bool = False, **given: Any) -> Record:
     settings, chosen = _settings(checkpoint, given)
-    if "scheme" not in chosen:
-        raise InputError("No scheme was chosen. Give --scheme binary, ternary, shift1 or shift2.")
-    name = Path(checkpoint).stem if Path(settings.checkpoint).exists() else checkpoint
-    return _run(report, chosen.get("out", f"{name}-{settings.scheme}"), settings, force, STAGES)
+    if "scheme" not in chosen and not settings.max_bytes:
+        raise InputError("No scheme was chosen. Give --scheme binary, ternary, shift1 or shift2, or --max-bytes.")
+    path = Path(settings.checkpoint)
+    name = path.name if path.is_dir() else Path(checkpoint).stem if path.exists() else checkpoint
+    kind = f"{settings.max_bytes / 1000:.10g}kB" if settings.max_bytes else settings.scheme
+    return _run(report, chosen.get("out", f"{name}-{kind}"), settings, force, STAGES)
 
 
 def demo(report: Report, out: str = "demo-run") -> Record:
@@ -73,8 +75,11 @@ def pack(report: Report, run: str, **given: Any) -> Record:
     return _stage(report, run, "pack", given)
 
 
-def export(report: Report, run: str, format: tuple[str, ...] = ()) -> Record:
-    return _stage(report, run, "export", {}, again=True, formats=format)
+def export(report: Report, run: str, format: tuple[str, ...] = (), **given: Any) -> Record:
+    before = Run.open(Path(run))
+    if given.get("activations", before.settings.activations) != before.settings.activations:  # all its files change
+        format = (*(format or before.settings.format), *before.stages.get("export", {}).get("formats", ()))
+    return _stage(report, run, "export", given, again=True, formats=format)
 
 
 def validate(report: Report, run: str, max_drop: float | None = None, **given: Any) -> Record:
@@ -94,7 +99,9 @@ def inspect(report: Report, run: str) -> Record:
     opened = Run.open(Path(run))
     stages = {stage: opened.is_done(stage) for stage in STAGES}
     if stages["pack"]:
-        return file_commands.inspect_file(opened.folder / "packed.bin") | {"file": None, "run": run, "stages": stages}
+        contents, losses = file_commands.inspect_file(opened.folder / "packed.bin"), opened.sensitivities
+        contents["layers"] = [layer | {"sensitivity": losses.get(layer["name"])} for layer in contents["layers"]]
+        return contents | {"file": None, "run": run, "stages": stages}
     return {"run": run, "stages": stages, "plan": opened.stages.get("load", {}).get("layers", [])}
 
 

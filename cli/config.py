@@ -10,6 +10,8 @@ from cbp_compress.cli.options import PATHS, SETTINGS
 from cbp_compress.errors import InputError, suggest
 from cbp_compress.files import read_text
 
+_OPPOSITES = {flag[2:].replace("-", "_"): name for name, option in SETTINGS.items() for flag in option.secondary_opts}
+
 
 def _convert(name: str, value: Any, folder: Path) -> Any:
     """As if it had been typed after its flag, except that paths start from the file's folder."""
@@ -37,6 +39,8 @@ def read_config(path: Path) -> dict[str, Any]:
     settings = {}
     for key, value in table.items():
         name = key.replace("-", "_")
+        if name in _OPPOSITES and isinstance(value, bool):
+            name, value = _OPPOSITES[name], not value
         if name not in SETTINGS:
             raise InputError(
                 f"{path} has an unknown key '{key}'.{suggest(name, SETTINGS)} Keys are named as the flags."

@@ -64,7 +64,20 @@ def _command(name: str, arguments: Sequence[str], options: Sequence[str], text: 
 
 _EVERYTHING = (*SETTINGS, "config", "force")
 _HARDWARE = ("device", "precision")
-_TRAINING = ("recipe", "epochs", "steps", "time", "batch_size", "lr", "augment", *_HARDWARE, "workers", "compile")
+_TRAINING = (
+    "recipe",
+    "epochs",
+    "steps",
+    "time",
+    "fit",
+    "batch_size",
+    "lr",
+    "augment",
+    "flip",
+    *_HARDWARE,
+    "workers",
+    "compile",
+)
 
 _command(
     "demo", [], ["out"], "Compress a small bundled network, offline.\n\nIt takes a minute or two.", "--out demo-run"
@@ -73,7 +86,7 @@ _command(
     "quantize",
     ["CHECKPOINT"],
     _EVERYTHING,
-    "Run all six stages, or those that are left.\n\nCHECKPOINT is a file, or the name of torchvision weights. "
+    "Run all six stages, or those that are left.\n\nCHECKPOINT is a file, a Hugging Face or timm folder, or the name of torchvision weights. "
     "Without --data, images are synthesised from the model. The run folder is ./<checkpoint>-<scheme> by default.",
     "resnet18.pth --scheme ternary --data photos --time 30m",
 )
@@ -91,11 +104,11 @@ _command("verify", ["RUN"], ["max_cfs", "device"], "Stage 3: check the constrain
 _command(
     "pack", ["RUN"], ["keep_as", "max_cfs"], "Stage 4: pack the weights into 1, 2 or 3 bits.", "run --keep-as float16"
 )
-_command("export", ["RUN"], ["format"], "Stage 5: write model.onnx, model.cbp or c/.", "run --format c")
+_command("export", ["RUN"], ["format", "activations"], "Stage 5: write the files to ship.", "run --format c")
 _command(
     "validate",
     ["RUN|FILE"],
-    ["data", "labels", "classes", "engine", "max_drop"],
+    ["data", "labels", "label_column", "classes", "engine", "max_drop"],
     "Stage 6: measure the exported files.",
     "run/model.onnx --data photos",
 )

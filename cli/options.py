@@ -10,7 +10,8 @@ import click
 from cbp_compress.cli.run.settings import FORMATS
 from cbp_compress.errors import InputError
 from cbp_compress.method.recipes import RECIPES
-from cbp_compress.method.schemes import STORAGES, parse_scheme
+from cbp_compress.method.schemes import NAMED, STORAGES, parse_scheme
+from cbp_compress.units import parse_bytes, parse_duration, parse_steps
 
 
 def _number(text: str) -> float:
@@ -29,19 +30,24 @@ def _numbers(text: str) -> tuple[float, ...]:
     return tuple(map(_number, text.replace(",", " ").split()))
 
 
-def _duration(text: str) -> float:
-    parts = re.fullmatch(r"(?:([\d.]+)h)? ?(?:([\d.]+)m(?:in)?)? ?(?:([\d.]+)s)?", text.strip().lower())
-    seconds = parts and sum(float(n or 0) * unit for n, unit in zip(parts.groups(), (3600, 60, 1), strict=True))
-    if not seconds:
-        raise ValueError(f"'{text}' is no duration: write it like 90s, 30m or 1h30m")
-    return seconds
+def _steps(text: str) -> int | str:
+    count, changes = parse_steps(text)
+    return text.strip() if changes else count
+
+
+def _size(text: str) -> int | tuple[int, int]:
+    if not (found := re.fullmatch(r"([1-9]\d*)(?: ?[x×,] ?([1-9]\d*))?", text.strip().lower())):
+        raise ValueError(f"'{text}' is no size: write it like 224, or height first like 96x128")
+    return (int(found[1]), int(found[2])) if found[2] not in (None, found[1]) else int(found[1])
 
 
 def _scheme(text: str) -> str:
     try:
-        return parse_scheme(text).name
+        scheme = parse_scheme(text)
     except InputError as error:
         raise ValueError(str(error)) from None
+    # Run folders of version 1 hold even levels spelled out, and must not find their setting changed.
+    return scheme.spelled if scheme.name.startswith("even") and text not in NAMED else scheme.name
 
 
 def _layer(text: str) -> str:
@@ -72,15 +78,20 @@ _COUNT = click.IntRange(min=1)
 PATHS = ("data", "labels", "classes", "out")
 
 _ALL = [
-    _option("--scheme", _scheme, "SCHEME", "binary, ternary, shift1, shift2, or 2 to 8 levels such as -3,-1,1,3."),
+    _option("--scheme", _scheme, "SCHEME", f"{', '.join(NAMED)}, or levels such as -3,-1,1,3."),
+    _option("--max-bytes", parse_bytes, "2MB", "Choose each layer's bits so that model.cbp fits this size."),
     _option("--data", _path, "DIR", "Class folders, CIFAR or MNIST files, or unlabelled images."),
     _option("--out", _path, "RUN", "The run folder."),
     _option("--arch", _arch, "NAME", "A known architecture, file.py:factory or package.module:factory."),
     _option("--key", str, "PATH", "Where the weights are inside the checkpoint, such as model_ema."),
     _flag("--trust-pickle", "Let the checkpoint run code, as whole pickled modules need."),
     _option("--labels", _path, "FILE", "Lines of 'image class' for a flat folder."),
+    _option("--label-column", str, "NAME", "The column of a label table that holds the classes."),
+    _option("--output", str, "NAME|INDEX", "Which of the network's outputs holds the class scores."),
     _option("--classes", _path, "FILE", "Class names, one a line, in the order of the outputs."),
-    _option("--size", _COUNT, "N", "The input's height and width."),
+    _option("--size", _size, "N|HxW", "The input's height and width."),
+    _flag("--crop/--no-crop", "--no-crop resizes the whole image to --size, whatever its shape."),
+    _flag("--bgr/--rgb", "The order of the network's channels, and of --mean and --std."),
     _option("--resize", _COUNT, "N", "The shorter side, before the centre is cropped."),
     _option("--mean", _numbers, "R,G,B", "Subtracted from pixels in 0..1."),
     _option("--std", _numbers, "R,G,B", "What they are then divided by."),
@@ -91,11 +102,15 @@ _ALL = [
     ),
     _option("--recipe", click.Choice(RECIPES), None, "fast by default."),
     _option("--epochs", _positive, "N", "Train for this many passes over the data."),
-    _option("--steps", _COUNT, "N", "Train for this many batches."),
-    _option("--time", _duration, "30m", "Train for this long. By default 10 epochs or 30m, whichever is less."),
+    _option("--steps", _steps, "N", "Train for this many batches."),
+    _option(
+        "--fit", click.IntRange(min=0), "N", "Images for the fit before training, or 0. By default, by the budget."
+    ),
+    _option("--time", parse_duration, "30m", "Train for this long. By default 10 epochs or 30m, whichever is less."),
     _option("--batch-size", click.IntRange(min=2), "N", "Over all ranks."),
     _option("--lr", _positive, "RATE", "The learning rate of the constrained weights."),
     _flag("--augment/--no-augment", "Whether training may crop, flip and jitter. It may by default."),
+    _flag("--flip/--no-flip", "Whether it may mirror images. By default, if the float model's classes stay."),
     _option("--seed", click.IntRange(0, 2**32 - 1), "N", "For batches, synthesis and held-out images."),
     _option("--device", str, "DEVICE", "auto (default), cpu, cuda, cuda:N or mps."),
     _option(
@@ -106,6 +121,12 @@ _ALL = [
     ),
     _flag("--compile", "Use torch.compile, which pays off in long runs."),
     _option("--format", click.Choice(list(FORMATS)), None, "Repeatable. onnx and cbp by default.", multiple=True),
+    _option(
+        "--activations",
+        click.Choice(("float32", "int8")),
+        None,
+        "int8: calibrate, for the C runtime to compute in 8 bits.",
+    ),
     _option("--min-baseline", _number, "PERCENT", "Stop if the float model's top-1 is lower. By default, near chance."),
     _option("--max-cfs", _number, "X", "Stop if the relative CFS is higher. 0.05 by default."),
     _option("--max-drop", _number, "POINTS", "Fail if an exported file loses more top-1."),

@@ -3,6 +3,8 @@
 from cbp_compress.exporters.c_folder import save_c
 from cbp_compress.exporters.cbp_file import load_cbp, save_cbp
 from cbp_compress.exporters.engines import Predictor
+from cbp_compress.exporters.mcu.folder import save_mcu
 from cbp_compress.exporters.onnx_file import save_onnx
+from cbp_compress.exporters.web.folder import save_web
 
-__all__ = ["Predictor", "load_cbp", "save_c", "save_cbp", "save_onnx"]
+__all__ = ["Predictor", "load_cbp", "save_c", "save_cbp", "save_mcu", "save_onnx", "save_web"]

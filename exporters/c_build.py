@@ -1,9 +1,11 @@
 """The C runtime's sources, and building them in a temporary folder, so that no code in a run folder is run."""
 
 import os
+import platform
 import shutil
 import subprocess
 import tempfile
+from functools import cache
 from pathlib import Path
 
 from cbp_compress.cpus import usable_cpus
@@ -22,26 +24,41 @@ def write_sources(folder: Path) -> None:
         write_whole(folder / source.relative_to(SOURCES), source.read_bytes())
 
 
-class Program:
-    """One of the Makefile's programs. Its folder lasts as long as it does."""
+class Build:
+    """The Makefile's programs under these variables, each made when it is first run. Its folder lasts as long as it does."""
 
-    def __init__(self, name: str, *variables: str) -> None:
+    def __init__(self, *variables: str) -> None:
         self._temporary = tempfile.TemporaryDirectory(prefix="cbp-c-")
-        self.folder = Path(self._temporary.name)
-        self._path = self.folder / name  # whole, since Windows does not look in the child's working directory
+        self.folder, self._variables = Path(self._temporary.name), variables
         write_sources(self.folder)
-        self._call(["make", "-s", f"-j{usable_cpus()}", name, *variables], "The C runtime did not build")
+        shutil.copy(SOURCES.with_name("mcu") / "emit.c", self.folder)
 
-    def _call(self, command: list[str], failure: str) -> str:
+    def _call(self, command: list[str], name: str, failure: str) -> str:
         try:
             done = subprocess.run(command, cwd=self.folder, capture_output=True, text=True, errors="replace")
         except OSError as error:
             raise CBPError(f"{failure} ({error.strerror}). Set CC to a compiler for this machine.") from error
         if done.returncode:
-            lines = (line for line in done.stderr.splitlines() if "error" in line or self._path.name in line)
+            lines = (line for line in done.stderr.splitlines() if "error" in line or name in line)
             cause = next(lines, f"exit code {done.returncode}")
             raise CBPError(f"{failure} ({cause}). The ONNX file and the onnxruntime engine need no compiler.")
         return done.stdout
 
-    def __call__(self, *arguments: str) -> str:
-        return self._call([str(self._path), *arguments], "The C runtime failed")
+    def run(self, name: str, *arguments: str) -> str:
+        path = self.folder / name  # whole, since Windows does not look in the child's working directory
+        if not path.exists():
+            self._call(
+                ["make", "-s", f"-j{usable_cpus()}", name, *self._variables], name, "The C runtime did not build"
+            )
+        return self._call([str(path), *arguments], name, "The C runtime failed")
+
+
+@cache
+def planner() -> Build:
+    """Quick to build, for the programs that open a model and do not run it."""
+    return Build("ARCH=-DCBP_PLAIN", "THREADS=-DCBP_NO_THREADS", "CFLAGS=-O0")
+
+
+@cache
+def runner() -> Build:
+    return Build(*["ARCH=-march=native"] * (platform.machine() == "x86_64"))

@@ -1,21 +1,39 @@
 """Predicts through the C runtime's cbp-run."""
 
+import math
+import re
+import tempfile
 from pathlib import Path
 
 import numpy as np
 
 from cbp_compress.data.preprocessing import Floats
 from cbp_compress.errors import InputError
-from cbp_compress.exporters.c_build import Program, can_build
+from cbp_compress.exporters.c_build import can_build, runner
 
 
 class CEngine:
-    def __init__(self, model: Path, threads: int) -> None:
+    def __init__(self, model: Path, threads: int, activations: str = "file") -> None:
         if not can_build():
             raise InputError("The C engine needs make and a C compiler. Install them, or use --engine onnxruntime.")
-        self._model, self._threads, self._run = model.resolve(), min(threads, 64), Program("cbp-run")
+        self._model, self._flags = model.resolve(), ["--threads", str(min(threads, 64)), "--activations", activations]
 
-    def __call__(self, inputs: Floats) -> Floats:
-        inputs.astype("<f4").tofile(self._run.folder / "in.f32")
-        self._run(str(self._model), "in.f32", "out.f32", "--threads", str(self._threads))
-        return np.fromfile(self._run.folder / "out.f32", "<f4").reshape(len(inputs), -1)
+    def _run(self, inputs: Floats, *flags: str) -> tuple[str, Floats]:
+        with tempfile.TemporaryDirectory(prefix="cbp-run-") as folder:
+            files = [str(Path(folder, name)) for name in ("in.f32", "out.f32")]
+            inputs.astype("<f4").tofile(files[0])
+            said = runner().run("cbp-run", str(self._model), *files, *self._flags, "--describe", *flags)
+            return said, np.fromfile(files[1], "<f4").reshape(len(inputs), -1)
+
+    def __call__(self, inputs: Floats) -> list[Floats]:
+        said, joined = self._run(inputs)
+        shapes = [list(map(int, line.split())) for line in re.findall(r"^output (.*)", said, re.MULTILINE)]
+        parts = np.split(joined, np.cumsum([math.prod(shape) for shape in shapes])[:-1], axis=1)
+        return [part.reshape(len(inputs), *shape) for part, shape in zip(parts, shapes, strict=True)]
+
+    def cost(self, image: Floats, repeat: int) -> tuple[float, int | None]:
+        """The median milliseconds for one image, and the process's peak bytes where the system tells them."""
+        said = self._run(image, "--repeat", str(repeat))[0]
+        return float(said.split()[1]), next(
+            (1024 * int(n) for n in re.findall(r"^peak (\d+)", said, re.MULTILINE)), None
+        )

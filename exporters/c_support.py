@@ -3,25 +3,19 @@
 import re
 import tempfile
 import warnings
-from functools import cache
 from pathlib import Path
 
 from cbp_compress.errors import CBPError, InputError
-from cbp_compress.exporters.c_build import SOURCES, Program, can_build
-from cbp_compress.exporters.cbp_file import to_bytes
-from cbp_compress.packing.packed_model import PackedModel
+from cbp_compress.exporters.c_build import SOURCES, can_build, planner
+from cbp_compress.packing.container import to_bytes
+from cbp_compress.packing.packed_model import FREE, PackedModel
 from cbp_compress.progress import Report
-
-
-@cache
-def _checker() -> Program:
-    return Program("cbp-check", "ARCH=-DCBP_PLAIN", "THREADS=-DCBP_NO_THREADS", "CFLAGS=-O0")
 
 
 def _refused_form(model: PackedModel) -> str | None:
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "model.cbp").write_bytes(to_bytes(model))
-        answer = _checker()(str(Path(folder, "model.cbp"))).strip()
+        answer = planner().run("cbp-check", str(Path(folder, "model.cbp"))).strip()
     if not answer.isdigit():
         return None if answer == "runs" else "room for a model of this size, or with such inputs and outputs"
     node = model.nodes[int(answer)]
@@ -33,6 +27,8 @@ def _refused_form(model: PackedModel) -> str | None:
 def check_supported(model: PackedModel, report: Report = lambda note: warnings.warn(str(note), stacklevel=4)) -> None:
     known = re.findall(r'\{"(\w+)", lower_', (SOURCES / "planning/lower.c").read_text("utf-8"))
     lacking: str | None = ", ".join(sorted({node.op for node in model.nodes} - set(known)))
+    if model.more_inputs or model.input_type != "float32" or FREE in model.input_shape:
+        lacking = "several inputs, integer inputs and free sizes"
     unchecked = "Only the operators' names were checked against the C runtime, so cbp_open may yet refuse this model."
     if not lacking and not can_build():
         report(f"{unchecked} There is no make or no C compiler here.")

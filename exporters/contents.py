@@ -16,7 +16,7 @@ from cbp_compress.packing.packed_model import PackedTensor, layer_name
 class Layer:
     name: str
     scheme: str
-    bits: int
+    bits: float
     weights: int
     zeros: float  # percent
     bytes: int  # with its scales

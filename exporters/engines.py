@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from cbp_compress.cpus import compute_threads
+from cbp_compress.data.outputs import as_logits
 from cbp_compress.data.preprocessing import Floats
 from cbp_compress.errors import InputError, first_line
 from cbp_compress.exporters.c_engine import CEngine
@@ -17,20 +18,26 @@ from cbp_compress.exporters.cbp_file import is_cbp, load_cbp
 from cbp_compress.exporters.onnx_file import read_onnx
 from cbp_compress.files import StrPath, read_bytes
 from cbp_compress.packing.onnx_graph import open_session, to_onnx
-from cbp_compress.packing.packed_model import INPUT, PackedModel, PackedTensor
+from cbp_compress.packing.packed_model import FREE, Input, PackedModel, PackedTensor
 
 ENGINES = ("onnxruntime", "c")
 
 
-def _onnxruntime(model: bytes, path: Path) -> Callable[[Floats], Any]:
+def _onnxruntime(model: bytes, path: Path) -> Callable[..., list[Any]]:
     try:
         session = open_session(model)
     except Exception as error:  # its errors share no base class
         raise InputError(f"onnxruntime cannot load {path} ({first_line(error)}). Export it again.") from error
 
-    def run(inputs: Floats) -> Any:
-        outputs = session.run(None, {INPUT: inputs})
-        return outputs[0] if len(outputs) == 1 else tuple(outputs)
+    names = [value.name for value in session.get_inputs()]
+
+    def run(*inputs: NDArray[Any]) -> list[Any]:
+        try:
+            return list(session.run(None, dict(zip(names, inputs, strict=True))))
+        except Exception as error:
+            raise InputError(
+                f"{path} does not run on these inputs ({first_line(error)}). Check their sizes and values."
+            ) from error
 
     return run
 
@@ -39,23 +46,39 @@ def unpacked(model: PackedModel) -> PackedModel:
     return replace(model, tensors={name: PackedTensor.plain(t.values()) for name, t in model.tensors.items()})
 
 
+def _checked(given: ArrayLike, wanted: Input) -> NDArray[Any]:
+    batch = np.asarray(given)
+    sizes = zip(batch.shape[1:], wanted.shape, strict=True)
+    if batch.ndim != 1 + len(wanted.shape) or not batch.size or any(size not in (got, FREE) for got, size in sizes):
+        raise InputError(
+            f"The model takes a batch of inputs of shape {wanted.shape}, and got {batch.shape}."
+            + " 0 stands for any size." * (FREE in wanted.shape)
+        )
+    if batch.dtype.kind == "f" and wanted.dtype != "float32":
+        raise InputError(f"The model takes {wanted}, and got {batch.dtype}. Convert it with astype.")
+    return np.ascontiguousarray(batch, wanted.dtype)
+
+
 class Predictor:
     """Runs a .cbp file or one of our ONNX files: `Predictor(path)(inputs)`.
 
-    `engine` is "onnxruntime", or "c" for a .cbp file where there is a compiler.
+    `engine` is "onnxruntime", or "c" for a .cbp file where there is a compiler. That computes in 8 bits if the
+    file has calibrated ranges, unless `activations` is "float32".
     """
 
-    def __init__(self, path: StrPath, engine: str = "onnxruntime") -> None:
+    def __init__(self, path: StrPath, engine: str = "onnxruntime", *, activations: str = "file") -> None:
         path = Path(path)
         if engine not in ENGINES:
             raise InputError(f"'{engine}' is no engine. Use {' or '.join(ENGINES)}.")
-        self._run: Callable[[Floats], Any]
+        if activations not in ("file", "float32", "int8") or (activations == "int8" and engine != "c"):
+            raise InputError("activations can be 'file', 'float32', or with the C engine 'int8'.")
+        self._run: Callable[..., list[Any]]
         if is_cbp(path):
             model = load_cbp(path)
-            metadata, self._shape = model.metadata, model.input_shape
+            metadata, self._inputs = model.metadata, model.inputs
             if engine == "c":
                 check_supported(model)
-                self._run = CEngine(path, compute_threads())
+                self._run = CEngine(path, compute_threads(), activations)
             else:
                 # Unpacked by numpy, so that this path checks the ONNX file's own unpacking.
                 self._run = _onnxruntime(to_onnx(unpacked(model)).SerializeToString(), path)
@@ -63,14 +86,21 @@ class Predictor:
             raise InputError(f"The C engine runs .cbp files, and {path} is none. Give the run's model.cbp.")
         else:
             contents = read_onnx(path)
-            metadata, self._shape = contents.metadata, contents.input_shape
+            metadata, self._inputs = contents.metadata, contents.inputs
             self._run = _onnxruntime(read_bytes(path), path)
         self.preprocessing = metadata.preprocessing
         self.classes = metadata.classes
+        self.output = metadata.output
 
-    def __call__(self, inputs: ArrayLike) -> Any:
-        """A batch of normalised inputs to the model's output, or to a tuple if it has several."""
-        batch = np.ascontiguousarray(inputs, np.float32)
-        if batch.shape[1:] != self._shape or not len(batch):
-            raise InputError(f"The model takes a batch of inputs of shape {self._shape}, and got {batch.shape}.")
-        return self._run(batch)
+    def logits(self, inputs: ArrayLike) -> Floats:
+        """One for each class, also where the model gives probabilities, or one number for two classes."""
+        return as_logits(self(inputs), self.output)
+
+    def __call__(self, inputs: ArrayLike, *more: ArrayLike) -> Any:
+        """A batch of each of the model's inputs to its output, or to a tuple if it has several."""
+        if 1 + len(more) != len(self._inputs):
+            raise InputError(
+                f"The model takes {' and '.join(map(str, self._inputs.values()))}. Give one argument each."
+            )
+        outputs = self._run(*map(_checked, (inputs, *more), self._inputs.values()))
+        return outputs[0] if len(outputs) == 1 else tuple(outputs)

@@ -2,7 +2,7 @@
 
 import json
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import onnx
@@ -12,20 +12,27 @@ from onnx import helper
 from cbp_compress.errors import InputError
 from cbp_compress.files import StrPath, read_bytes, write_whole
 from cbp_compress.packing.onnx_graph import to_onnx
-from cbp_compress.packing.packed_model import Metadata, PackedModel, PackedTensor, data_size
+from cbp_compress.packing.packed_model import Input, Metadata, PackedModel, PackedTensor, data_size
 
 METADATA_KEY = "cbp_compress"
-VERSION = 1
+VERSION = 2
 
 
-def save_onnx(model: PackedModel, path: StrPath) -> None:
-    """Write one ONNX file with the packed bits, the preprocessing and the class names inside."""
-    proto = to_onnx(model)
+def save_onnx(model: PackedModel, path: StrPath, *, plain: bool = False) -> None:
+    """Write one ONNX file with the packed bits, the preprocessing and the class names inside.
+
+    `plain` spends a byte on each weight, for importers that cannot unpack the bits.
+    """
+    proto = to_onnx(model, plain)
     inferred = onnx.shape_inference.infer_shapes(proto, data_prop=True).graph.output
     for output, typed in zip(proto.graph.output, inferred, strict=True):
         output.CopyFrom(typed)
-    forms = [[t.encoding, t.shape, t.levels] for t in map(model.tensors.__getitem__, model.metadata.layers)]
-    about = {"version": VERSION, **model.metadata.to_json(), "forms": forms}
+    layers = [model.tensors[key] for key in model.metadata.layers]
+    version = 2 if plain else replace(model, ranges=()).version
+    forms: list[list[object]] = [[t.encoding, t.shape, t.levels, t.scale_type][: 2 + version] for t in layers]
+    if plain:
+        forms = [["int8" if t.scale and t.whole_levels() else "float32", t.shape, (), "float32"] for t in layers]
+    about = {"version": version, **model.metadata.to_json(), "forms": forms}
     helper.set_model_props(proto, {METADATA_KEY: json.dumps(about, separators=(",", ":"))})
     write_whole(Path(path), proto.SerializeToString())
 
@@ -33,7 +40,7 @@ def save_onnx(model: PackedModel, path: StrPath) -> None:
 @dataclass(frozen=True)
 class OnnxContents:
     metadata: Metadata
-    input_shape: tuple[int, ...]
+    inputs: dict[str, Input]
     layers: dict[str, PackedTensor]
     other_bytes: int  # of the tensors that are no layer's weight
 
@@ -52,12 +59,20 @@ def read_onnx(path: Path) -> OnnxContents:
         about = json.loads(properties[METADATA_KEY])
         if about["version"] > VERSION:
             raise InputError(f"{path} was written by a newer release. Upgrade cbp-compress.")
-        input_shape = tuple(axis.dim_value for axis in proto.graph.input[0].type.tensor_type.shape.dim[1:])
+        inputs = {
+            name: Input(
+                tuple(axis.dim_value for axis in kind.shape.dim[1:]),
+                helper.tensor_dtype_to_np_dtype(kind.elem_type).name,
+            )
+            for name, kind in ((value.name, value.type.tensor_type) for value in proto.graph.input)
+        }
         metadata, layers = Metadata.from_json(about), {}
-        for name, (encoding, shape, levels) in zip(metadata.layers, about["forms"], strict=True):
+        for name, (encoding, shape, levels, *scale_type) in zip(metadata.layers, about["forms"], strict=True):
             data = raw.pop(name if encoding == "float32" else f"{name}#data")
             data = data[: data_size(encoding, math.prod(shape), len(levels))]
-            layers[name] = PackedTensor(encoding, tuple(shape), data, raw.pop(f"{name}#scale", b""), tuple(levels))
+            layers[name] = PackedTensor(
+                encoding, tuple(shape), data, raw.pop(f"{name}#scale", b""), tuple(levels), *scale_type
+            )
     except (ValueError, LookupError, TypeError) as error:
         raise InputError(f"{path} is damaged or was edited: its layers are not as it says. Export it again.") from error
-    return OnnxContents(metadata, input_shape, layers, sum(map(len, raw.values())))
+    return OnnxContents(metadata, inputs, layers, sum(map(len, raw.values())))

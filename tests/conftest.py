@@ -2,7 +2,9 @@ import os
 
 # The suite's workers each get a core.
 os.environ["OMP_NUM_THREADS"] = "1"
+os.environ["CFLAGS"] = "-O0"  # of the C engine: test_c_runtime.py has the optimised builds
 
+import functools
 import json
 from dataclasses import dataclass
 
@@ -10,9 +12,14 @@ import numpy as np
 import pytest
 import torch
 from helpers import TINY, Tiny, write_classes
+from torch.onnx._internal.exporter._registration import ONNXRegistry
 
 from cbp_compress import CBP, Preprocessing
 from cbp_compress.cli.main import main
+from cbp_compress.cli.show import charts
+
+# torch builds the same table of operators for every export, which is half the time of a tiny run.
+ONNXRegistry.from_torchlib = functools.cache(ONNXRegistry.from_torchlib)
 
 
 @dataclass
@@ -28,7 +35,8 @@ class Outcome:
 
 @pytest.fixture
 def cli(capsys, tmp_path, monkeypatch):
-    """Runs the command line in this process, from an empty folder."""
+    """Runs the command line in this process, from an empty folder. Charts are drawn, but only `finished` saves them."""
+    monkeypatch.setattr(charts, "_uri", lambda axes: "data:,")
     monkeypatch.chdir(tmp_path)
 
     def run(*words, code=0):

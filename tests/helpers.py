@@ -1,9 +1,11 @@
+import shutil
 import struct
 import sys
 import zlib
 from pathlib import Path
 
 import numpy as np
+import pytest
 from PIL import Image
 from torch import nn
 
@@ -45,6 +47,11 @@ def write_classes(folder, count, seed=0, names=COLOURS):
             pixels = rng.integers(100, size=(8, 8, 3)) + 150 * np.eye(3)[2 - label % 3]
             Image.fromarray(pixels.astype(np.uint8)).save(folder / name / f"{number}.png")
     return folder
+
+
+def needs(*tools):
+    if missing := [tool for tool in tools if not shutil.which(tool)]:
+        pytest.skip(f"there is no {' and no '.join(missing)}")
 
 
 def command(*words):

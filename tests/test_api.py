@@ -71,10 +71,10 @@ def test_a_model_that_is_no_classifier(tmp_path):
 
 @pytest.mark.parametrize("recipe", ["fast", "paper"])
 @pytest.mark.parametrize(("scheme", "levels"), [("binary", 2), ("ternary", 3), ("shift1", 5), ("shift2", 7)])
-def test_the_forward_pass_is_on_the_levels_even_in_channels_last(scheme, levels, recipe):
+def test_the_forward_pass_ends_on_the_levels_even_in_channels_last(scheme, levels, recipe):
     torch.manual_seed(0)
     model = Tiny().to(memory_format=torch.channels_last)
-    train(model, CBP(model, IMAGES, scheme, steps=9, recipe=recipe), 3)
+    train(model, CBP(model, IMAGES, scheme, steps=4, recipe=recipe), 3)
     weight = model.blocks[0].first.weight
     assert max(len(channel.unique()) for channel in (weight if recipe == "fast" else [weight])) == levels
 

@@ -1,4 +1,5 @@
 import json
+import re
 import shlex
 import shutil
 import subprocess
@@ -10,6 +11,7 @@ import torch
 from helpers import SAMPLES, TINY, Tiny, write_classes
 
 from cbp_compress.cli.main import cli as group
+from cbp_compress.exporters import Predictor
 from cbp_compress.exporters.cbp_file import load_cbp, save_cbp
 from cbp_compress.packing.packed_model import PackedTensor
 
@@ -98,9 +100,25 @@ def test_without_data_nothing_is_called_accuracy(cli, tiny, data):
 def test_unlabelled_images_and_a_time_budget(cli, tiny, data, monkeypatch):
     monkeypatch.setattr("cbp_compress.cli.run.summary.POOR_AGREEMENT", 101)
     done = cli("quantize", *tiny, "--scheme", "shift1", "--data", data / "train/red")
-    assert "Plan: 18 steps of 8 (10.3 epochs)" in done.err
+    assert "Took 18 steps (10.3 epochs); --steps 18 repeats it" in done.err
     assert "top-1" not in done.out
     assert "POOR AGREEMENT" in done.out
+
+
+def test_the_verdict_leads_and_can_fail(cli, run):
+    assert cli("validate", run).out.startswith("Lost 0.0 ± 11.5 points of top-1: 100.0% to 100.0%, on 15 images.")
+    assert json.loads((run / "summary.json").read_text())["changing"] >= 0
+    model = load_cbp(run / "packed.bin")
+    model.tensors["head.bias"] = PackedTensor.plain(np.float32([1e3, 0, 0]))
+    save_cbp(model, run / "packed.bin")
+    cli("export", run)
+    with np.load(run / "reference.npz") as arrays:
+        inputs = arrays["inputs"]
+    np.savez(run / "reference.npz", inputs=inputs, logits=Predictor(run / "model.onnx")(inputs))
+    result = cli("validate", run, "--json").json
+    assert (result["passed"], result["verdict"]["warning"], round(result["verdict"]["lost"])) == (True, True, 67)
+    assert re.match("LARGE LOSS.*What would help most: Train longer", result["warnings"][0])
+    assert "Lost 66.7 ±" in (run / "report.html").read_text().split("Gates")[0]
 
 
 def test_a_pickled_module_and_unreadable_images(cli, checkpoint, data, tmp_path):
@@ -163,7 +181,6 @@ def test_predict_and_inspect(cli, finished, data):
 
 
 def test_the_c_folder_is_validated_too(cli, run, monkeypatch):
-    monkeypatch.setenv("CFLAGS", "-O0")
     cli("export", run, "--format", "c")
     models = cli("validate", run, "--json").json["models"]
     assert (list(models)[2:], models["c"]["top1"]) == (["onnx", "cbp", "c"], 100)
@@ -246,7 +263,6 @@ assert "torch" not in sys.modules
     ],
 )
 def test_flags_in_combination(cli, tiny, data, tmp_path, monkeypatch, formats, others):
-    monkeypatch.setenv("CFLAGS", "-O0")
     chosen = [word for name in formats for word in ("--format", name)]
     cli("quantize", *tiny, "--scheme", "ternary", "--data", data, "--steps", 4, "--out", "r", *chosen, *others)
     assert set(json.loads((tmp_path / "r/summary.json").read_text())["models"]) == {"float", "trained", *formats}

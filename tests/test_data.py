@@ -138,7 +138,6 @@ def test_label_files(flat, name, content):
         ("a.JPEG 2\nz.JPEG 1\n", "line 2: 'z.JPEG' is not an image"),
         ("a.JPEG 2\na.JPEG 1\n", "a second class"),
         ("a.JPEG 2\nb c.JPEG N/A\n", "the class 'N/A', where the others are numbers"),
-        ("2,a.JPEG\n0,b c.JPEG\n", "line 1: '2' is not an image"),
         ("490\n361\n", "needs an image's file name"),
     ],
 )
@@ -207,3 +206,67 @@ def test_batches_repeat_and_survive_an_unreadable_image(tmp_path, monkeypatch, s
 def test_scores_count_only_what_was_read():
     best = np.array([[0, 1, 2, 3, 4], [1, 2, 3, 4, 0], [1, 2, 3, 4, 5], [1, 0, 2, 3, 4], [-1] * 5])
     assert score(best, np.zeros(5, int)) == Score(top1=25, top5=75, images=4, unreadable=1)
+
+
+def table_folder(root, folders, **tables):
+    for folder in folders:
+        (root / folder).mkdir(parents=True)
+        for number in range(3):
+            Image.new("RGB", (4, 4)).save(root / folder / f"{'t' if 'test' in folder else ''}{number}.png")
+    for name, text in tables.items():
+        (root / name).write_text(text)
+    return root
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "filename,fold,label\n0.png,1,2\n1.png,1,0\n2.png,0,1",
+        "label,id\n2,0.png\n0,1.png\n1,2.png",
+        ",image,,target\n0,0.png,,2\n1,1.png,,0\n2,2.png,,1",
+        "id,label\n0,2\n1,0\n2,1",
+        "image;class_name;class_id\n0.png;a, b;2\n1.png;c;0\n2.png;d;1",
+        "image_id,z,y2,x\n0,0,0,1\n1,1,0,0\n2,0,1,0",
+        "filename, Unlabeled, a, b, c\n0.png, 0, 0, 0, 1\n1.png, 0, 1, 0, 0\n2.png, 0, 0, 1, 0",
+    ],
+)
+def test_a_tables_header_is_read(tmp_path, text):
+    assert validation_labels(table_folder(tmp_path, ["val"], **{"val.csv": text})) == [2, 0, 1]
+
+
+def test_an_unclear_table_is_asked_about(tmp_path):
+    root = table_folder(tmp_path, ["val"], **{"val.csv": "file,site,breed\n0.png,1,2\n1.png,2,0\n2.png,0,1"})
+    with pytest.raises(InputError, match=r"site, breed\. Choose one with --label-column"):
+        validation_labels(root)
+    assert Data.find(root, None, silent, training=False, column="breed").for_validation(3, ()).labels.tolist() == [
+        2,
+        0,
+        1,
+    ]
+    (root / "val.csv").write_text("file,a,b,c\n0.png,1,1,0\n1.png,0,0,0\n2.png,1,1,1")
+    with pytest.raises(InputError, match="line 2 does not mark exactly one"):
+        validation_labels(root)
+
+
+@pytest.mark.parametrize(
+    ("folders", "table"),
+    [
+        (["train", "test"], "train.csv"),
+        (["train_images", "test_images"], "train.csv"),
+        (["train/train", "test/test"], "trainLabels.csv"),
+        (["images"], "train.csv"),
+        (["train"], "train/_classes.csv"),
+    ],
+)
+def test_downloaded_layouts(tmp_path, folders, table):
+    root = table_folder(tmp_path, folders, **{table: "file,label\n0.png,2\n1.png,0\n2.png,1"})
+    for given in (None, root / table):
+        found = splits(root, labels=given)
+        assert sorted([*found.train.labels, *found.val.labels]) == [0, 1, 2]
+
+
+def test_an_archive_is_to_be_unpacked(tmp_path):
+    (tmp_path / "set.zip").write_bytes(b"PK")
+    for path in (tmp_path / "set.zip", tmp_path):
+        with pytest.raises(InputError, match="Unpack"):
+            splits(path)

@@ -84,11 +84,11 @@ def with_tensor(**changes):
 
 DAMAGE = {
     "not a .cbp": lambda: b"",
-    "malformed": lambda: SAMPLE.read_bytes()[:20],
+    "cut short": lambda: SAMPLE.read_bytes()[:20],
     "should have": lambda: SAMPLE.read_bytes()[:-1],
     f"should have {2**60}": lambda: patched(16, "<Q", 2**60),
     "checksum": lambda: SAMPLE.read_bytes()[:-1] + b"\1",
-    "newer format version 2": lambda: patched(8, "<I", 2),
+    "newer format version 3": lambda: patched(8, "<I", 3),
     "index runs past": lambda: patched(24, "<I", 2**32 - 1),
     "too large": lambda: patched(34, "<I", 2**32 - 1),
     "tensor runs past": lambda: with_tensor(shape=(7, 2**28, 1, 1)),

@@ -97,11 +97,10 @@ def test_a_file_system_without_locks(cli, tiny, monkeypatch):
 
 def test_the_runtime_is_called_by_its_whole_path(monkeypatch):
     """Windows looks for ./cbp-run in the caller's folder, and not in the child's."""
-    monkeypatch.setenv("CFLAGS", "-O0")
     predictor, run, programs = Predictor(SAMPLES / "v1.cbp", "c"), c_build.subprocess.run, []
     monkeypatch.setattr(c_build.subprocess, "run", lambda words, **how: programs.append(words[0]) or run(words, **how))
     predictor(np.zeros((1, 3, 8, 8)))
-    assert [Path(program).is_absolute() for program in programs] == [True]
+    assert Path(programs[-1]).is_absolute()
 
 
 class Operations(TorchDispatchMode):

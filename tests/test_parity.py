@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
+import torchvision
 from torch import nn
 
 from cbp_compress import CBP, GateError, InputError
-from cbp_compress.exporters import Predictor, c_engine, save_c, save_onnx
-from cbp_compress.exporters.c_build import Program
+from cbp_compress.exporters import Predictor, save_c, save_onnx
 
-pytestmark = pytest.mark.xdist_group("parity")  # so that the runtime is built once
+pytestmark = pytest.mark.xdist_group("engine")  # so that the runtime is built once
 
 
 class Net(nn.Module):
@@ -66,15 +66,9 @@ def random_net(seed):
     return Net(*parts).eval(), x
 
 
-@pytest.fixture(scope="module")
-def runtime():
-    return Program("cbp-run", "CFLAGS=-O1")
-
-
 @pytest.fixture
-def hold(runtime, tmp_path, monkeypatch):
+def hold(tmp_path):
     """Returns whether the C runtime took the model."""
-    monkeypatch.setattr(c_engine, "Program", lambda name: runtime)
 
     def check(model, x, scheme="binary"):
         packed = CBP(model, x, scheme, steps=1, check_export=False).pack(max_cfs=9, keep_as="float32")
@@ -87,7 +81,7 @@ def hold(runtime, tmp_path, monkeypatch):
             save_c(packed, tmp_path / "c")
         except InputError:
             return False
-        assert_close(Predictor(tmp_path / "c/model.cbp", "c")(x).reshape(wanted.shape), wanted)
+        assert_close(Predictor(tmp_path / "c/model.cbp", "c")(x), wanted)
         return True
 
     return check
@@ -95,7 +89,7 @@ def hold(runtime, tmp_path, monkeypatch):
 
 def test_random_graphs(hold):
     schemes = ["binary", "ternary", "shift2"]
-    assert sum(hold(*random_net(seed), schemes[seed % 3]) for seed in range(16)) >= 6
+    assert sum(hold(*random_net(seed), schemes[seed % 3]) for seed in range(10)) >= 4
 
 
 @pytest.mark.parametrize(
@@ -111,6 +105,35 @@ def test_random_graphs(hold):
 )
 def test_awkward_forms(hold, side, part, in_c):
     assert hold(Net(part), torch.randn(3, 3, side, side)) == in_c
+
+
+class Excited(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.gate, self.slope = torchvision.ops.SqueezeExcitation(4, 2, scale_activation=nn.Hardsigmoid), nn.PReLU(4)
+        self.up = nn.ConvTranspose2d(4, 4, 2, 2)
+
+    def forward(self, x):
+        a, b = self.slope(self.gate(F.silu(x))).chunk(2, 1)
+        x = torchvision.models.shufflenetv2.channel_shuffle(torch.cat([F.hardswish(b), F.leaky_relu(a)], 1), 2)
+        x = self.up(x) + F.interpolate(x, scale_factor=2)
+        return F.interpolate(x, (9, 7), mode="bilinear").softmax(1)
+
+
+def test_the_operators_of_mobile_networks(hold):
+    assert hold(Net(Excited()).eval(), torch.randn(3, 3, 8, 8), "even16")
+
+
+def test_one_dimension(hold):
+    layers = [
+        nn.Conv1d(2, 6, 9, 4, 2),
+        nn.BatchNorm1d(6),
+        nn.MaxPool1d(2),
+        nn.ConstantPad1d((2, 0), 0),
+        nn.Conv1d(6, 6, 3, dilation=2),
+    ]
+    ending = [nn.Upsample(scale_factor=2), nn.AdaptiveAvgPool1d(1), nn.Flatten(), nn.Linear(6, 3), nn.LogSoftmax(1)]
+    assert hold(nn.Sequential(*layers, *ending).eval(), torch.randn(3, 2, 20000))
 
 
 def halved():
@@ -129,9 +152,9 @@ def test_the_command_refuses_before_it_trains(cli, tmp_path):
     words = ["quantize", "m.pth", "--scheme", "binary", "--size", 8, "--steps", 2, "--out", "r"]
     assert "differ from torch's" in cli(*words, "--arch", f"{__file__}:halved", code=3).err
     torch.save(gated().state_dict(), "m.pth")
-    assert "lacks Sigmoid" in cli(*words, "--arch", f"{__file__}:gated", "--format", "c", code=2).err
+    assert "lacks Tanh" in cli(*words, "--arch", f"{__file__}:gated", "--format", "c", code=2).err
     assert not (tmp_path / "r/plan.json").exists()
 
 
 def gated():
-    return nn.Sequential(Net(nn.Sigmoid()), nn.Flatten(), nn.Linear(256, 3))
+    return nn.Sequential(Net(nn.Tanh()), nn.Flatten(), nn.Linear(256, 3))

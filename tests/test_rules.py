@@ -5,10 +5,14 @@ import pytest
 import torch
 from torch import nn
 
+from cbp_compress import CBP
 from cbp_compress.method.constrained_layer import ConstrainedLayer, least_squares_scale
+from cbp_compress.method.constraint import soften
+from cbp_compress.method.pace import Pace
 from cbp_compress.method.recipes import FAST, recipe_for
 from cbp_compress.method.rules import FastRule, PaperRule, Plateau, next_g
 from cbp_compress.method.schemes import parse_scheme
+from cbp_compress.units import parse_steps
 
 BINARY = parse_scheme("binary")
 PAPER = recipe_for("paper", BINARY)
@@ -20,11 +24,11 @@ def layer_of(weights, per_channel=False):
     return layer
 
 
-def step(rule, done, gradient=0.0, loss=None):
+def step(rule, done, gradient=0.0, loss=None, steps=1000):
     weight = rule.banks[0].layers[0].weight
     weight.grad = torch.zeros_like(weight) + torch.tensor(gradient)
     with torch.no_grad():
-        rule.step(done, loss)
+        rule.step(Pace(steps), done, loss)
 
 
 def test_g_grows_by_1_then_10_then_100():
@@ -46,7 +50,7 @@ def test_plateau():
 def test_one_step_of_the_paper():
     layer = layer_of([0.1, -0.3, 0.05, -0.35])  # a = 0.2, so two weights lie beyond the levels
     assert layer.scale.item() == pytest.approx(0.2)
-    step(PaperRule([layer], [], replace(PAPER, lr=0.1, weight_decay=0.01), 1000), 0, [0.5, 0, -7, 0])
+    step(PaperRule([layer], [], replace(PAPER, lr=0.1, weight_decay=0.01)), 0, [0.5, 0, -7, 0])
     # Adam's first ascent is its rate, wherever cs > 0.
     assert layer.multiplier[0].tolist() == pytest.approx([0, 1e-4, 0, 1e-4], rel=1e-4)
     # w - η (clip(dC/dw + λ dcs/dw) + wd w)
@@ -61,21 +65,21 @@ def test_one_step_of_the_paper():
 
 
 def test_steps_spread_g_evenly_and_the_rate_falls_at_20():
-    rule, seen = PaperRule([layer_of([0.1, -0.3])], [], PAPER, 38), []
+    rule, seen = PaperRule([layer_of([0.1, -0.3])], [], PAPER), []
     for done in range(38):
-        g = rule.g(done)
-        step(rule, done)
+        g = rule.g()
+        step(rule, done, steps=38)
         seen.append((g, rule.optimizer.param_groups[0]["lr"]))
     assert [g for g, _ in seen[::2]] == [g for g, _ in seen[1::2]] == [*range(1, 10), *range(10, 101, 10)]
     assert all(rate == pytest.approx(1e-3 if g < 20 else 1e-4) for g, rate in seen)
-    assert rule.g(38) == 100
+    assert rule.g() == 100
 
 
 def test_epochs_update_g_when_the_lagrangian_stops_falling():
-    rule, seen = PaperRule([layer_of([0.1, -0.3])], [], replace(PAPER, epoch_steps=2), 100), []
+    rule, seen = PaperRule([layer_of([0.1, -0.3])], [], replace(PAPER, epoch_steps=2)), []
     for done, loss in enumerate([3, 3, 2, 2, 2, 3, 9, 9]):
         step(rule, done, loss=loss)
-        seen.append(rule.g(done))
+        seen.append(rule.g())
     assert seen == [1, 1, 1, 1, 1, 2, 2, 2]
 
 
@@ -96,29 +100,36 @@ def test_published_hyperparameters(arch, scheme, published):
     assert (r.lr, r.weight_decay, r.batch_size, r.p_max, r.decay_at_g) == published
 
 
-def test_fast_window_closes():
-    rule = FastRule([layer_of([1.0, -1.0])], [], replace(FAST, window_closes=0.8), 100)
-    assert [rule.g(done) for done in (0, 40, 60, 80, 100)] == pytest.approx([1, 4, 16, math.inf, math.inf])
+def fast(layer, **changes):
+    return FastRule([layer], nn.Linear(1, 1), [], replace(FAST, **changes))
 
 
-def test_fast_pulls_only_outside_the_window_and_never_past_a_level():
-    layer = layer_of([1.0, -1.0, 1.0], per_channel=True)
-    layer.latent.copy_(torch.tensor([[0.1, -0.5, 0.99]]))
-    layer.multiplier[0, 2] = 50
-    recipe = replace(FAST, window_closes=1, hold=0, pull=40, pull_power=1)
-    step(FastRule([layer], [], recipe, 10), 4)  # then g = 4, and the window is ±0.25
-    assert layer.multiplier[0].tolist() == pytest.approx([0, 0.1, 50.002])  # cs / 10
-    assert layer.latent[0].tolist() == pytest.approx([0.1, -0.7, 1])  # by λ × 40 × 0.5 / 10
+def test_fast_window_closes_and_at_the_latest_before_the_last_step():
+    rule = fast(layer_of([1.0, -1.0]), opening=0.25, window_closes=0.8)
+    assert [rule.g(Pace(100), done) for done in (0, 40, 60, 80)] == pytest.approx([4, 8, 16, math.inf])
+    assert [rule.g(Pace(2), done) for done in (0, 1)] == [4, math.inf]
+
+
+def test_a_weight_in_the_window_stays_real_valued():
+    w = torch.tensor([-0.6, -0.45, 0.1, 0.55, 0.8])
+    assert soften(w, BINARY, 0.5).tolist() == pytest.approx([-1, -0.9, 0.2, 1, 1])
+    assert soften(w, parse_scheme("ternary"), 0.25).tolist() == pytest.approx([-0.9, -0.3, 0, 0.7, 1])
+    assert soften(w, parse_scheme("shift2"), 1).tolist() == pytest.approx(w.tolist())
 
 
 def test_fast_holds_a_weight_by_a_share_of_adams_step():
-    layer = layer_of([1.0, -1.0], per_channel=True)
-    layer.latent.copy_(torch.tensor([[0.5, -0.5]]))
-    layer.multiplier[0, 1] = 0.9
-    recipe = replace(FAST, lr=0.1 / 2**1.5, hold=0.4, pull=0)
-    step(FastRule([layer], [], recipe, 10), 5)  # half way, the rate is 0.05
-    assert layer.multiplier[0].tolist() == pytest.approx([0.1, 1])
-    assert layer.latent[0].tolist() == pytest.approx([0.501, -0.51])  # by λ × 0.4 × 0.05 / 2
+    layer = layer_of([1.0, -1.0, 1.0], per_channel=True)
+    layer.latent.copy_(torch.tensor([[0.5, -0.5, 0.99]]))
+    layer.multiplier.copy_(torch.tensor([[0, 0.9, 50]]))
+    step(fast(layer, lr=0.1 / 2**1.5, hold=0.4), 5, steps=10)  # half way, the rate is 0.05
+    assert layer.multiplier[0].tolist() == pytest.approx([0.1, 1, 50.002])  # Y / 10
+    assert layer.latent[0].tolist() == pytest.approx([0.501, -0.51, 1])  # by λ × 0.4 × 0.05 / 2, and no further
+
+
+def test_a_change_of_pace_leaves_the_past_alone():
+    pace = Pace(100).changed(50, 60)
+    assert [pace.progress(done) for done in (20, 50, 55, 60)] == [0.2, 0.5, 0.75, 1]
+    assert Pace(*parse_steps(str(pace))) == pace
 
 
 def test_least_squares_scale():
@@ -127,7 +138,14 @@ def test_least_squares_scale():
     assert least_squares_scale(rows, parse_scheme("ternary")).flatten().tolist() == pytest.approx([3, 0])
 
 
-def test_cfs_is_on_the_latent_weights():
-    layer = layer_of([0.1, -0.3])
-    layer.write()
-    assert (layer.cfs().cfs, layer.cfs().relative_cfs) == pytest.approx((0.2, 1.0))
+def test_the_cfs_is_of_the_weights_that_run_and_falls_through_the_run():
+    torch.manual_seed(0)
+    model, x, scores = nn.Sequential(*(nn.Linear(32, 32) for _ in range(3))), torch.randn(8, 32), []
+    cbp = CBP(model, x, steps=40, check_export=False)
+    for _ in range(40):
+        running = model[1].weight / cbp.state_dict()["layers"]["1.weight"]["scale"]
+        scores.append(cbp.verify().relative_cfs)
+        assert scores[-1] == pytest.approx(2 * (1 - running.abs()).mean().item(), abs=1e-5)
+        model(x).square().mean().backward()
+        cbp.step()
+    assert scores[0] > scores[10] > scores[20] > scores[30] > scores[-1] == 0

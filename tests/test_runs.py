@@ -13,9 +13,10 @@ import pytest
 import torch
 from helpers import SAMPLES, TINY, command
 
+from cbp_compress.cli.run import synthetic
 from cbp_compress.cli.run.folder import locked
-from cbp_compress.cli.run.stages import train as train_stage
 from cbp_compress.training import trainer
+from cbp_compress.training.clock import Clock
 
 
 @pytest.fixture
@@ -53,7 +54,7 @@ os.fsync = die_in_the_twelfth_save
 main(sys.argv[1:])
 """
     assert subprocess.run([sys.executable, "-c", script, *map(str, words)], capture_output=True).returncode == -9
-    assert_resumes(cli, words, finished, 11)
+    assert_resumes(cli, words, finished, 10)
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
@@ -85,7 +86,7 @@ def test_a_nan_loss(cli, words, finished, monkeypatch):
 
 
 def test_synthesis_resumes_to_the_same_images(cli, tiny, monkeypatch):
-    synthesise = train_stage.synthesise
+    synthesise = synthetic.synthesise
 
     def stopped_in_the_second_batch(*given):
         if given[4] == (0, 1):
@@ -96,7 +97,7 @@ def test_synthesis_resumes_to_the_same_images(cli, tiny, monkeypatch):
         cli("load", *tiny, "--steps", 40, "--out", name)
     cli("train", "whole")
     with monkeypatch.context() as patch:
-        patch.setattr(train_stage, "synthesise", stopped_in_the_second_batch)
+        patch.setattr(synthetic, "synthesise", stopped_in_the_second_batch)
         assert "saved at 64 of 128 images" in cli("train", "halves", code=130).err
     cli("train", "halves")
     assert Path("whole/synthetic.npz").read_bytes() == Path("halves/synthetic.npz").read_bytes()
@@ -146,8 +147,36 @@ def test_a_version_1_run_folder_goes_on(cli, data):
         cli(stage, "r")
     assert cli("validate", "r", "--data", data, "--json").json["models"]["float"]["top1"] == 100
 
-    Path("r/run.json").write_text(json.dumps(manifest | {"version": 2}))
+    Path("r/run.json").write_text(json.dumps(manifest | {"version": 3}))
     assert "newer release" in cli("inspect", "r", code=2).err
+
+
+def test_a_version_2_run_folder_goes_on(cli):
+    manifest = json.loads((shutil.copytree(SAMPLES / "run-v2", Path("r")) / "run.json").read_text())
+    manifest["settings"]["arch"] = TINY
+    Path("r/run.json").write_text(json.dumps(manifest))
+    assert "Resuming at step 12 of 18" in cli("train", "r").err
+    for stage in ("verify", "pack", "export", "validate"):
+        cli(stage, "r")
+    assert Path("r/model.cbp").stat().st_size <= manifest["settings"]["max_bytes"]
+
+
+def test_a_timed_run_that_changed_its_pace_is_repeated_by_its_steps(cli, words, monkeypatch):
+    def late_once(self, done, steps):
+        self.wanted = 12
+        return done == 5
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Clock, "tick", late_once)
+        result = cli(*words[:-4], "--time", "1m", "--fit", 16, "--out", "timed", "--json").json
+    assert (result["steps"], result["repeat"].endswith(",5:12 --fit 16")) == (12, True)
+    cli(*words[:-4], *result["repeat"].split(), "--out", "again")
+    assert Path("again/model.cbp").read_bytes() == Path("timed/model.cbp").read_bytes()
+
+
+def test_training_that_does_harm_is_dropped(cli, words):
+    done = cli(*words, "--lr", 30, "--json")
+    assert ("the fit's weights are kept" in done.err, done.json["top1"]) == (True, 100)
 
 
 def test_a_finished_version_1_run_folder_opens(cli, data):

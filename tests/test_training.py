@@ -1,4 +1,4 @@
-from dataclasses import replace
+import copy
 
 import numpy as np
 import pytest
@@ -8,16 +8,14 @@ from helpers import Tiny
 from torch import nn
 
 from cbp_compress import Preprocessing
-from cbp_compress.data.batches import Batches
-from cbp_compress.data.images import ArrayImages
-from cbp_compress.method.recipes import FAST
+from cbp_compress.method.fitting.blocks import find_blocks
 from cbp_compress.models.networks import CifarResNet, DemoNet
-from cbp_compress.training.blocks import find_blocks
-from cbp_compress.training.budget import Costs, steps_within
+from cbp_compress.training import clock
+from cbp_compress.training.anchor import Anchors
+from cbp_compress.training.goal import Goal, distillation_loss
 from cbp_compress.training.hardware import Hardware
-from cbp_compress.training.objective import _RelativeError, distillation_loss
+from cbp_compress.training.objective import _RelativeError
 from cbp_compress.training.synthesis import Synthesis, _Moments, synthesise
-from cbp_compress.training.trainer import Job, refresh_batch_norms
 
 CPU = Hardware(torch.device("cpu"))
 
@@ -40,7 +38,7 @@ def test_a_forward_that_views_feature_maps_keeps_its_layout():
             return super().forward(x).view(len(x), -1)
 
     model, x = Viewing(3, 4, 3), Preprocessing(8, 8).normalise(np.ones((2, 8, 8, 3)))
-    expected = CPU.predict(model, np.ascontiguousarray(x))
+    expected = model(torch.from_numpy(np.ascontiguousarray(x))).detach()
     np.testing.assert_array_equal(CPU.predict(CPU.place(model, torch.zeros(2, 3, 8, 8)), x), expected)
     assert not CPU.place(Tiny(), torch.zeros(2, 3, 8, 8)).stem.weight.is_contiguous()
 
@@ -62,17 +60,30 @@ def test_distillation_loss():
     assert distillation_loss(torch.zeros(1, 2), teacher, 2).item() == pytest.approx(expected)
 
 
-def test_batch_norm_statistics_are_estimated_afresh():
-    norm = nn.BatchNorm1d(1).eval()
-    refresh_batch_norms(norm, [torch.tensor([[1.0], [3.0]]), torch.tensor([[5.0], [7.0]])], CPU)
-    assert (norm.running_mean.item(), norm.running_var.item(), norm.momentum, norm.training) == (4, 2, 0.1, False)
+def test_probabilities_give_the_loss_of_their_logits():
+    student, teacher = torch.randn(2, 4, 3)
+    expected = Goal("logits").divergence(student, teacher)
+    torch.testing.assert_close(Goal("probabilities").divergence(student.softmax(1), teacher.softmax(1)), expected)
+    alone = sum(Goal("logits").divergence(student[:, [i]], teacher[:, [i]]) for i in range(3))
+    torch.testing.assert_close(Goal("sigmoids").divergence(student.sigmoid(), teacher.sigmoid()), alone)
+
+
+def test_anchored_batch_norm_takes_out_the_students_shift_and_not_the_batchs():
+    teacher, x = nn.BatchNorm1d(2).eval(), 3 + torch.randn(32, 2)
+    student = copy.deepcopy(teacher)
+    anchors = Anchors(student, teacher)
+    anchors.gather()
+    with anchors, torch.no_grad():
+        torch.testing.assert_close(teacher(x), student(2 * x + 5), atol=1e-3, rtol=0)
+        anchors.settle()
+    torch.testing.assert_close(student(2 * x[:1] + 5), teacher(x[:1]), atol=1e-3, rtol=0)
 
 
 def test_synthetic_images_take_on_the_recorded_statistics():
     torch.manual_seed(0)
     view = Preprocessing(8, 8)
     model = nn.Sequential(nn.BatchNorm2d(3), Tiny()).eval()
-    refresh_batch_norms(model, [0.5 * torch.randn(256, 3, 8, 8) + torch.tensor([1, 0, -1.0]).view(3, 1, 1)], CPU)
+    torch.optim.swa_utils.update_bn([0.5 * torch.randn(256, 3, 8, 8) + torch.tensor([1, 0, -1.0]).view(3, 1, 1)], model)
     inputs = view.normalise(synthesise(model, view, Synthesis(1, 32, 60), CPU, (0, 0)))
     np.testing.assert_allclose(inputs.mean((0, 2, 3)), [1, 0, -1], atol=0.1)
     np.testing.assert_allclose(inputs.std((0, 2, 3)), 0.5, atol=0.1)
@@ -86,12 +97,13 @@ def test_without_batch_norm_synthesis_reaches_every_class():
     assert np.bincount(CPU.predict(model, inputs).argmax(1)).tolist() == [8] * 4
 
 
-def test_a_time_budget_is_filled():
-    batches = Batches(ArrayImages(np.zeros((1, 8, 8, 3), np.uint8), None), Preprocessing(8, 8), 64)
-    job, costs = Job("binary", FAST, 10**8), Costs(start=10, step=1, snapshot=0, save=0, synthesis_iteration=0)
-    assert steps_within(2025, costs, job, batches) == 2000  # and 15 s for BatchNorm
-    assert steps_within(2025, costs, replace(job, steps=50), batches) == 50
-    slower = replace(costs, synthesis_iteration=1)
-    steps = steps_within(2025, slower, job, batches)
-    assert steps < 1500
-    assert 1950 < slower.total(replace(job, steps=steps), batches) <= 2025
+@pytest.mark.parametrize(("at", "factor"), [(0, 1), (100, 2), (300, 0.5), (540, 3)])
+def test_a_time_budget_holds_when_the_load_changes(monkeypatch, at, factor):
+    now, steps, done, changes = 1.0, 600, 0, 0
+    monkeypatch.setattr(clock.time, "monotonic", lambda: now)
+    budget = clock.Clock(600, 10**8)
+    while done < steps:
+        now, done = now + (factor if now > at else 1) * (0.9, 1.1)[done % 2], done + 1
+        if budget.tick(done, steps):
+            steps, changes = budget.wanted, changes + 1
+    assert (570 < budget.spent < 630, changes > 0) == (True, factor != 1)

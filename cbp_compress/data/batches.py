@@ -20,6 +20,7 @@ from cbp_compress.progress import Progress, Report
 
 SMALL = 64  # up to this size, images get pad-crop-flip
 CACHE_BYTES = 2 << 30
+AUGMENTATIONS = ("flip", "crop", "colour")
 
 
 @dataclass(frozen=True)
@@ -54,27 +55,31 @@ def _decode_once(images: Images, preprocessing: Preprocessing, report: Report) -
     return _Decoded(items, None if images.labels is None else images.labels[list(views)]), unreadable
 
 
-def _pad_crop_flip(pixels: Pixels, rng: np.random.Generator) -> Pixels:
-    count, size = pixels.shape[:2]
-    pad = max(1, size // 16)
+def _pad_and_crop(pixels: Pixels, rng: np.random.Generator) -> Pixels:
+    count, height, width = pixels.shape[:3]
+    pad = max(1, height // 16)
     # Black borders would shift BatchNorm's statistics away from those of the images it will see in use.
     padded = np.pad(pixels, ((0, 0), (pad, pad), (pad, pad), (0, 0)), "reflect")
     rows, columns = rng.integers(2 * pad + 1, size=(2, count))
-    windows = np.lib.stride_tricks.sliding_window_view(padded, (size, size), axis=(1, 2))
+    windows = np.lib.stride_tricks.sliding_window_view(padded, (height, width), axis=(1, 2))
     crops: Pixels = windows[np.arange(count), rows, columns].transpose(0, 2, 3, 1)
-    return np.where(rng.random((count, 1, 1, 1)) < 0.5, crops[:, :, ::-1], crops)
+    return crops
 
 
-def _crop_flip_jitter(image: Image.Image, preprocessing: Preprocessing, rng: np.random.Generator) -> Pixels:
-    """The paper's augmentation: a random resized crop, a flip, and colour jitter."""
-    width, height = image.size
-    area, ratio = width * height * rng.uniform(0.08, 1), math.exp(rng.uniform(-1, 1) * math.log(4 / 3))
+def _resized_crop(image: Image.Image, view: Preprocessing, least: float, rng: np.random.Generator) -> Image.Image:
+    """Of at least that share of the image's area."""
+    (width, height), (_, rows, columns) = image.size, view.shape
+    area, ratio = width * height * rng.uniform(least, 1), math.exp(rng.uniform(-1, 1) * math.log(4 / 3))
+    ratio *= width / height if view.squash else columns / rows
     w, h = min(width, math.sqrt(area * ratio)), min(height, math.sqrt(area / ratio))
     left, top = rng.uniform(0, width - w), rng.uniform(0, height - h)
-    box = (left, top, min(width, left + w), min(height, top + h))
-    image = image.resize((preprocessing.size,) * 2, FILTERS[preprocessing.interpolation], box)
-    if rng.random() < 0.5:
-        image = image.transpose(Image.Transpose.FLIP_LEFT_RIGHT)
+    return image.resize(
+        (columns, rows), FILTERS[view.interpolation], (left, top, min(width, left + w), min(height, top + h))
+    )
+
+
+def _jittered(pixels: Pixels, rng: np.random.Generator) -> Pixels:
+    image = Image.fromarray(pixels[..., 0] if pixels.shape[2] == 1 else pixels)
     for enhancer in (ImageEnhance.Brightness, ImageEnhance.Contrast, ImageEnhance.Color):
         image = enhancer(image).enhance(rng.uniform(0.6, 1.4))
     return np.atleast_3d(np.asarray(image))
@@ -83,6 +88,12 @@ def _crop_flip_jitter(image: Image.Image, preprocessing: Preprocessing, rng: np.
 @lru_cache(maxsize=2)
 def _epoch_order(seed: int, epoch: int, count: int) -> Indices:
     return np.random.default_rng([seed, 0, epoch]).permutation(count)
+
+
+def epoch_indices(seed: int, step: int, size: int, count: int, share: slice = slice(None)) -> Indices:
+    """The items of one batch, in endless shuffled epochs."""
+    epochs, offsets = np.divmod(np.arange(step * size, (step + 1) * size)[share], count)
+    return np.concatenate([_epoch_order(seed, int(e), count)[offsets[epochs == e]] for e in np.unique(epochs)])
 
 
 @dataclass(frozen=True)
@@ -97,20 +108,20 @@ class Batches(Dataset[Batch]):
     rank: int = 0
     ranks: int = 1
     workers: int | None = None  # that prepare batches; by default, as many as there are CPUs to spare
+    kinds: tuple[str, ...] = AUGMENTATIONS  # by default the paper's; small images get no colour jitter
+    least_area: float = 0.08  # of a large image's crop
+    always_flip: bool = False
 
     def cached(self, report: Report) -> tuple["Batches", list[str]]:
         """With the images decoded once if they fit in memory, and what was unreadable among them."""
         view = self.preprocessing
-        if 1.4 * len(self.images) * view.resize**2 * view.channels > CACHE_BYTES:
+        if 1.4 * len(self.images) * math.prod(view.shape) * (view.resize / view.size) ** 2 > CACHE_BYTES:
             return self, []
         images, unreadable = _decode_once(self.images, view, report)
         return replace(self, images=images), unreadable
 
-    def _indices(self, step: int) -> Indices:
-        places = np.arange(step * self.size, (step + 1) * self.size)[self.rank :: self.ranks]
-        epochs, offsets = np.divmod(places, len(self.images))
-        orders = ((_epoch_order(self.seed, int(e), len(self.images)), epochs == e) for e in np.unique(epochs))
-        return np.concatenate([order[offsets[inside]] for order, inside in orders])
+    def _does(self, kind: str) -> bool:
+        return self.augment and kind in self.kinds
 
     def _read(self, indices: Indices, rng: np.random.Generator, unreadable: list[str]) -> Pixels:
         """Another image stands in for an unreadable one, and its index is written to `indices`."""
@@ -124,8 +135,11 @@ class Batches(Dataset[Batch]):
                     raise InputError(f"Most training images are unreadable. {error} Check the data folder.") from error
                 indices[len(pixels)] = rng.integers(len(self.images))
                 continue
-            large = self.augment and view.size > SMALL
-            pixels.append(_crop_flip_jitter(image, view, rng) if large else view.crop(image))
+            if view.size > SMALL and self._does("crop"):
+                own = np.atleast_3d(np.asarray(_resized_crop(image, view, self.least_area, rng)))
+            else:
+                own = view.crop(image)
+            pixels.append(_jittered(own, rng) if view.size > SMALL and self._does("colour") else own)
         return np.stack(pixels)
 
     @property
@@ -134,10 +148,13 @@ class Batches(Dataset[Batch]):
 
     def __getitem__(self, step: int) -> Batch:
         rng = np.random.default_rng([self.seed, 1, step, self.rank])
-        indices, unreadable = self._indices(step), list[str]()
+        indices = epoch_indices(self.seed, step, self.size, len(self.images), slice(self.rank, None, self.ranks))
+        unreadable: list[str] = []
         pixels = self.images.items[indices] if self._is_one_array else self._read(indices, rng, unreadable)
-        if self.augment and self.preprocessing.size <= SMALL:
-            pixels = _pad_crop_flip(pixels, rng)
+        if self.preprocessing.size <= SMALL and self._does("crop"):
+            pixels = _pad_and_crop(pixels, rng)
+        if self._does("flip"):
+            pixels = np.where((rng.random((len(pixels), 1, 1, 1)) < 0.5) | self.always_flip, pixels[:, :, ::-1], pixels)
         labels = None if self.images.labels is None else self.images.labels[indices]
         return Batch(pixels, labels, unreadable)
 

@@ -1,9 +1,9 @@
-"""Labels for a flat folder, from a file with an image and its class on each line."""
+"""Labels for a flat folder, from a table with an image and its class on each line."""
 
 import csv
 import os
 import re
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path, PureWindowsPath
 
 import numpy as np
@@ -11,19 +11,29 @@ import numpy as np
 from cbp_compress.data.classes import clean
 from cbp_compress.data.images import Images
 from cbp_compress.data.listing import Listing, entries, is_image
-from cbp_compress.errors import InputError, some
+from cbp_compress.errors import InputError, some, suggest
 from cbp_compress.files import read_text
+from cbp_compress.progress import Report
 
-_FORM = "Each line needs an image's file name, then its class: an index from 0, a WordNet id or a name."
+_FORM = "Each line needs an image's file name and its class: an index from 0, a WordNet id or a name."
+_LABEL = r"((class|label|category|target)e?s?([ _-]?(id|idx|index|name))?|y|gt|ground[ _-]?truth|predictionstring)"
+_WHOLE = r"-?[0-9]{1,9}(\.0+)?"
+_HOT = {"1": True, "1.0": True, "true": True, "0": False, "0.0": False, "false": False}
 
 
-def find_label_file(folder: Path) -> Path | None:
-    """val.txt, val_labels.csv, LOC_val_solution.csv and the like, beside or inside the folder."""
-    split = re.escape(folder.name)
-    usual = rf"(loc_)?{split}([_-](labels?|map|annotations|solution))?\.(txt|csv|tsv)"
+def find_label_file(folder: Path, split: str) -> Path | None:
+    """val.txt, val_labels.csv, LOC_val_solution.csv, _classes.csv and the like, beside or inside the folder."""
+    usual = rf"(loc_)?({re.escape(folder.name)}|{split})([_-]?(labels?|map|annotations|solution))?\.(txt|csv|tsv)"
+    inside = rf"{usual}|labels\.(txt|csv|tsv)|_classes\.csv|metadata\.csv"
+    own = re.escape(folder.name)
+    beside = (
+        usual
+        if re.search(split, folder.name, re.IGNORECASE) or folder.name == "images"
+        else usual.replace(f"{own}|{split}", own)
+    )
     found = [
         Path(entry.path)
-        for place, pattern in ((folder.parent, usual), (folder, rf"{usual}|labels\.(txt|csv|tsv)"))
+        for place, pattern in ((folder.parent, beside), (folder, inside))
         for entry in entries(place)
         if re.fullmatch(pattern, entry.name, re.IGNORECASE)
     ]
@@ -33,14 +43,13 @@ def find_label_file(folder: Path) -> Path | None:
 
 
 def _fields(line: str) -> list[str]:
-    spaced = re.fullmatch(r"([^\t,;\"]+?\.[A-Za-z]{3,4}) +([^\s,;].*)", line)
+    spaced = re.fullmatch(r"([^\t,;\"]+?\.[A-Za-z]{3,4}) +([^\s,;].*)", line.strip())
     if spaced and is_image(spaced[1]):
         return [spaced[1], spaced[2]]
-    for delimiter in "\t;, ":
-        fields = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        if len(fields) > 1:
-            return fields
-    return [line, ""]
+    splits = [next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) for delimiter in "\t;,"]
+    # A class's name may hold commas, where another delimiter sets the file's name apart.
+    apart = (fields for fields in splits if len(fields) > 1 and any(is_image(field.strip()) for field in fields))
+    return next(apart, None) or next((fields for fields in splits if len(fields) > 1), line.split())
 
 
 def _stem(name: str) -> str:
@@ -48,27 +57,93 @@ def _stem(name: str) -> str:
     return name.rpartition(".")[0] if is_image(name) else name
 
 
-def read_labels(path: Path, images: Images) -> Listing:
-    positions = {_stem(os.fsdecode(name)): index for index, name in enumerate(images.items)}
-    if len(positions) < len(images):
-        raise InputError(f"Some images that {path} labels differ only in their suffix. Rename them.")
-    given: dict[int, str] = {}
-    lines = [(n, line.strip()) for n, line in enumerate(read_text(path).split("\n"), 1) if line.strip(" \t,;")]
-    for number, line in lines:
-        name, label, *_ = map(clean, _fields(line))
-        # Kaggle's file follows the WordNet id with bounding boxes.
-        label = re.sub(r"^(n[0-9]{8}) .*", r"\1", label)
-        if _stem(name) not in positions:
-            if line[0] == "#" or (not given and not is_image(name) and not is_image(label) and number != lines[-1][0]):
-                continue  # a comment or a header
-            raise InputError(f"{path}, line {number}: '{name}' is not an image in the folder. {_FORM}")
-        if not label or given.setdefault(positions[_stem(name)], label) != label:
-            raise InputError(f"{path}, line {number}: '{name}' has {'a second' if label else 'no'} class. {_FORM}")
-    if missing := [stem for stem, index in positions.items() if index not in given]:
-        raise InputError(f"{path} gives no class for {some(missing)}. {_FORM}")
+def _positions(images: Images) -> dict[str, int]:
+    return {_stem(os.fsdecode(name)): index for index, name in enumerate(images.items)}
 
-    labels = [given[index] for index in range(len(images))]
-    words = {label for label in labels if not re.fullmatch(r"-?[0-9]{1,9}(\.0+)?", label)}
+
+@dataclass(frozen=True)
+class Table:
+    path: Path
+    lines: list[tuple[int, list[str]]]  # each with its number
+
+    @classmethod
+    def read(cls, path: Path) -> "Table":
+        numbered = enumerate(read_text(path).split("\n"), 1)
+        return cls(path, [(n, list(map(clean, _fields(line)))) for n, line in numbered if line.strip(' \t,;"')])
+
+    def image_column(self, images: Images) -> int | None:
+        """The one that names most of these images. Where they are numbered, a class's number can look like one."""
+        stems, sample = _positions(images), self.lines[:200]
+        columns = range(max((len(fields) for _, fields in sample), default=0))
+        cells = [{f[c] for _, f in sample if c < len(f) and _stem(f[c]) in stems} for c in columns]
+        best = max(columns, key=lambda c: (any(map(is_image, cells[c])), len(cells[c])), default=None)
+        return best if best is not None and cells[best] else None
+
+    def has_labels(self) -> bool:
+        """Kaggle's test.csv lists the images alone."""
+        return any(sum(map(bool, fields)) > 1 for _, fields in self.lines)
+
+
+def _rows(table: Table, images: Images, at: int) -> tuple[list[str], dict[int, tuple[int, list[str]]]]:
+    """The header if there is one, and each image's line."""
+    positions, header, rows = _positions(images), list[str](), dict[int, tuple[int, list[str]]]()
+    if len(positions) < len(images):
+        raise InputError(f"Some images that {table.path} labels differ only in their suffix. Rename them.")
+    for number, fields in table.lines:
+        name = fields[at] if at < len(fields) else fields[0]
+        if _stem(name) in positions:
+            first = rows.setdefault(positions[_stem(name)], (number, fields))
+            if first[1] != fields:
+                raise InputError(f"{table.path}, line {number}: '{name}' has a second class. {_FORM}")
+        elif not rows and not any(map(is_image, fields)) and number != table.lines[-1][0]:
+            header = fields if not fields[0].startswith("#") or not header else header
+        elif not fields[0].startswith("#"):
+            raise InputError(f"{table.path}, line {number}: '{name}' is not an image in the folder. {_FORM}")
+    return header, rows
+
+
+def _one_hot(path: Path, columns: dict[int, list[str]], numbers: list[int], asked: bool) -> list[int] | None:
+    """The run of columns in which each line has one 1. Flags beside it, such as is_valid, are no part of it."""
+    flags = {
+        c: np.array([_HOT[v.lower()] for v in cells])
+        for c, cells in columns.items()
+        if {v.lower() for v in cells} <= set(_HOT)
+    }
+    order = list(flags)
+    for length in range(len(order), max(1, len(order) - 3), -1):
+        for start in range(len(order) - length + 1):
+            if (sum(flags[c].astype(int) for c in order[start : start + length]) == 1).all():
+                return order[start : start + length]
+    if len(flags) > 1 and len(flags) == len(columns) and asked:
+        odd = int(np.flatnonzero(sum(flag.astype(int) for flag in flags.values()) != 1)[0])
+        raise InputError(
+            f"{path} has a column for each class, but line {numbers[odd]} does not mark exactly one. Top-1 needs one "
+            "class an image. Correct it, choose one column with --label-column, or give the images without labels."
+        )
+    return None
+
+
+def _label_column(
+    path: Path, names: dict[int, str], columns: dict[int, list[str]], has_header: bool, report: Report
+) -> int | None:
+    if len(columns) == 1:
+        return next(iter(columns))
+    named = [c for c in columns if re.fullmatch(_LABEL, names[c], re.IGNORECASE)]
+    # An index and a name for the same classes: the index says which output it is.
+    if named and len(set(zip(*(columns[c] for c in named), strict=True))) == min(len(set(columns[c])) for c in named):
+        return max(named, key=lambda c: all(re.fullmatch(_WHOLE, value) for value in columns[c]))
+    if not has_header:
+        report(f"{path} has no header: taking the classes from column {min(columns) + 1}. --label-column chooses.")
+        return min(columns)
+    return None
+
+
+def _listing(path: Path, images: Images, labels: list[str], numbers: list[int]) -> Listing:
+    if "" in labels:
+        index = labels.index("")
+        raise InputError(f"{path}, line {numbers[index]}: '{os.fsdecode(images.items[index])}' has no class. {_FORM}")
+    labels = [re.sub(r"^(n[0-9]{8}) .*", r"\1", label) for label in labels]  # Kaggle's follows the id with boxes
+    words = {label for label in labels if not re.fullmatch(_WHOLE, label)}
     if len(words) == 1 < len(set(labels)):
         image = os.fsdecode(images.items[labels.index(word := words.pop())])
         raise InputError(f"{path} gives '{image}' the class '{word}', where the others are numbers. Correct it.")
@@ -76,3 +151,47 @@ def read_labels(path: Path, images: Images) -> Listing:
         return Listing(replace(images, labels=np.array([int(float(label)) for label in labels], np.int64)))
     names, indices = np.unique(labels, return_inverse=True)
     return Listing(replace(images, labels=indices.astype(np.int64)), tuple(names.tolist()))
+
+
+def read_labels(table: Table, images: Images, column: str | None, report: Report) -> Listing:
+    path, at = table.path, table.image_column(images) or 0
+    header, rows = _rows(table, images, at)
+    if missing := [stem for stem, index in _positions(images).items() if index not in rows]:
+        others = path.with_name("test.csv")  # Kaggle may keep both splits in one folder
+        listed = {_stem(x) for _, fields in Table.read(others).lines for x in fields} if others.is_file() else set()
+        if not rows or not listed.issuperset(missing):
+            raise InputError(f"{path} gives no class for {some(missing)}. {_FORM}")
+        report(f"The {len(missing)} images of {others} have no labels, and are left alone.")
+        images = images.subset(np.array(sorted(rows)))
+    numbers, lines = map(list, zip(*(rows[index] for index in sorted(rows)), strict=True))
+    width = max(2, *map(len, lines))
+    has_header = len(header) > at and (len(header) > 1)
+    names = {c: header[c] if has_header and c < len(header) else str(c + 1) for c in range(width) if c != at}
+    columns = {c: [fields[c] if c < len(fields) else "" for fields in lines] for c in names}
+
+    if column is not None:
+        found = [c for c in names if names[c].casefold() == column.casefold()] or [
+            c for c in names if str(c + 1) == column
+        ]
+        if not found:
+            raise InputError(
+                f"{path} has no column '{column}'.{suggest(column, names.values())} It has {some(names.values(), 8)}."
+            )
+        return _listing(path, images, columns[found[0]], numbers)
+    # Left out: empty columns, pandas' unnamed index, and Roboflow's column for no class.
+    idle = [c for c in names if not any(columns[c]) or (names[c], set(columns[c])) == ("Unlabeled", {"0"})]
+    idle += [c for c in names if has_header and names[c] in ("", "Unnamed: 0") and len(set(columns[c])) == len(lines)]
+    columns = {c: cells for c, cells in columns.items() if c not in idle} or columns
+    chosen = _label_column(path, names, columns, True, report)
+    if chosen is None and (hot := _one_hot(path, columns, numbers, has_header)):
+        report(f"{path} marks the classes in the columns {some((names[c] for c in hot), 8)}, taken in that order.")
+        labels = np.array([[_HOT[value.lower()] for value in columns[c]] for c in hot]).argmax(0)
+        return Listing(replace(images, labels=labels), tuple(names[c] for c in hot) if has_header else ())
+    if chosen is None and (chosen := _label_column(path, names, columns, has_header, report)) is None:
+        raise InputError(
+            f"It is not plain which column of {path} holds the classes: {some((names[c] for c in columns), 8)}. "
+            "Choose one with --label-column."
+        )
+    if has_header and len(columns) > 1:
+        report(f"The classes are in its column '{names[chosen]}'.")
+    return _listing(path, images, columns[chosen], numbers)

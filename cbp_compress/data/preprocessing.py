@@ -1,7 +1,7 @@
 """How an image becomes the network's input."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,17 +18,29 @@ FILTERS = {"bilinear": Image.Resampling.BILINEAR, "bicubic": Image.Resampling.BI
 
 @dataclass(frozen=True)
 class Preprocessing:
-    """Resize the shorter side to `resize`, crop the centre to `size`, then (pixel / 255 - mean) / std."""
+    """Resize the shorter side to `resize`, crop the centre to `size`, then (pixel / 255 - mean) / std.
+
+    With a `width`, `size` is the height. `squash` resizes the whole image to the input, whatever its shape.
+    With `bgr` the channels are reversed, and `mean` and `std` are in that order too.
+    """
 
     size: int = 224
     resize: int = 256
     mean: tuple[float, ...] = (0.485, 0.456, 0.406)
     std: tuple[float, ...] = (0.229, 0.224, 0.225)
     interpolation: str = "bilinear"
+    width: int = 0
+    squash: bool = False
+    bgr: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "mean", tuple(self.mean))
         object.__setattr__(self, "std", tuple(self.std))
+        object.__setattr__(self, "width", 0 if self.width == self.size else self.width)
+        if not 0 <= self.width <= 16384:
+            raise InputError(f"The width {self.width} will not do. Give one from 1 to 16384.")
+        if self.bgr and len(self.mean) != 3:
+            raise InputError("BGR needs three channels, and this input is grey. Leave it out.")
         if not 0 < self.size <= self.resize <= 16384:
             raise InputError(
                 f"Cannot crop {self.size} pixels from an image resized to {self.resize}. "
@@ -45,25 +57,44 @@ class Preprocessing:
     def channels(self) -> int:
         return len(self.mean)
 
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """Of one input: channels, height, width."""
+        return self.channels, self.size, self.width or self.size
+
+    def grey(self) -> "Preprocessing":
+        mean, std = (round(sum(v) / 3, 3) if len(set(v)) > 1 else v[0] for v in (self.mean, self.std))
+        return replace(self, mean=(mean,), std=(std,), bgr=False)
+
+    def to_json(self) -> dict[str, Any]:
+        """Without the keys that format version 1 lacks, unless they are set."""
+        return {key: value for key, value in asdict(self).items() if value}
+
     def __str__(self) -> str:
         mean, std = (" ".join(f"{value:g}" for value in values) for values in (self.mean, self.std))
-        return f"size {self.size}, resize {self.resize} ({self.interpolation}), mean {mean}, std {std}"
+        size = f"{self.size}x{self.width}" if self.width else self.size
+        resize = "no crop" if self.squash else f"resize {self.resize}"
+        return f"size {size}, {resize} ({self.interpolation}), {'BGR, ' * self.bgr}mean {mean}, std {std}"
 
     def shrink(self, image: Image.Image) -> Image.Image:
-        """Rounds as torchvision's Resize does."""
-        short = min(image.size)
-        width, height = (int(self.resize * side / short) for side in image.size)
+        """To cover the input, enlarged by resize / size. Rounds as torchvision's Resize does."""
+        _, height, width = self.shape
+        if not self.squash:
+            across, down = image.size
+            wide = across * height >= down * width
+            new, old = (self.resize, down) if wide else (self.resize * width // height, across)
+            width, height = max(width, int(new * across / old)), max(height, int(new * down / old))
         return image.resize((width, height), FILTERS[self.interpolation])
 
     def crop(self, image: Image.Image) -> Pixels:
         """The evaluation view of an image, as height × width × channels."""
-        image = self.shrink(image)
-        left, top = (round((side - self.size) / 2) for side in image.size)
-        view = image.crop((left, top, left + self.size, top + self.size))
-        return np.asarray(view).reshape(self.size, self.size, self.channels)
+        image, (channels, height, width) = self.shrink(image), self.shape
+        left, top = round((image.width - width) / 2), round((image.height - height) / 2)
+        return np.asarray(image.crop((left, top, left + width, top + height))).reshape(height, width, channels)
 
     def normalise(self, pixels: NDArray[Any]) -> Floats:
-        """NHWC pixels to NCHW inputs. The result is a view in channels-last order."""
+        """NHWC pixels in RGB to NCHW inputs. The result is a view in channels-last order."""
+        pixels = np.ascontiguousarray(pixels[..., ::-1]) if self.bgr else pixels
         # Whole rows at a time: numpy is slow to broadcast along an axis of 3.
         mean, std = (np.tile(np.array(v, np.float32), (pixels.shape[2], 1)) for v in (self.mean, self.std))
         scaled = (pixels.astype(np.float32) / np.float32(255) - mean) / std

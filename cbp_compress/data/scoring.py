@@ -1,5 +1,6 @@
 """Running models over a set of images, and counting what they got right."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -66,6 +67,21 @@ def agreement(best: Indices, other: Indices) -> float:
     """The percentage of images on which two models choose the same class."""
     read = (best[:, 0] != UNREAD) & (other[:, 0] != UNREAD)
     return 100 * int((best[read, 0] == other[read, 0]).sum()) / int(read.sum())
+
+
+def margin(best: Indices, other: Indices, labels: Indices | None) -> float:
+    """Half the 95% interval, in points, of the two models' difference in top-1, or without labels of their agreement.
+
+    The images are the same for both, so only those on which they differ count (Agresti and Min; Agresti and Coull).
+    """
+    read = (best[:, 0] != UNREAD) & (other[:, 0] != UNREAD)
+    own, others = best[read, 0], other[read, 0]
+    if labels is None:
+        share = (int((own != others).sum()) + 2) / (len(own) + 4)
+        return 196 * math.sqrt(share * (1 - share) / (len(own) + 4))
+    right, others_right, count = own == labels[read], others == labels[read], len(own) + 2
+    won, lost = (int(only.sum()) + 0.5 for only in (right & ~others_right, others_right & ~right))
+    return 196 * math.sqrt(won + lost - (won - lost) ** 2 / count) / count
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """From a data folder to training and validation images, labelled with the network's outputs."""
 
 import hashlib
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,12 +12,14 @@ import numpy as np
 from cbp_compress.data.archives import read_archive
 from cbp_compress.data.classes import clean, match_classes
 from cbp_compress.data.images import Images
-from cbp_compress.data.label_file import find_label_file, read_labels
-from cbp_compress.data.listing import Listing, entries, list_folder
+from cbp_compress.data.label_file import Table, find_label_file, read_labels
+from cbp_compress.data.listing import Listing, entries, is_image, list_folder
 from cbp_compress.errors import InputError, some
 from cbp_compress.progress import Report
 
-_ROLES = {"train": ("train", "training"), "val": ("val", "valid", "validation"), "test": ("test", "testing")}
+_ROLES = {"train": "train(ing)?", "val": "val(id|idation)?", "test": "test(ing)?"}
+_SPLIT = "(seg_)?{}([ _-]?(images|imgs|set|data))?"
+_ARCHIVES = (".zip", ".tar", ".gz", ".tgz", ".bz2", ".xz", ".7z", ".rar")
 _HELD_OUT_SHARE, _HELD_OUT_MOST = 0.1, 5000
 
 
@@ -30,8 +33,9 @@ class Splits:
 def _split_folders(root: Path) -> dict[str, Path]:
     folders = [entry.name for entry in entries(root) if entry.is_dir()]
     found = {}
-    for role, names in _ROLES.items():
-        matches = [name for name in folders if name.lower() in names]
+    for role, pattern in _ROLES.items():
+        matches = [name for name in folders if re.fullmatch(pattern, name.lower())]
+        matches = matches or [name for name in folders if re.fullmatch(_SPLIT.format(pattern), name.lower())]
         if len(matches) > 1:
             raise InputError(f"{root} has {' and '.join(matches)}, which are the same split. Keep one of them.")
         if matches:
@@ -42,33 +46,75 @@ def _split_folders(root: Path) -> dict[str, Path]:
     return found
 
 
-def _list(folder: Path, label_file: Path | None, report: Report) -> Listing:
-    listing = list_folder(folder, report)
-    if listing.images.labels is not None:
-        if label_file is not None:
-            raise InputError(f"{folder} has class folders, so --labels has nothing to label. Leave it out.")
-        return listing
-    if (label_file := label_file or find_label_file(folder.resolve())) is None:
-        return listing
-    report(f"The labels of {folder} come from {label_file}.")
-    return read_labels(label_file, listing.images)
+@dataclass(frozen=True)
+class _Lister:
+    table: Table | None  # of --labels
+    column: str | None
+    report: Report
+
+    def files(self, folder: Path) -> Listing:
+        inner = [entry.name for entry in entries(folder) if entry.is_dir()]
+        doubled = inner == [folder.name]  # as unpacking an archive into a folder of its name leaves it
+        return list_folder(folder / folder.name if doubled else folder, self.report)
+
+    def labelled(self, listing: Listing, folder: Path, role: str, table: Table | None) -> Listing:
+        if listing.images.labels is not None:
+            if table is not None or (self.column is not None and role != "train"):
+                flag = "--labels has nothing to label" if table else "--label-column has no table to choose from"
+                raise InputError(f"{folder} has class folders, so {flag}. Leave it out.")
+            return listing
+        if table is None:
+            path = find_label_file(folder.resolve(), role)
+            if path is None or not (table := Table.read(path)).has_labels():
+                return listing
+        self.report(f"The labels of {folder} come from {table.path}.")
+        return read_labels(table, listing.images, self.column, self.report)
 
 
-def _find(root: Path, label_file: Path | None, training: bool, report: Report) -> tuple[Listing | None, Listing]:
+def _find(root: Path, lister: _Lister, training: bool) -> tuple[Listing | None, Listing]:
     """The train split if there is one, and the rest."""
+    if root.is_file() and root.suffix.lower() in _ARCHIVES:
+        raise InputError(f"{root} is an archive. Unpack it, and give the folder.")
     if test := read_archive(root, "test"):
         return read_archive(root, "train") if training else None, test
-    folders = _split_folders(root)
-    held = folders.get("val") or folders.get("test")
-    if held is None:
-        return None, _list(folders.get("train", root), label_file, report)
+    folders, table = _split_folders(root), lister.table
+    role = next((role for role in ("val", "test", "train") if role in folders), "train")
+    held = folders.get(role, root)
+    if (
+        not folders
+        and (packed := [e.name for e in entries(root) if e.name.lower().endswith(_ARCHIVES)])
+        and not any(e.is_dir() or is_image(e.name) for e in entries(root))
+    ):
+        raise InputError(f"{root} holds archives ({some(packed)}) and no images. Unpack them.")
+    val = lister.files(held)
+    if role == "train":
+        return None, lister.labelled(val, held, role, table)
     if "val" in folders and "test" in folders:
-        report(f"Validating on {held}. {folders['test']} is left alone.")
+        lister.report(f"Validating on {held}. {folders['test']} is left alone.")
     if training and "train" not in folders:
         raise InputError(f"{root} has no train folder. Add one, or give {held} itself to have it split.")
-    val = _list(held, label_file, report)
-    if training:
-        return _list(folders["train"], None, report), val
+
+    train = None
+    if (
+        table
+        and "train" in folders
+        and (
+            val.images.labels is not None
+            or table.image_column(val.images) is None
+            or table.path.stem.lower().startswith("train")
+        )
+    ):
+        files = lister.files(folders["train"])
+        if files.images.labels is None and table.image_column(files.images) is not None:
+            train, table = lister.labelled(files, folders["train"], "train", table), None
+    val = lister.labelled(val, held, role, table)
+    unlabelled_test = role == "test" and val.images.labels is None and "train" in folders
+    if training or unlabelled_test:
+        train = train or lister.labelled(lister.files(folders["train"]), folders["train"], "train", None)
+        if unlabelled_test and train.images.labels is not None:
+            lister.report(f"{held} has no labels, so it is left alone, and {folders['train']} is used.")
+            return None, train
+        return train, val
     # The train split's class names alone: they keep a class that is missing here from shifting the labels.
     names = [entry.name for entry in entries(folders["train"]) if entry.is_dir()] if "train" in folders else []
     empty = val.images.subset(np.zeros(0, np.int64))
@@ -106,8 +152,10 @@ class Data:
     rest: Listing
 
     @classmethod
-    def find(cls, root: Path, label_file: Path | None, report: Report, *, training: bool) -> Self:
-        return cls(root, *_find(root, label_file, training, report))
+    def find(
+        cls, root: Path, label_file: Path | None, report: Report, *, training: bool, column: str | None = None
+    ) -> Self:
+        return cls(root, *_find(root, _Lister(label_file and Table.read(label_file), column, report), training))
 
     def fingerprint(self) -> str:
         parts = [(listing.images.fingerprint(), listing.names) for listing in (self.train, self.rest) if listing]
@@ -115,7 +163,7 @@ class Data:
 
     def _match(self, outputs: int, classes: Sequence[str]) -> tuple[dict[str, int], tuple[str, ...]]:
         names = self.rest.names
-        if self.train is not None and self.train.names != names:
+        if self.train is not None and self.train.names not in (names, ()):
             names = tuple(sorted({*self.train.names, *names}))
         indices, known = match_classes(names, classes, outputs) if names else ([], tuple(classes))
         return dict(zip(names, indices, strict=True)), known

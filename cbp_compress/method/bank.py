@@ -16,6 +16,12 @@ class Chunk(NamedTuple):
     work: Tensor  # gradients on their way in, then weights on their way out
 
 
+def views_like(flat: Tensor, tensors: Sequence[Tensor]) -> list[Tensor]:
+    """Each with its tensor's shape and memory layout."""
+    parts = flat.split([x.numel() for x in tensors])
+    return [part.as_strided(x.shape, x.stride()) for part, x in zip(parts, tensors, strict=True)]
+
+
 class Bank:
     """From here on the layers' latent weights and multipliers are views of its buffers, and their scales are fixed."""
 
@@ -29,9 +35,7 @@ class Bank:
             scale.copy_(layer.scale)
 
     def _views(self, flat: Tensor) -> list[Tensor]:
-        """Each in its weight's memory layout."""
-        parts = flat.split([layer.latent.numel() for layer in self.layers])
-        return [part.as_strided(x.latent.shape, x.latent.stride()) for part, x in zip(parts, self.layers, strict=True)]
+        return views_like(flat, [layer.latent for layer in self.layers])
 
     def chunks(self) -> Iterator[Chunk]:
         """A GPU gets the buffers whole."""

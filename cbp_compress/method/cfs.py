@@ -1,4 +1,4 @@
-"""The constraint-failure score: how far the latent weights are from their levels."""
+"""The constraint-failure score: how far the weights are from their levels."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,6 +13,7 @@ class LayerCFS:
     weights: int
     cfs: float
     relative_cfs: float
+    changing: int = 0  # weights whose level changed in the last tenth of the run
 
 
 @dataclass(frozen=True)
@@ -25,12 +26,16 @@ class CFS:
 
     @classmethod
     def of(cls, layers: Sequence[LayerCFS]) -> Self:
-        total = sum(layer.weights for layer in layers)
+        total = sum(layer.weights for layer in layers) or 1
         return cls(
             sum(layer.cfs * layer.weights for layer in layers) / total,
             sum(layer.relative_cfs * layer.weights for layer in layers) / total,
             tuple(layers),
         )
+
+    @property
+    def changing(self) -> int:
+        return sum(layer.changing for layer in self.layers)
 
     def failure(self, limit: float, way_out: str) -> str | None:
         """Why the gate fails at this limit, or None if it passes."""

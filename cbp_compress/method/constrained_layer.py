@@ -1,13 +1,14 @@
-"""A constrained layer: latent weights beside a model whose own weights are always on their levels."""
+"""A constrained layer: latent weights beside a model that holds the weights of the forward pass."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from cbp_compress.method.cfs import LayerCFS
-from cbp_compress.method.constraint import codes, quantize, sawtooth
+from cbp_compress.method.constraint import codes, quantize, sawtooth, soften
 from cbp_compress.method.schemes import Scheme
 from cbp_compress.packing.packed_model import PackedTensor, layer_name
 
@@ -30,9 +31,22 @@ def least_squares_scale(rows: Tensor, scheme: Scheme) -> Tensor:
     return scale
 
 
+def round_to_int8(weight: Tensor) -> None:
+    """In place, to the values that packing as int8 keeps."""
+    step = weight.abs().amax(tuple(range(1, weight.ndim)), keepdim=True) / 127
+    weight.copy_(divide(weight, step).round_().mul_(step))
+
+
+class Start(NamedTuple):
+    """For a weight that is on its levels already."""
+
+    scale: Tensor
+    latent: Tensor | None = None
+
+
 @dataclass(eq=False)
 class ConstrainedLayer:
-    """weight = scale * quantize(latent). Nothing here flattens a tensor that it writes to:
+    """weight = scale * soften(latent). Nothing here flattens a tensor that it writes to:
     for a channels_last weight that would make a copy, and the write would be lost."""
 
     key: str
@@ -47,15 +61,20 @@ class ConstrainedLayer:
         scale = weight.new_zeros(len(weight) if per_channel else 1, *[1] * (weight.ndim - 1))
         return cls(key, scheme, weight, scale, torch.zeros_like(weight), torch.zeros_like(weight))
 
-    def start(self, per_channel: bool) -> None:
-        """Take the scale and the latent weights from the pretrained weights."""
+    def start(self, per_channel: bool, fitted: Start | None = None) -> None:
+        """Take the scale and the latent weights from the fit, or else from the pretrained weights."""
         weight = self.weight.detach()
-        if per_channel:
+        if fitted:
+            self.scale.copy_(fitted.scale)
+        elif per_channel:
             for part, scale in self.chunks(weight, self.scale):
                 scale.copy_(least_squares_scale(part.flatten(1), self.scheme).view_as(scale))
         else:
             self.scale.fill_(weight.abs().mean())
         self.latent.copy_(divide(weight, self.scale))
+        if fitted and fitted.latent is not None:  # but none so far out that it would round to another level
+            same = codes(fitted.latent, self.scheme) == codes(self.latent, self.scheme)
+            self.latent.copy_(torch.where(same, fitted.latent, self.latent))
         self.latent.masked_fill_(self.scale == 0, self.scheme.levels[-1])
         if per_channel:
             self.latent.clamp_(self.scheme.levels[0], self.scheme.levels[-1])
@@ -65,16 +84,24 @@ class ConstrainedLayer:
         rows = max(1, CHUNK // self.latent[0].numel()) if self.latent.is_cpu else len(self.latent)
         return zip(*(tensor.split(rows) for tensor in tensors), strict=True)
 
-    def write(self) -> None:
-        torch.mul(quantize(self.latent, self.scheme), self.scale, out=self.weight.detach())
+    def softened(self, width: float) -> Tensor:
+        return soften(self.latent, self.scheme, width)
 
-    def cfs(self) -> LayerCFS:
+    def write(self, width: float = 0.0) -> None:
+        torch.mul(self.softened(width), self.scale, out=self.weight.detach())
+
+    def codes(self) -> Tensor:
+        return codes(self.latent, self.scheme).to(torch.uint8)
+
+    def cfs(self, weights: Tensor, earlier_codes: Tensor | None = None) -> LayerCFS:
         by_channel = torch.cat(
-            [sawtooth(w, self.scheme).mean(tuple(range(1, w.ndim))) for (w,) in self.chunks(self.latent)]
+            [sawtooth(w, self.scheme).mean(tuple(range(1, w.ndim))) for (w,) in self.chunks(weights)]
         )
         absolute = float((by_channel * self.scale.flatten()).mean())
-        return LayerCFS(layer_name(self.key), self.latent.numel(), absolute, float(by_channel.mean()))
+        changing = 0 if earlier_codes is None else int((self.codes() != earlier_codes.to(weights.device)).sum())
+        return LayerCFS(layer_name(self.key), weights.numel(), absolute, float(by_channel.mean()), changing)
 
     def packed(self) -> PackedTensor:
-        indices = codes(self.latent, self.scheme).to(torch.uint8).cpu().numpy()
-        return PackedTensor.from_codes(indices, self.scheme.levels, self.scale.flatten().cpu().numpy())
+        return PackedTensor.from_codes(
+            self.codes().cpu().numpy(), self.scheme.levels, self.scale.flatten().cpu().numpy()
+        )

@@ -31,6 +31,8 @@ def _staircase(w: Tensor, edges: Sequence[float], values: Sequence[float]) -> Te
 
 def codes(w: Tensor, scheme: Scheme) -> Tensor:
     """The index of each weight's nearest level. A weight on a median rounds up."""
+    if len(scheme.levels) > 8 and scheme.is_even:
+        return (w - scheme.levels[0]).div_(scheme.gap).add_(0.5).floor_().clamp_(0, len(scheme.levels) - 1)
     return _staircase(w, scheme.medians, range(len(scheme.levels)))
 
 
@@ -40,6 +42,26 @@ def quantize(w: Tensor, scheme: Scheme) -> Tensor:
         return _staircase(w, scheme.medians, scheme.levels)
     # Other levels would pick up rounding errors in the staircase's running sum.
     return _table(scheme.levels, w.device).to(w.dtype)[codes(w, scheme).long()]
+
+
+def soften(w: Tensor, scheme: Scheme, width: float) -> Tensor:
+    """The staircase with a ramp in each window, where a weight stays real-valued. `width` is 1 / g.
+
+    For binary weights this is clamp(w / width, -1, 1).
+    """
+    if not width:
+        return quantize(w, scheme)
+    median: Tensor | float
+    if len(scheme.levels) == 2:
+        low, high, median = w.new_full((), scheme.levels[0]), w.new_full((), scheme.levels[1]), scheme.medians[0]
+    elif scheme.is_even:
+        low = (w - scheme.levels[0]).div_(scheme.gap).floor_().clamp_(0, len(scheme.levels) - 2)
+        high = low.mul_(scheme.gap).add_(scheme.levels[0]) + scheme.gap
+        median = low + scheme.gap / 2
+    else:
+        low, high = (_staircase(w, scheme.levels[1:-1], ends) for ends in (scheme.levels[:-1], scheme.levels[1:]))
+        median = torch.lerp(low, high, 0.5)
+    return (w - median).div_(width).add_(median).clamp_(low, high)
 
 
 def sawtooth(w: Tensor, scheme: Scheme) -> Tensor:

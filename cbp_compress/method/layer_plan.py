@@ -1,19 +1,24 @@
 """Which layers are constrained, and to what."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves
 
 from cbp_compress.errors import InputError, some, suggest
 from cbp_compress.method.schemes import Scheme, parse_scheme
-from cbp_compress.packing.evaluation import try_model
+from cbp_compress.packing.evaluation import Inputs, try_model
 from cbp_compress.packing.packed_model import layer_name
 
 CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
+LAYERS = (*CONVOLUTIONS, nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d, nn.Linear)
+_IN_VERSION_1 = (*CONVOLUTIONS, nn.Linear, nn.MultiheadAttention)
+_RECURRENT = (nn.RNNBase, nn.RNNCellBase)
 
 
 @dataclass(frozen=True)
@@ -22,6 +27,7 @@ class PlannedLayer:
     weights: int
     scheme: Scheme | None
     kept_because: str = ""
+    pinned: bool = False  # by one of the user's patterns
 
 
 class _WeightUses(TorchFunctionMode):
@@ -38,18 +44,20 @@ class _WeightUses(TorchFunctionMode):
         result = func(*args, **(kwargs or {}))
         first = result[0] if isinstance(result, tuple) and result else result
         if isinstance(first, Tensor):  # reading a shape or a dtype is no use of the weight
-            self.order += [self.keys[id(a)] for a in (*args, *(kwargs or {}).values()) if id(a) in self.keys]
+            self.order += [self.keys[id(a)] for a in tree_leaves((args, kwargs)) if id(a) in self.keys]
         return result
 
 
 def _weights(model: nn.Module) -> Iterator[tuple[nn.Module, str, Tensor]]:
     for name, module in model.named_modules():
         prefix = f"{name}." if name else ""
-        if isinstance(module, nn.MultiheadAttention):
+        if isinstance(module, (nn.MultiheadAttention, *_RECURRENT)):
             for key, weight in module.named_parameters(recurse=False):
-                if key.endswith("proj_weight"):
+                if key.endswith("proj_weight") or key.startswith("weight_"):
                     yield module, prefix + key, weight
-        elif isinstance(module, (*CONVOLUTIONS, nn.Linear)):
+        elif isinstance(module, LAYERS) or (
+            isinstance(module, nn.Embedding) and isinstance(module.weight, nn.Parameter)
+        ):
             if not isinstance(module.weight, nn.Parameter):
                 raise InputError(
                     f"The weight of '{name}' is computed (weight norm, pruning or another parametrization). "
@@ -68,10 +76,36 @@ def _matching(pattern: str, names: Mapping[str, str]) -> set[str]:
     return found
 
 
+def check_model(model: nn.Module) -> None:
+    if not isinstance(model, nn.Module) or isinstance(model, torch.jit.ScriptModule):
+        raise InputError(
+            f"The model must be a plain torch.nn.Module, and is a {type(model).__name__}. Build one, and load its weights."
+        )
+    if any(parameter.dtype != torch.float32 for parameter in model.parameters()):
+        raise InputError("The model must be float32. Call .float() on it; autocast is fine.")
+
+
 def plan_layers(
-    model: nn.Module, example: Tensor, scheme: str, keep: Sequence[str], layer_schemes: Mapping[str, str]
+    model: nn.Module,
+    example: Tensor | Inputs,
+    scheme: str,
+    keep: Sequence[str],
+    layer_schemes: Mapping[str, str],
+    every_layer: bool = False,
 ) -> list[PlannedLayer]:
-    """Every Conv and Linear weight that runs, in running order. Tied weights appear once."""
+    """Every layer's weight that runs, in running order. Tied weights appear once, and embeddings if they are named.
+
+    With `every_layer`, the choice of bits is going to overrule what is kept by default.
+    """
+    keep = [keep] if isinstance(keep, str) else keep
+    if (
+        not isinstance(layer_schemes, Mapping)
+        or not isinstance(keep, Collection)
+        or not all(isinstance(x, str) for x in (*keep, *layer_schemes))
+    ):
+        raise InputError(
+            "keep takes a list of layers' names or patterns, and layer_schemes a dict from those to schemes."
+        )
     parameters = dict(model.named_parameters())
     keys = {id(parameter): key for key, parameter in parameters.items()}
     weights = list(_weights(model))
@@ -84,21 +118,44 @@ def plan_layers(
         for module, _, weight in weights
         if isinstance(module, CONVOLUTIONS) and module.groups == module.in_channels > 1
     }
-    kept |= dict.fromkeys(uses.order[-1:], "last") | dict.fromkeys(uses.order[:1], "first")
-    schemes = dict.fromkeys(uses.order, parse_scheme(scheme))
+    owners = {key: [module for module, _, weight in weights if keys[id(weight)] == key] for key in uses.order}
+    order = [key for key in uses.order if not all(isinstance(module, nn.Embedding) for module in owners[key])]
+    for ends, why in ((order[-1:], "last"), (uses.order[:1], "first")):
+        # A recurrent layer at an end is most of its network.
+        kept |= {key: why for key in ends if not isinstance(owners[key][0], _RECURRENT)}
+    chosen: dict[str, Scheme] = {}
     for pattern, text in layer_schemes.items():
         for key in _matching(pattern, names):
-            schemes[key] = parse_scheme(text)
+            chosen[key] = parse_scheme(text)
             kept.pop(key, None)
-    for pattern in keep:
-        kept |= dict.fromkeys(_matching(pattern, names), "requested")
+    requested = {key for pattern in keep for key in _matching(pattern, names)}
+    kept |= dict.fromkeys(requested, "requested")
+    usual = parse_scheme(scheme)
+    schemes = {key: chosen.get(key, usual) for key in uses.order if key in order or key in chosen or key in requested}
 
-    if all(key in kept for key in schemes):
+    if all(key in kept for key in schemes) and not (schemes and every_layer):
         raise InputError(
             "No layer is left to constrain: the first, last, depthwise and kept layers are all there is. "
             "Keep fewer layers, or give one a scheme by pattern."
         )
     return [
-        PlannedLayer(key, parameters[key].numel(), None if key in kept else levels, kept.get(key, ""))
+        PlannedLayer(
+            key,
+            parameters[key].numel(),
+            None if key in kept else levels,
+            kept.get(key, ""),
+            key in chosen or key in requested,
+        )
         for key, levels in schemes.items()
     ]
+
+
+def plan_of_state(model: nn.Module, plan: Sequence[PlannedLayer], state: Mapping[str, Any]) -> list[PlannedLayer]:
+    """A state of version 1 knew no recurrent or transposed layers, so it left them float32 and kept other ends."""
+    if not isinstance(state, Mapping):
+        raise InputError("resume takes the dict that state_dict() gave. Read its file with torch.load.")
+    newer = {key for module, key, _ in _weights(model) if not isinstance(module, _IN_VERSION_1)}
+    if state.get("version") != 1 or not newer & {layer.key for layer in plan}:
+        return list(plan)
+    levels = state["schedule"]["levels"]
+    return [replace(x, scheme=Scheme(levels[x.key]) if x.key in levels else None) for x in plan if x.key not in newer]

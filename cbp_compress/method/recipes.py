@@ -21,6 +21,8 @@ class Recipe:
     logit_weight: float = 0.0
     temperature: float = 1.0
     block_weight: float = 0.0
+    block_power: float = 1.0
+    least_area: float = 0.08  # of a large image's random crop
 
     # `paper` only
     weight_decay: float = 1e-4
@@ -30,12 +32,11 @@ class Recipe:
     epoch_steps: int | None = None  # None spreads g's updates evenly, in place of watching the epochs
 
     # `fast` only
-    other_lr: float = 3e-3  # of all that is not constrained
+    other_lr: float = 0.007  # of all that is not constrained, as a share of its size
     momentum: float = 0.6  # Adam's β1: more makes a weight overshoot the median that it wavers around
-    window_closes: float = 0.3  # as a share of the run
-    hold: float = 0.17
-    pull: float = 90.0
-    pull_power: float = 64.0
+    opening: float = 0.25  # 1 / g at the start
+    window_closes: float = 0.9  # as a share of the run
+    hold: float = 0.15
     augment_from_epochs: float = 0.0  # a run that sees each image about once does better without
 
     @property
@@ -46,8 +47,20 @@ class Recipe:
     def distils(self) -> bool:
         return bool(self.logit_weight or self.block_weight)
 
+    def for_data(self, per_class: float) -> "Recipe":
+        """Labels count less where the images of a class are few, since they would be learnt by heart."""
+        return (
+            replace(self, logit_weight=1 - (1 - self.logit_weight) * min(1, per_class / 500)) if self.distils else self
+        )
 
-FAST = Recipe("fast", 64, 0.006, logit_weight=0.7, block_weight=25, augment_from_epochs=2)
+
+FAST = Recipe("fast", 64, 0.006, logit_weight=0.7, block_weight=25, least_area=0.35, augment_from_epochs=2)
+
+
+def for_blocks(recipe: Recipe) -> Recipe:
+    """One block's gradients are steadier than the whole network's."""
+    return replace(recipe, lr=0.01, other_lr=0.012, momentum=0.8, hold=0.6)
+
 
 PAPER_NETWORKS = ("alexnet", "alexnet_bn", "resnet18", "resnet50", "googlenet", "googlenet_raw")
 
@@ -66,6 +79,6 @@ def _paper(arch: str, scheme: Scheme) -> Recipe:
 
 
 def recipe_for(name: str, scheme: Scheme, arch: str = "") -> Recipe:
-    if name not in RECIPES:
+    if not isinstance(name, str) or name not in RECIPES:
         raise InputError(f"'{name}' is no recipe. Use {' or '.join(RECIPES)}.")
     return FAST if name == "fast" else _paper(arch, scheme)

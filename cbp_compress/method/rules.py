@@ -11,76 +11,76 @@ from torch import nn
 from cbp_compress.errors import InputError
 from cbp_compress.method.bank import Bank, banks_of, load_optimizer
 from cbp_compress.method.constrained_layer import ConstrainedLayer
-from cbp_compress.method.constraint import cs, cs_gradient, quantize, ucs
+from cbp_compress.method.constraint import cs, cs_gradient, quantize, soften
+from cbp_compress.method.free import FreeBank
+from cbp_compress.method.pace import Pace
 from cbp_compress.method.recipes import Recipe
 from cbp_compress.method.schemes import Scheme
+
+_WARM_UP = 5  # steps: Adam's first ones are as large for noise as for a signal
 
 
 class FastRule:
     """Adam with cosine decay. The window closes and λ rises at every step, so any budget completes them."""
 
-    def __init__(self, layers: Sequence[ConstrainedLayer], free: list[nn.Parameter], recipe: Recipe, steps: int):
-        self.banks, self.recipe, self.steps = banks_of(layers), recipe, steps
-        rates = [self._rate(layer.scheme) for layer in layers]
+    def __init__(self, layers: Sequence[ConstrainedLayer], model: nn.Module, free: list[nn.Parameter], recipe: Recipe):
+        self.banks, self.free, self.recipe = banks_of(layers), FreeBank(model, free), recipe
         groups: list[dict[str, Any]] = [
-            {"params": [layer.latent for layer, r in zip(layers, rates, strict=True) if r == rate], "lr": rate}
-            for rate in dict.fromkeys(rates)
+            {"params": [layer.latent for layer in bank.layers], "lr": self._rate(bank.scheme)} for bank in self.banks
         ]
-        groups.append({"params": free, "lr": recipe.other_lr})
+        groups.append({"params": [self.free.change], "lr": recipe.other_lr, "betas": (0.85, 0.99)})
         self.initial_rates = [group["lr"] for group in groups]
         self.optimizer = torch.optim.Adam(groups, betas=(recipe.momentum, 0.999), fused=True)
+        self.opening = recipe.opening if recipe.constraint == "window" else 0.0
 
     def _rate(self, scheme: Scheme) -> float:
         return self.recipe.lr * math.pow(scheme.gap, 1.5)
 
-    def _decay(self, done: int) -> float:
-        return (1 + math.cos(math.pi * done / self.steps)) / 2
+    def g(self, pace: Pace, done: int) -> float:
+        """1 / g falls in a straight line, and is 0 by the last step at the latest."""
+        width = self.opening * max(0.0, 1 - pace.progress(done) / self.recipe.window_closes)
+        return 1 / width if width and pace.progress(done + 1) < 1 else math.inf
 
-    def g(self, done: int) -> float:
-        """1 / g = (1 - progress / window_closes)²."""
-        opening = max(0.0, 1 - done / self.steps / self.recipe.window_closes) ** 2
-        return 1 / opening if opening and self.recipe.constraint == "window" else math.inf
-
-    def step(self, done: int, loss: float | None) -> None:
+    def step(self, pace: Pace, done: int, loss: float | None) -> None:
+        share = min(1, (done + 1) / _WARM_UP) * (1 + math.cos(math.pi * pace.progress(done))) / 2
         for group, rate in zip(self.optimizer.param_groups, self.initial_rates, strict=True):
-            group["lr"] = rate * self._decay(done)
-        for bank in self.banks:
+            group["lr"] = rate * share
+        for bank in (*self.banks, self.free):
             bank.take_gradients()  # they lack the factor a, which Adam would divide out again
         self.optimizer.step()
         self.optimizer.zero_grad()
+        self.free.give_changes()
         for bank in self.banks:
-            self._constrain(bank, done + 1)
+            self._constrain(bank, share, pace.progress(done + 1) - pace.progress(done), 1 / self.g(pace, done + 1))
             bank.give_weights()
 
-    def _constrain(self, bank: Bank, done: int) -> None:
-        """λ += cs / steps, then w moves toward its level by λ (hold + pull), never past it.
+    def _constrain(self, bank: Bank, share: float, advance: float, width: float) -> None:
+        """λ rises by Y(w), and w moves toward its level by λ × hold of Adam's step, never past it.
 
-        `hold` is a share of Adam's step, so a weight that wavers between two levels needs an ever steadier
-        gradient to cross, and settles while the others can still make up for it. `pull` acts at the very end,
-        and brings in the weights that lie short of a level.
+        So a weight that wavers between two levels needs an ever steadier gradient to cross, and settles while the
+        others can still make up for it.
         """
-        scheme, g, recipe = bank.scheme, self.g(done), self.recipe
-        hold = recipe.hold * self._rate(scheme) * self._decay(done - 1) / scheme.gap
-        pull = recipe.pull * (done / self.steps) ** recipe.pull_power / self.steps
+        scheme = bank.scheme
+        hold = self.recipe.hold * self._rate(scheme) * share / scheme.gap
         for w, multiplier, scale, weight in bank.chunks():
-            w.clamp_(scheme.levels[0], scheme.levels[-1])
-            level = quantize(w, scheme)
-            torch.mul(level, scale, out=weight)  # the pull never changes a weight's nearest level
-            if recipe.constraint == "none":
-                continue
-            offset = torch.sub(w, level, out=level)
-            if g < math.inf:
-                offset.mul_(ucs(w, scheme, g))
-            reach = offset.abs()
-            multiplier.add_(reach, alpha=2 / self.steps)  # cs is twice the distance
-            torch.mul(multiplier, hold + pull, out=reach)
-            w.sub_(offset.clamp_(-reach, reach))
+            level = quantize(w.clamp_(scheme.levels[0], scheme.levels[-1]), scheme)
+            if self.recipe.constraint != "none":
+                offset = w - level
+                reach = offset.abs()
+                multiplier.add_(reach, alpha=2 * advance)  # Y is twice the distance
+                torch.mul(multiplier, hold, out=reach)
+                w.sub_(offset.clamp_(-reach, reach))
+            torch.mul(soften(w, scheme, width) if width else level, scale, out=weight)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"optimizer": self.optimizer.state_dict()}
+        return {"optimizer": self.optimizer.state_dict(), "unit": self.free.unit, "opening": self.opening}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        load_optimizer(self.optimizer, state["optimizer"])
+        """Version 1 had no window in the forward pass, and goes on without. Adam starts afresh for it."""
+        self.opening = state.get("opening", 0.0)
+        if "unit" in state:
+            self.free.unit.copy_(state["unit"])
+            load_optimizer(self.optimizer, state["optimizer"])
 
 
 def next_g(g: float) -> float:
@@ -108,8 +108,8 @@ class PaperRule:
 
     _UPDATES_TO_100 = 18
 
-    def __init__(self, layers: Sequence[ConstrainedLayer], free: list[nn.Parameter], recipe: Recipe, steps: int):
-        self.banks, self.free, self.recipe, self.steps = banks_of(layers), free, recipe, steps
+    def __init__(self, layers: Sequence[ConstrainedLayer], free: list[nn.Parameter], recipe: Recipe):
+        self.banks, self.free, self.recipe = banks_of(layers), free, recipe
         decayed = [*(layer.latent for layer in layers), *(p for p in free if p.ndim > 1)]
         groups: list[dict[str, Any]] = [
             {"params": decayed, "weight_decay": recipe.weight_decay},
@@ -121,37 +121,37 @@ class PaperRule:
         self.window = 1.0
         self.updates = 0
 
-    def g(self, done: int) -> float:
+    def g(self, pace: Pace | None = None, done: int = 0) -> float:
         return self.window if self.recipe.constraint == "window" else math.inf
 
     def _ascend(self) -> None:
         if self.recipe.constraint != "none":
             for bank in self.banks:
                 for w, _, scale, gradient in bank.chunks():
-                    torch.mul(cs(w, bank.scheme, self.g(0)), scale, out=gradient)
+                    torch.mul(cs(w, bank.scheme, self.g()), scale, out=gradient)
                 for layer, gradient in zip(bank.layers, bank.work, strict=True):
                     layer.multiplier.grad = gradient
             self.ascent.step()
             self.ascent.zero_grad()
 
-    def _due(self, done: int) -> int:
+    def _due(self, pace: Pace, done: int) -> int:
         """How many updates of g and λ should have happened after `done` steps."""
         if self.recipe.epoch_steps is None:
-            return min(self._UPDATES_TO_100, done * (self._UPDATES_TO_100 + 1) // self.steps)
+            return min(self._UPDATES_TO_100, int(pace.progress(done) * (self._UPDATES_TO_100 + 1) + 1e-9))
         return self.updates + (done % self.recipe.epoch_steps == 0 and self.plateau.end_epoch())
 
     def _add_constraint(self, bank: Bank) -> None:
         """dL/dw = dC/dw + λ dcs/dw, clipped in weight units, and then taken to units of a."""
         bank.take_gradients()
         for w, multiplier, scale, gradient in bank.chunks():
-            gradient.addcmul_(cs_gradient(w, bank.scheme, self.g(0)), multiplier).clamp_(-1, 1)
+            gradient.addcmul_(cs_gradient(w, bank.scheme, self.g()), multiplier).clamp_(-1, 1)
             gradient.mul_(scale.reciprocal().nan_to_num_(posinf=0))  # a dead layer stays dead
 
     def _penalty(self, bank: Bank) -> float:
         """The sum of λ cs(w)."""
-        return float(sum(cs(x.latent, bank.scheme, self.g(0)).mul_(x.scale).dot(x.multiplier) for x in bank.chunks()))
+        return float(sum(cs(x.latent, bank.scheme, self.g()).mul_(x.scale).dot(x.multiplier) for x in bank.chunks()))
 
-    def step(self, done: int, loss: float | None) -> None:
+    def step(self, pace: Pace, done: int, loss: float | None) -> None:
         if done == 0:
             self._ascend()
         if self.recipe.epoch_steps is not None:
@@ -172,7 +172,7 @@ class PaperRule:
                 limit = scale.reciprocal()
                 torch.mul(quantize(w.clamp_(-limit, limit), bank.scheme), scale, out=weight)
             bank.give_weights()
-        due = self._due(done + 1)
+        due = self._due(pace, done + 1)
         while self.updates < due:
             self.window, self.updates = next_g(self.window), self.updates + 1
             self._ascend()

@@ -6,13 +6,14 @@ from itertools import pairwise
 
 from cbp_compress.errors import InputError, suggest
 
-MAX_LEVELS = 8
+MAX_LEVELS = 16
 
 NAMED = {
     "binary": (-1.0, 1.0),
     "ternary": (-1.0, 0.0, 1.0),
     "shift1": (-1.0, -0.5, 0.0, 0.5, 1.0),
     "shift2": (-1.0, -0.5, -0.25, 0.0, 0.25, 0.5, 1.0),
+    **{f"even{n}": tuple((2 * i - n + 1) / (n - 1) for i in range(n)) for n in (4, 8, 16)},
 }
 
 # How layers without a constraint can be stored.
@@ -32,8 +33,18 @@ class Scheme:
 
     @property
     def name(self) -> str:
-        named = [name for name, levels in NAMED.items() if levels == self.levels]
-        return named[0] if named else ",".join(f"{level:.9g}" for level in self.levels)
+        """Levels that went through float32 keep their name."""
+        rounded = [round(level, 6) for level in self.levels]
+        named = [name for name, levels in NAMED.items() if [round(level, 6) for level in levels] == rounded]
+        return named[0] if named else self.spelled
+
+    @property
+    def spelled(self) -> str:
+        return ",".join(f"{level:.9g}" for level in self.levels)
+
+    @property
+    def is_even(self) -> bool:
+        return all(abs(high - low - self.gap) < 1e-6 for low, high in pairwise(self.levels))
 
     @property
     def medians(self) -> tuple[float, ...]:
@@ -42,7 +53,9 @@ class Scheme:
 
 
 def parse_scheme(text: str) -> Scheme:
-    """A scheme's name, or 2 to 8 levels such as "-3,-1,1,3", of which only the ratios count."""
+    """A scheme's name, or 2 to 16 levels such as "-3,-1,1,3", of which only the ratios count."""
+    if not isinstance(text, str):
+        raise InputError(f"A scheme is a string, such as 'ternary' or '-3,-1,1,3', and this is {text!r}.")
     if text in NAMED:
         return Scheme(NAMED[text])
     try:
@@ -58,3 +71,8 @@ def parse_scheme(text: str) -> Scheme:
     if not (finite and distinct and 2 <= len(levels) <= MAX_LEVELS):
         raise InputError(f"The levels '{text}' will not do: give 2 to {MAX_LEVELS} different finite numbers.")
     return Scheme(tuple(level / top for level in levels))
+
+
+def check_storage(name: str) -> None:
+    if name not in STORAGES:
+        raise InputError(f"Layers cannot be kept as '{name}'. Use {', '.join(STORAGES)}.")

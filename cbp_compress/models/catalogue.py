@@ -1,11 +1,12 @@
 """The architectures known by name: how to build each, and how its images are prepared."""
 
 import math
+import re
 import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 from unittest.mock import patch
 
@@ -15,7 +16,7 @@ from torch import Tensor, nn
 
 from cbp_compress.data.preprocessing import Preprocessing
 from cbp_compress.models.networks import AlexNetBN, CifarResNet, DemoNet
-from cbp_compress.models.weights import State
+from cbp_compress.models.weights import State, plain_keys
 
 _GOOGLENET = partial(torchvision.models.googlenet, aux_logits=False, init_weights=False)
 _INCEPTION = partial(torchvision.models.inception_v3, aux_logits=False, init_weights=False)
@@ -23,6 +24,7 @@ _INCEPTION = partial(torchvision.models.inception_v3, aux_logits=False, init_wei
 # Beside torchvision's own list. Its pretrained Inceptions rescale their input, which no state dict shows.
 _BUILDERS: dict[str, Callable[..., nn.Module]] = {
     **{f"cifar_resnet{depth}": partial(CifarResNet, depth) for depth in (20, 32, 44, 56, 110)},
+    **{f"cifar_resnet{d}_projection": partial(CifarResNet, d, projection=True) for d in (20, 32, 44, 56, 110)},
     "alexnet_bn": AlexNetBN,
     "demo_net": DemoNet,
     "googlenet": partial(_GOOGLENET, transform_input=True),
@@ -66,6 +68,29 @@ def _create(name: str, **options: int) -> nn.Module:
 
 def _head_of(model: nn.Module) -> str:
     return str([name for name, module in model.named_modules() if isinstance(module, nn.Conv2d | nn.Linear)][-1])
+
+
+@cache
+def outline(name: str) -> tuple[dict[str, torch.Size], str]:
+    """The shapes of an architecture's weights, and the name of its last layer."""
+    model = _create(name)
+    state = model.state_dict()
+    return {key: state[key].shape for key in plain_keys(state)}, _head_of(model)
+
+
+def respelled(name: str, state: State) -> tuple[State, str | None]:
+    """`state` under the architecture's own names, and what its last layer was called if that differs."""
+    shapes, head = outline(name)
+    if any(".downsample." in key for key in shapes):
+        state = {key.replace(".shortcut.", ".downsample."): tensor for key, tensor in state.items()}
+    others = {key.rpartition(".")[0] for key in state if key not in shapes}
+    top = re.escape(head.split(".")[0])
+    # Further down a Sequential, or in place of several layers, it would have more than a dropout before it.
+    if len(others) != 1 or not re.fullmatch(rf"(fc|linear|{top}|{re.escape(head)})(\.[01])?", old := others.pop()):
+        return state, None
+    if f"{head}.weight" in state or f"{old}.weight" not in state:
+        return state, None
+    return {head + key[len(old) :] if key.rpartition(".")[0] == old else key: t for key, t in state.items()}, old
 
 
 def stem_of(model: nn.Module) -> tuple[str, nn.Conv2d] | None:

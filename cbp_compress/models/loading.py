@@ -1,18 +1,17 @@
 """From a checkpoint, or the name of torchvision weights, to a float model with its preprocessing."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import torchvision
 from torch import nn
 
-from cbp_compress.data.preprocessing import FILTERS, Preprocessing
+from cbp_compress.data.preprocessing import Preprocessing
 from cbp_compress.errors import CBPError, InputError, first_line, suggest
 from cbp_compress.files import sha256
-from cbp_compress.models import catalogue
-from cbp_compress.models.checkpoint import read_checkpoint
+from cbp_compress.models import catalogue, hub_folder
 from cbp_compress.models.factory import build_from_factory
 from cbp_compress.models.recognise import recognise, without_auxiliary_heads
 from cbp_compress.models.weights import State, check_values, fill, find_weights
@@ -24,8 +23,11 @@ PICKLED = "pickled module"
 @dataclass(frozen=True)
 class FloatModel:
     module: nn.Module
-    arch: str  # a known name, a factory, or PICKLED
+    arch: str  # a known name, a factory, PICKLED, or a library's name for it
     preprocessing: Preprocessing
+    guessed: bool = True  # the preprocessing is recorded nowhere
+    classes: tuple[str, ...] = ()
+    config: hub_folder.Config = field(default_factory=dict)  # what builds it, if a library does
 
 
 def _named_weights(source: str) -> tuple[str, Any]:
@@ -58,11 +60,8 @@ def _published_as(arch: str, path: Path) -> Any:
 
 
 def _own_preprocessing(module: nn.Module, report: Report) -> Preprocessing:
-    config = getattr(module, "pretrained_cfg", None)  # timm's
-    if isinstance(config, dict) and {"input_size", "mean", "std"} <= config.keys():
-        size, kind = config["input_size"][-1], config.get("interpolation")
-        resize = max(size, int(size / config.get("crop_pct", 0.875)))
-        return Preprocessing(size, resize, config["mean"], config["std"], kind if kind in FILTERS else "bilinear")
+    if found := hub_folder.timm_preprocessing(getattr(module, "pretrained_cfg", None)):
+        return found
     report("This network does not say how its images are prepared: check the preprocessing below.")
     return Preprocessing()
 
@@ -76,6 +75,9 @@ def _build_known(arch: str, state: State, report: Report) -> tuple[nn.Module, Pr
     needed = without_auxiliary_heads(state)
     if len(needed) < len(state):
         report("Left out the auxiliary heads: inference does not use them.")
+    needed, head = catalogue.respelled(arch, needed)
+    if head and "." in head:
+        report(f"The head's only layer is {head}: whatever else it holds is taken for dropout.")
     module, preprocessing, small = catalogue.build(arch, needed)
     fill(module, needed, arch)
     if small:
@@ -90,8 +92,21 @@ def build_model(arch: str, state: State, report: Report = silent) -> tuple[nn.Mo
     if ":" not in arch:
         return _build_known(arch, state, report)
     module = build_from_factory(arch, state).float()
-    fill(module, state, arch)
+    hub_folder.fill_renamed(module, state, arch)
     return module, _own_preprocessing(module, report)
+
+
+def build_from_config(config: hub_folder.Config, state: State) -> nn.Module:
+    module = hub_folder.build(config)
+    hub_folder.fill_renamed(module, state, hub_folder.arch_of(config))
+    return module
+
+
+def _is_recognised(state: State) -> bool:
+    try:
+        return bool(recognise(state))
+    except InputError:
+        return False
 
 
 def _unwrapped(module: nn.Module) -> nn.Module:
@@ -109,9 +124,18 @@ def load_model(
     if not path.exists():
         named_arch, weights = _named_weights(source)
         arch = arch or named_arch
-    found = find_weights(_fetch(weights) if weights else read_checkpoint(path, trust_pickle), key, report)
+    found = find_weights(_fetch(weights) if weights else hub_folder.read_weights(path, trust_pickle), key, report)
     check_values(found.state)
+    config = hub_folder.config_of(path)
+    recorded, classes = hub_folder.preprocessing_of(config, report) if config else None, hub_folder.class_names(config)
 
+    if config and arch is None and (path.is_dir() or not _is_recognised(found.state)):
+        module = build_from_config(config, found.state)
+        size = config.get("image_size", 224)
+        fallback = Preprocessing(size, size) if isinstance(size, int) and size != 224 else Preprocessing()
+        return FloatModel(
+            module.eval(), hub_folder.arch_of(config), recorded or fallback, not recorded, classes, config
+        )
     if found.module is not None and arch is None:
         module, arch = _unwrapped(found.module).float(), PICKLED
         try:
@@ -122,14 +146,15 @@ def load_model(
         arch = arch or recognise(found.state)
         module, preprocessing = build_model(arch, found.state, report)
         options = {catalogue.from_transforms(w) for w in catalogue.published(arch)}
-        if weights := weights or (_published_as(arch, path) if options else None):
+        if weights := weights or (_published_as(arch, path) if options and path.is_file() else None):
             report(f"These are torchvision's {weights}.")
             preprocessing = catalogue.from_transforms(weights)
         elif len(options) > 1 and preprocessing in options:
             report(f"torchvision's {arch} weights differ in their preprocessing: assuming that of the first.")
 
+    preprocessing = recorded or preprocessing
     stem = catalogue.stem_of(module)
     if stem is not None and stem[1].in_channels == 1 and preprocessing.channels == 3:
-        mean, std = (round(sum(values) / 3, 3) for values in (preprocessing.mean, preprocessing.std))
-        preprocessing = replace(preprocessing, mean=(mean,), std=(std,))
-    return FloatModel(module.eval(), arch, preprocessing)
+        preprocessing = preprocessing.grey()
+    known = recorded or weights or hasattr(module, "pretrained_cfg")
+    return FloatModel(module.eval(), arch, preprocessing, not known, classes)

@@ -5,30 +5,37 @@ from torch import Tensor, nn
 
 
 class _Block(nn.Module):
-    def __init__(self, inputs: int, outputs: int) -> None:
+    def __init__(self, inputs: int, outputs: int, projection: bool) -> None:
         super().__init__()
         self.new_channels = outputs - inputs
         self.conv1 = nn.Conv2d(inputs, outputs, 3, 2 if self.new_channels else 1, 1, bias=False)
         self.bn1 = nn.BatchNorm2d(outputs)
         self.conv2 = nn.Conv2d(outputs, outputs, 3, 1, 1, bias=False)
         self.bn2 = nn.BatchNorm2d(outputs)
+        self.downsample = None
+        if projection and self.new_channels:
+            self.downsample = nn.Sequential(nn.Conv2d(inputs, outputs, 1, 2, bias=False), nn.BatchNorm2d(outputs))
 
     def forward(self, x: Tensor) -> Tensor:
         y = self.bn2(self.conv2(F.relu(self.bn1(self.conv1(x)), inplace=True)))
-        if self.new_channels:
+        if self.downsample is not None:
+            x = self.downsample(x)
+        elif self.new_channels:
             side = self.new_channels // 2
             x = F.pad(x[:, :, ::2, ::2], (0, 0, 0, 0, side, side))
         return F.relu(y + x, inplace=True)
 
 
 class CifarResNet(nn.Module):
-    """He et al. (2016), section 4.2, with parameter-free shortcuts."""
+    """He et al. (2016), section 4.2, with parameter-free shortcuts, or with 1×1 projections."""
 
-    def __init__(self, depth: int, num_classes: int = 10) -> None:
+    def __init__(self, depth: int, num_classes: int = 10, projection: bool = False) -> None:
         super().__init__()
 
         def stage(inputs: int, outputs: int) -> nn.Sequential:
-            return nn.Sequential(*(_Block(outputs if i else inputs, outputs) for i in range((depth - 2) // 6)))
+            return nn.Sequential(
+                *(_Block(outputs if i else inputs, outputs, projection) for i in range((depth - 2) // 6))
+            )
 
         self.conv1 = nn.Conv2d(3, 16, 3, 1, 1, bias=False)
         self.bn1 = nn.BatchNorm2d(16)

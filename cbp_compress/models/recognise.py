@@ -5,6 +5,7 @@ import re
 
 from cbp_compress.errors import InputError
 from cbp_compress.models import catalogue
+from cbp_compress.models.draft import draft_factory
 from cbp_compress.models.weights import State, describe, faults
 
 # Keys that give a family away, so that only its members need to be built.
@@ -34,6 +35,14 @@ _OTHER_NETWORK = (
 )
 
 
+class NeedsFactory(InputError):
+    """Carries the text of a factory file for the user to check."""
+
+    def __init__(self, message: str, draft: str) -> None:
+        super().__init__(message)
+        self.draft = draft
+
+
 def without_auxiliary_heads(state: State) -> State:
     return {key: tensor for key, tensor in state.items() if not key.startswith(_AUXILIARY)}
 
@@ -61,7 +70,8 @@ def recognise(state: State) -> str:
         # Two architectures with the same keys and shapes have the same size.
         if fits and _published_size(name) != _published_size(fits[0]):
             continue
-        if found := faults(catalogue.build(name, state)[0], state):
+        own = catalogue.respelled(name, state)[0]
+        if found := faults(catalogue.build(name, own)[0], own):
             misses[name] = found
         else:
             fits.append(name)
@@ -69,6 +79,11 @@ def recognise(state: State) -> str:
         raise InputError(f"The checkpoint fits {' and '.join(fits)} alike. Say which with --arch.")
     if fits:
         return fits[0]
+    if drafted := draft_factory(state, _candidates):
+        raise NeedsFactory(
+            f"The checkpoint is a {drafted[0]} under a head of its own, whose activations a state dict does not show.",
+            drafted[1],
+        )
 
     counts = {name: sum(map(len, found.values())) for name, found in misses.items()}
     if counts and min(counts.values()) < len(state):

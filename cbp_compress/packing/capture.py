@@ -2,6 +2,7 @@
 
 import io
 import logging
+from collections.abc import Collection
 from contextlib import redirect_stderr, redirect_stdout
 from dataclasses import dataclass
 from typing import Any
@@ -10,12 +11,15 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from onnxscript import ir, optimizer
-from torch import Tensor, nn
+from torch import nn
 
 from cbp_compress.errors import InputError, first_line
-from cbp_compress.packing.module_state import SCALE, SHIFT, canonical_keys, folded_batch_norms
-from cbp_compress.packing.packed_model import INPUT, OPSET, Attribute, Node, PackedTensor
+from cbp_compress.packing.evaluation import Inputs
+from cbp_compress.packing.module_state import canonical_keys, folded_batch_norms
+from cbp_compress.packing.packed_model import OPSET, SCALE, SHIFT, Attribute, Node, PackedTensor, input_name
 from cbp_compress.quiet import without_warnings
+
+FreeAxes = Collection[tuple[int, int]]  # each an input's number, and an axis of it beside the batch
 
 
 @dataclass(frozen=True)
@@ -26,9 +30,9 @@ class Graph:
     state: dict[str, tuple[int, ...]]  # the model's tensors that the nodes read, and in which shape
 
 
-def capture(model: nn.Module, example: Tensor) -> Graph:
+def capture(model: nn.Module, example: Inputs, free_axes: FreeAxes = ()) -> Graph:
     """`model` is in eval mode, on the CPU."""
-    lowered = _Lowering(_export(model, example), model)
+    lowered = _Lowering(_export(model, example, free_axes), model)
     nodes = _needed(lowered.nodes, lowered.outputs)
     shapes = {key: tuple(tensor.shape) for key, tensor in model.state_dict().items()} | lowered.shapes
     read = dict.fromkeys([*(name for node in nodes for name in node.inputs), *lowered.outputs])
@@ -36,15 +40,18 @@ def capture(model: nn.Module, example: Tensor) -> Graph:
     return Graph(nodes, lowered.outputs, constants, {name: shapes[name] for name in read if name in shapes})
 
 
-def _export(model: nn.Module, example: Tensor) -> ir.Graph:
-    batch = torch.cat([example[:1], example[:1]]).contiguous()  # a batch of 1 would be baked in
+def _export(model: nn.Module, example: Inputs, free_axes: FreeAxes) -> ir.Graph:
+    batch = tuple(torch.cat([x[:1], x[:1]]).contiguous() for x in example)  # a batch of 1 would be baked in
+    shapes = torch.export.ShapesCollection()
+    for index, x in enumerate(batch):
+        shapes[x] = {axis: torch.export.Dim.DYNAMIC for axis in range(x.ndim) if not axis or (index, axis) in free_axes}
     try:
         # The exporter warns, logs and prints about matters that the user cannot act on.
         with without_warnings(logging.CRITICAL), redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
             program = torch.onnx.export(
                 model,
-                (batch,),
-                dynamic_shapes=({0: torch.export.Dim.DYNAMIC},),
+                batch,
+                dynamic_shapes=shapes.dynamic_shapes(model, batch),
                 opset_version=OPSET,
                 optimize=False,  # it would fold BatchNorm into the weights, and so lose their levels
                 verbose=False,
@@ -59,7 +66,9 @@ def _export(model: nn.Module, example: Tensor) -> ir.Graph:
     except Exception as error:  # tracing runs the user's code
         raise InputError(
             f"torch.onnx could not capture the model ({first_line(error.__cause__ or error)}). Its forward "
-            "must take one tensor with a free batch size, and must not branch on the tensor's values."
+            "must take tensors with a free batch size, and must not branch on their values."
+            + " Each free axis must be able to take any size."
+            * bool(free_axes)
         ) from error
     graph: ir.Graph = program.model.graph
     return graph
@@ -74,7 +83,7 @@ class _Lowering:
         self.shapes: dict[str, tuple[int, ...]] = {}
         self.nodes: list[Node] = []
         self.constants: dict[PackedTensor, str] = {}
-        self.names: dict[ir.Value, str] = {graph.inputs[0]: INPUT}
+        self.names: dict[ir.Value, str] = {value: input_name(index) for index, value in enumerate(graph.inputs)}
         for node in graph:
             self.lower(node)
         self.outputs = tuple(self.name(value) for value in graph.outputs)

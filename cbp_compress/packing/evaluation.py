@@ -1,34 +1,88 @@
 """Running a user's module without changing it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves
 
+from cbp_compress.data.preprocessing import Preprocessing
 from cbp_compress.errors import InputError, first_line
+from cbp_compress.packing.packed_model import INPUT_TYPES
+
+Inputs = tuple[Tensor, ...]  # the arguments of one call
+Axes = Sequence[int] | Sequence[Sequence[int]]
+
+
+def as_inputs(batch: Any) -> Inputs:
+    """A tensor, or a tuple or list of the forward's arguments."""
+    inputs = tuple(batch) if isinstance(batch, tuple | list) else (batch,)
+    if not inputs or not all(isinstance(x, Tensor) for x in inputs):
+        kinds = ", ".join(type(x).__name__ for x in inputs) or "nothing"
+        raise InputError(
+            f"A batch must be a tensor, or a tuple of the tensors that forward takes in order, and this holds {kinds}. "
+            "Convert arrays with torch.from_numpy. If forward takes anything else, wrap the model in one that does not."
+        )
+    for x in inputs:
+        if str(x.dtype).removeprefix("torch.") not in INPUT_TYPES:
+            advice = ".float()" if x.is_floating_point() else ".long() on indices, and .float() on pixels or samples"
+            raise InputError(f"Inputs can be {', '.join(INPUT_TYPES)}, and one is {x.dtype}. Call {advice}.")
+        if not x.ndim or not x.numel() or len(x) != len(inputs[0]):
+            shapes = " and ".join(str(tuple(x.shape)) for x in inputs)
+            raise InputError(
+                f"Every input needs the batch as its first axis, and these have the shapes {shapes}. Give them one."
+            )
+    return tuple(x.detach() for x in inputs)
+
+
+def axis_pairs(free_axes: Axes, example: Inputs) -> set[tuple[int, int]]:
+    """Each free axis with its input's number. One list of axes counts for every input."""
+    try:
+        lists: Sequence[Any] = [free_axes] * len(example) if all(isinstance(x, int) for x in free_axes) else free_axes
+        each = enumerate(zip(example, lists, strict=True))
+        return {(index, range(x.ndim)[axis]) for index, (x, axes) in each for axis in axes if axis}
+    except (TypeError, ValueError, IndexError):
+        raise InputError(
+            f"free_axes={free_axes!r} does not fit inputs with {' and '.join(str(x.ndim) for x in example)} axes. "
+            "Give a list such as [2, 3], or one such list for each input."
+        ) from None
+
+
+def check_view(view: Preprocessing | None, example: Inputs) -> None:
+    if view is not None and (not isinstance(view, Preprocessing) or [x.shape[1:] for x in example] != [view.shape]):
+        raise InputError(f"The preprocessing ({view}) does not give inputs of the example's shape. Match them.")
+
+
+def tensors_in(output: Any) -> list[Tensor]:
+    """Of a tuple, a dict or any nest of them, in the order in which they are exported."""
+    return [leaf for leaf in tree_leaves(output) if isinstance(leaf, Tensor)]
 
 
 @contextmanager
-def evaluating(model: nn.Module) -> Iterator[None]:
-    """Eval mode without gradients. Afterwards every module is in the mode it had."""
+def evaluating(model: nn.Module, gradients: bool = False) -> Iterator[None]:
+    """Eval mode. Afterwards every module is in the mode it had."""
     modes = [(module, module.training) for module in model.modules()]
     model.eval()
     try:
-        with torch.no_grad():
+        with torch.set_grad_enabled(gradients):
             yield
     finally:
         for module, mode in modes:
             module.training = mode
 
 
-def try_model(model: nn.Module, example: Tensor) -> Any:
-    with evaluating(model):
+def try_model(model: nn.Module, example: Tensor | Inputs, gradients: bool = False) -> Any:
+    inputs = example if isinstance(example, tuple) else (example,)
+    with evaluating(model, gradients):
         try:
-            return model(example)
+            return model(*inputs)
         except Exception as error:  # the user's forward can raise anything
-            raise InputError(
-                f"The model does not run on an input of shape {tuple(example.shape)} ({first_line(error)}). "
-                "Check the input's size and channels."
-            ) from error
+            shapes = " and ".join(f"{str(x.dtype).removeprefix('torch.')} {tuple(x.shape)}" for x in inputs)
+            advice = "Check the input's size, channels and type."
+            if len(inputs) > 1:
+                advice = (
+                    "Each tensor of a batch is one argument of forward: leave labels out, and stack a list of images."
+                )
+            raise InputError(f"The model does not run on {shapes} ({first_line(error)}). {advice}") from error

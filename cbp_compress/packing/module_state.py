@@ -5,10 +5,7 @@ from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from cbp_compress.errors import InputError, some
-from cbp_compress.packing.packed_model import PackedModel
-
-# BatchNorm is stored as y = x * scale + shift.
-SCALE, SHIFT = ".folded_scale", ".folded_shift"
+from cbp_compress.packing.packed_model import SCALE, SHIFT, PackedModel
 
 
 def batch_norms(model: nn.Module) -> dict[str, _BatchNorm]:
@@ -40,8 +37,9 @@ def load_into(model: nn.Module, packed: PackedModel) -> None:
     """
     stored = {key: torch.tensor(t.values()) for key, t in packed.tensors.items() if not key.startswith("#")}
     for name, norm in batch_norms(model).items():
-        if name + SCALE in stored:
-            scale, shift = (stored.pop(name + part).flatten() for part in (SCALE, SHIFT))
+        if name + SHIFT in stored:
+            shift = stored.pop(name + SHIFT).flatten()
+            scale = stored.pop(name + SCALE, torch.ones_like(shift)).flatten()  # else it is in the weight's
             parts = {"running_mean": -shift / scale, "running_var": scale**-2 - norm.eps}
             if norm.affine:
                 zeros = torch.zeros_like(scale)
@@ -49,6 +47,7 @@ def load_into(model: nn.Module, packed: PackedModel) -> None:
             stored |= {f"{name}.{part}": values for part, values in parts.items()}
 
     state = model.state_dict()
+    stored |= {key: torch.zeros_like(state.get(key, torch.empty(0))) for key in packed.metadata.merged}
     wanted = {key for key in canonical_keys(model).values() if not key.endswith("num_batches_tracked")}
     faults = {
         "the file lacks": wanted - set(stored) - set(packed.metadata.unused),

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from onnx import TensorProto, helper, numpy_helper
 
 from cbp_compress.cpus import compute_threads
-from cbp_compress.packing.packed_model import INPUT, OPSET, PackedModel, PackedTensor
+from cbp_compress.packing.bits import WORDS
+from cbp_compress.packing.packed_model import OPSET, PackedModel, PackedTensor
 
 IR_VERSION = 8
 
@@ -37,17 +38,23 @@ class _Graph:
         return output
 
     def unpacked_codes(self, name: str, tensor: PackedTensor) -> str:
-        """A row of bytes is a whole number of codes: one byte for 1 or 2 bits, three bytes for 3."""
-        width = 3 if tensor.bits == 3 else 1
+        """A row of bytes is a whole number of codes: one byte for 1, 2 or 4 bits, three bytes for 3."""
+        base, bits, dense = len(tensor.levels), int(tensor.bits), tensor.encoding == "digits"
+        per_row, width = WORDS[base] if dense else (8, 3) if bits == 3 else (8 // bits, 1)
         rows = np.frombuffer(tensor.data + bytes(-len(tensor.data) % width), np.uint8).reshape(-1, width)
-        words, dtype = self.initializer(f"{name}#data", rows), np.uint32 if width == 3 else np.uint8
+        words = self.initializer(f"{name}#data", rows)
+        dtype = np.int32 if dense else np.uint32 if width == 3 else np.uint8
+        if dtype != np.uint8:
+            words = self.op("Cast", words, to=helper.np_dtype_to_tensor_dtype(np.dtype(dtype)))
         if width == 3:
-            widened = self.op("Cast", words, to=TensorProto.UINT32)
-            words = self.op("MatMul", widened, self.constant([[1], [1 << 8], [1 << 16]], dtype))
-        shifts = self.constant(range(0, 8 * width, tensor.bits), dtype)
-        shifted = self.op("BitShift", words, shifts, direction="RIGHT")
-        codes = self.op("BitwiseAnd", shifted, self.constant(2**tensor.bits - 1, dtype))
-        if rows.size * 8 > tensor.count * tensor.bits:
+            words = self.op("MatMul", words, self.constant([[1], [1 << 8], [1 << 16]], dtype))
+        if dense:
+            shifted = self.op("Div", words, self.constant([base**place for place in range(per_row)], dtype))
+            codes = self.op("Mod", shifted, self.constant(base, dtype))
+        else:
+            shifted = self.op("BitShift", words, self.constant(range(0, 8 * width, bits), dtype), direction="RIGHT")
+            codes = self.op("BitwiseAnd", shifted, self.constant(2**bits - 1, dtype))
+        if len(rows) * per_row > tensor.count:
             flat = self.op("Reshape", codes, self.constant([-1], np.int64))
             codes = self.op("Slice", flat, self.constant([0], np.int64), self.constant([tensor.count], np.int64))
         indices = self.op("Cast", codes, to=TensorProto.INT32)
@@ -61,17 +68,33 @@ class _Graph:
         elif not tensor.scale:
             self.initializer(name, tensor.stored())
         else:
-            if tensor.encoding == "codes":
+            if tensor.levels:
                 unscaled = self.unpacked_codes(name, tensor)
             else:
                 unscaled = self.op("Cast", self.initializer(f"{name}#data", tensor.stored()), to=TensorProto.FLOAT)
-            self.op("Mul", unscaled, self.initializer(f"{name}#scale", tensor.scales()), output=name)
+            scale = self.initializer(f"{name}#scale", tensor.scales().astype(tensor.scale_type))
+            if tensor.scale_type != "float32":
+                scale = self.op("Cast", scale, to=TensorProto.FLOAT)
+            self.op("Mul", unscaled, scale, output=name)
+
+    def plain_tensor(self, name: str, tensor: PackedTensor) -> None:
+        """In forms that every importer knows: whole numbers of a step where the levels allow it, else floats."""
+        steps = tensor.whole_levels()
+        if not tensor.scale or steps is None:
+            self.initializer(name, tensor.values())
+            return
+        numbers = np.array(steps[0], np.int8)[tensor.stored()] if tensor.levels else tensor.stored()
+        scale = np.broadcast_to(tensor.scales().flatten() / np.float32(steps[1]), tensor.shape[:1])
+        parts = {"data": numbers, "scale": scale, "zero": np.zeros(len(scale), np.int8)}
+        self.op(
+            "DequantizeLinear", *(self.initializer(f"{name}#{k}", v) for k, v in parts.items()), output=name, axis=0
+        )
 
 
-def to_onnx(model: PackedModel) -> onnx.ModelProto:
+def to_onnx(model: PackedModel, plain: bool = False) -> onnx.ModelProto:
     graph = _Graph()
     for name, tensor in model.tensors.items():
-        graph.tensor(name, tensor)
+        (graph.plain_tensor if plain else graph.tensor)(name, tensor)
     for node in model.nodes:
         made = helper.make_node(node.op, node.inputs, node.outputs)
         for name, value in node.attributes.items():
@@ -79,12 +102,20 @@ def to_onnx(model: PackedModel) -> onnx.ModelProto:
                 helper.make_attribute(name, value, attr_type=onnx.AttributeProto.INTS if value == () else None)
             )
         graph.nodes.append(made)
-    single = "logits" if model.metadata.preprocessing else "output"
+    classified = "logits" if model.metadata.output == "logits" else "probabilities"
+    single = classified if model.metadata.preprocessing else "output"
     names = [single] if len(model.outputs) == 1 else [f"output{index}" for index in range(len(model.outputs))]
     for name, value in zip(names, model.outputs, strict=True):
         graph.op("Identity", value, output=name)
 
-    inputs = [helper.make_tensor_value_info(INPUT, TensorProto.FLOAT, ["batch", *model.input_shape])]
+    inputs = [
+        helper.make_tensor_value_info(
+            name,
+            helper.np_dtype_to_tensor_dtype(np.dtype(each.dtype)),
+            ["batch", *(size or f"{name}_axis{axis}" for axis, size in enumerate(each.shape, 1))],
+        )
+        for name, each in model.inputs.items()
+    ]
     outputs = [helper.make_empty_tensor_value_info(name) for name in names]
     return helper.make_model(
         helper.make_graph(graph.nodes, "cbp", inputs, outputs, graph.initializers),

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves
+from torch import nn
 
 from cbp_compress.errors import CBPError, InputError
-from cbp_compress.packing.capture import capture
-from cbp_compress.packing.evaluation import try_model
-from cbp_compress.packing.module_state import SCALE, folded_batch_norms
-from cbp_compress.packing.packed_model import Metadata, PackedModel, PackedTensor
+from cbp_compress.packing.capture import FreeAxes, capture
+from cbp_compress.packing.evaluation import Inputs, tensors_in, try_model
+from cbp_compress.packing.module_state import folded_batch_norms, load_into
+from cbp_compress.packing.packed_model import FREE, SCALE, Input, Metadata, PackedModel, PackedTensor
 from cbp_compress.packing.parity import PARITY, check_parity, worst_error
+from cbp_compress.packing.tighten import tighten
 
 
 def _arrays(model: nn.Module) -> dict[str, NDArray[Any]]:
@@ -33,15 +33,20 @@ def _store(key: str, weight: NDArray[Any], storage: str) -> PackedTensor:
 
 def pack_model(
     model: nn.Module,
-    example: Tensor,
+    example: Inputs,
     constrained: Mapping[str, PackedTensor],
     layers: Sequence[str],
     keep_as: str,
     metadata: Metadata,
+    free_axes: FreeAxes = (),
+    tight: str | None = None,
 ) -> PackedModel:
-    """`layers` are the keys of all Conv and Linear weights; those not `constrained` are stored `keep_as`."""
-    model = copy.deepcopy(model).cpu().eval().requires_grad_(False)
-    graph = capture(model, example.cpu())
+    """`layers` are the keys of all planned weights; those not `constrained` are stored `keep_as`.
+
+    `tight` asks for the smallest form, and names the type of its scales.
+    """
+    model, example = copy.deepcopy(model).cpu().eval().requires_grad_(False), tuple(x.cpu() for x in example)
+    graph = capture(model, example, free_axes)
     arrays = _arrays(model)
     if lost := [key for key in layers if key not in graph.state]:
         raise CBPError(f"The captured graph does not read '{lost[0]}'. Keep the model's forward free of caches.")
@@ -51,46 +56,90 @@ def pack_model(
         values = arrays[key].reshape(shape)
         if not np.isfinite(values).all():
             raise CBPError(f"'{key}' holds NaN or infinity, so training has diverged. Lower the learning rate.")
-        if key in constrained:
-            tensors[key] = constrained[key]
-            if not np.array_equal(tensors[key].values(), values):
-                raise CBPError(
-                    f"'{key}' is not on its levels: something besides CBP changed it. "
-                    "CBP.step() updates every parameter, so use no other optimizer on this model."
-                )
-        else:
-            tensors[key] = _store(key, values, keep_as) if key in layers else PackedTensor.plain(values)
+        plain = PackedTensor.plain(values)
+        tensors[key] = constrained.get(key) or (_store(key, values, keep_as) if key in layers else plain)
 
     unused = [k for k in model.state_dict() if k not in tensors and k.rpartition(".")[0] + SCALE not in tensors]
     metadata = replace(metadata, layers=tuple(layers), unused=tuple(unused))
-    packed = PackedModel(tuple(example.shape[1:]), graph.outputs, graph.nodes, tensors, metadata)
+    first, *more = (
+        Input(
+            tuple(FREE if (index, axis) in free_axes else size for axis, size in enumerate(x.shape))[1:],
+            str(x.dtype).removeprefix("torch."),
+        )
+        for index, x in enumerate(example)
+    )
+    packed = PackedModel(first.shape, graph.outputs, graph.nodes, tensors, metadata, first.dtype, tuple(more))
     for key in layers:
         model.get_parameter(key).copy_(torch.tensor(tensors[key].values()))
-    _hold_to_torch(packed, model, example.cpu())
+    if tight:
+        packed = tighten(packed, tight == "float16")
+        if tight == "float16":
+            load_into(model, packed)
+    _hold_to_torch(packed, model, example, free_axes)
     return packed
 
 
-def _hold_to_torch(packed: PackedModel, model: nn.Module, example: Tensor) -> None:
-    if example.min() == example.max():  # a blank input would hide most faults
-        example = example + torch.rand(example.shape, generator=torch.Generator().manual_seed(0))
-    inputs = torch.cat([example[:1], example[-1:], example[:1].flip(-1)])  # three, where the capture saw two
-
-    def run(x: Tensor) -> list[NDArray[Any]]:
-        return [leaf.numpy() for leaf in tree_leaves(try_model(model, x.clone())) if isinstance(leaf, Tensor)]
-
-    reference = run(inputs)
-    # A network that magnifies rounding errors may differ by as much as it does from itself, within reason.
-    rounding = worst_error(run(inputs * (1 + 2**-22)), reference)
-    check_parity(packed, inputs.contiguous().numpy(), reference, PARITY + min(4 * rounding, 10 * PARITY))
+def _probes(example: Inputs) -> Inputs:
+    """Three of each input, where the capture saw two. A blank one would hide most faults."""
+    generator, probes = torch.Generator().manual_seed(0), []
+    for x in example:
+        if x.is_floating_point() and x.min() == x.max():
+            x = x + torch.rand(x.shape, generator=generator)
+        probes.append(torch.cat([x[:1], x[-1:], x[:1].flip(-1) if x.is_floating_point() else x[:1]]).contiguous())
+    return tuple(probes)
 
 
-def try_export(model: nn.Module, example: Tensor, layers: Sequence[str]) -> PackedModel:
+def _hold_to_torch(packed: PackedModel, model: nn.Module, example: Inputs, free_axes: FreeAxes) -> None:
+    def run(inputs: Inputs, factor: float = 1) -> list[NDArray[Any]]:
+        given = tuple(x * factor if x.is_floating_point() else x.clone() for x in inputs)
+        return [leaf.numpy() for leaf in tensors_in(try_model(model, given))]
+
+    trials = [_probes(example)]
+    if free_axes:  # twice the size keeps whatever a size must divide by
+        repeats = [[1 + ((index, axis) in free_axes) for axis in range(x.ndim)] for index, x in enumerate(example)]
+        trials.append(tuple(x.repeat(times) for x, times in zip(trials[0], repeats, strict=True)))
+    for inputs in trials:
+        reference = run(inputs)
+        # A network that magnifies rounding errors may differ by as much as it does from itself, within reason.
+        rounding = worst_error(run(inputs, 1 + 2**-22), reference)
+        check_parity(packed, [x.numpy() for x in inputs], reference, PARITY + min(4 * rounding, 10 * PARITY))
+
+
+def try_export(
+    model: nn.Module, example: Inputs, layers: Sequence[str], free_axes: FreeAxes = (), metadata: Metadata | None = None
+) -> PackedModel:
     """Pack the float model, so that one that cannot be exported is known before it is trained."""
-    return pack_model(model, example, {}, layers, "int8", Metadata())
+    return pack_model(model, example, {}, layers, "int8", metadata or Metadata(), free_axes)
+
+
+def float_note(packed: PackedModel) -> str | None:
+    """Names what stays float32 though it could be smaller, if that is over a tenth of the bytes."""
+    sizes = {
+        name: tensor.nbytes
+        for name, tensor in packed.tensors.items()
+        if tensor.encoding == "float32" and name not in packed.metadata.layers
+    }
+    share = sum(sizes.values()) / sum(tensor.nbytes for tensor in packed.tensors.values())
+    if share <= 0.1:
+        return None
+    large = sorted(
+        (n for n in sizes if packed.tensors[n].count not in packed.tensors[n].shape), key=lambda n: -sizes[n]
+    )
+    parts = [f"{name} ({sizes[name]:,} bytes)" for name in large[:3]]
+    parts += (
+        [f"biases, norms and the rest ({rest:,} bytes)"]
+        if (rest := sum(sizes.values()) - sum(sizes[n] for n in large[:3]))
+        else []
+    )
+    advice = " An embedding is constrained when a layer pattern names it." if large else ""
+    return f"{share:.0%} of the tensors' bytes stay float32: {', '.join(parts)}.{advice}"
 
 
 def with_float_weights(packed: PackedModel, model: nn.Module) -> PackedModel:
     """The same graph with `model`'s own tensors: the float model, in a form that runs without torch."""
+    if packed.compact:  # its graph has lost the BatchNorms' scales
+        example = tuple(torch.zeros(2, *each.shape) for each in packed.inputs.values())
+        return pack_model(model, example, {}, packed.metadata.layers, "float32", replace(packed.metadata, merged=()))
     arrays = _arrays(model)
     tensors = {
         key: PackedTensor.plain(arrays[key].reshape(tensor.shape)) if key in arrays else tensor

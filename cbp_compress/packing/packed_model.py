@@ -7,15 +7,30 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from cbp_compress.data.outputs import KINDS
 from cbp_compress.data.preprocessing import Floats, Preprocessing
 from cbp_compress.errors import InputError
-from cbp_compress.packing.bits import bits_for, pack_bits, packed_size, unpack_bits
+from cbp_compress.packing.bits import (
+    WORDS,
+    bits_for,
+    digits_size,
+    pack_bits,
+    pack_digits,
+    packed_size,
+    unpack_bits,
+    unpack_digits,
+)
 
 OPSET = 18
 INPUT = "input"
 
-# Encodings that hold their values as they are. "int8" and "codes" come with scales.
+# Encodings that hold their values as they are. "int8", "codes" and "digits" come with scales.
 PLAIN = ("float32", "float16", "int64", "int32", "bool", "float64")
+INPUT_TYPES = ("float32", "int64", "int32", "bool")
+FREE = 0  # the size of an input's axis that takes any
+
+# BatchNorm is stored as y = x * scale + shift.
+SCALE, SHIFT = ".folded_scale", ".folded_shift"
 
 Attribute = int | float | str | tuple[int, ...] | tuple[float, ...]
 
@@ -34,22 +49,29 @@ def layer_name(key: str) -> str:
     return key.removesuffix(".weight")
 
 
+def input_name(index: int) -> str:
+    return f"{INPUT}{index or ''}"
+
+
 def data_size(encoding: str, count: int, level_count: int) -> int:
     """The bytes that `count` values take."""
     if encoding == "codes":
         return packed_size(count, bits_for(level_count))
+    if encoding == "digits":
+        return digits_size(count, level_count)
     return count * np.dtype(encoding).itemsize
 
 
 @dataclass(frozen=True)
 class PackedTensor:
-    """Row-major, little-endian values. `scale` holds float32: one in all, or one per index of axis 0."""
+    """Row-major, little-endian values. `scale` holds one number in all, or one per index of axis 0."""
 
     encoding: str
     shape: tuple[int, ...]
     data: bytes
     scale: bytes = b""
     levels: tuple[float, ...] = ()
+    scale_type: str = "float32"  # or "float16"
 
     @classmethod
     def plain(cls, values: NDArray[Any]) -> Self:
@@ -66,18 +88,26 @@ class PackedTensor:
         return cls("int8", values.shape, steps.astype(np.int8).tobytes(), scale.astype("<f4").tobytes())
 
     @classmethod
-    def from_codes(cls, codes: NDArray[np.uint8], levels: tuple[float, ...], scale: Floats) -> Self:
-        data = pack_bits(codes, bits_for(len(levels)))
+    def from_codes(
+        cls, codes: NDArray[np.uint8], levels: tuple[float, ...], scale: Floats, dense: bool = False
+    ) -> Self:
+        dense = dense and len(levels) in WORDS
+        data = pack_digits(codes, len(levels)) if dense else pack_bits(codes, bits_for(len(levels)))
         exact = tuple(np.array(levels, np.float32).tolist())
-        return cls("codes", codes.shape, data, scale.astype("<f4").tobytes(), exact)
+        return cls("digits" if dense else "codes", codes.shape, data, scale.astype("<f4").tobytes(), exact)
 
     @property
     def count(self) -> int:
         return math.prod(self.shape)
 
     @property
-    def bits(self) -> int:
-        return data_size(self.encoding, 8, len(self.levels))
+    def bits(self) -> float:
+        """For each value. A whole number is an int."""
+        return (
+            data_size(self.encoding, 80, len(self.levels)) / 10
+            if self.encoding == "digits"
+            else data_size(self.encoding, 8, len(self.levels))
+        )
 
     @property
     def nbytes(self) -> int:
@@ -85,18 +115,29 @@ class PackedTensor:
 
     def scales(self) -> Floats:
         """The scales, shaped to multiply the tensor."""
-        return np.frombuffer(self.scale, "<f4").reshape(-1, *[1] * (len(self.shape) - 1))
+        stored = np.frombuffer(self.scale, np.dtype(self.scale_type).newbyteorder("<"))
+        return stored.astype(np.float32).reshape(-1, *[1] * (len(self.shape) - 1))
 
     def stored(self) -> NDArray[Any]:
         """The codes or numbers as they are stored, before levels and scales."""
         if self.encoding == "codes":
-            return unpack_bits(self.data, self.bits, self.count).reshape(self.shape)
+            return unpack_bits(self.data, int(self.bits), self.count).reshape(self.shape)
+        if self.encoding == "digits":
+            return unpack_digits(self.data, len(self.levels), self.count).reshape(self.shape)
         return np.frombuffer(self.data, np.dtype(self.encoding).newbyteorder("<")).reshape(self.shape)
+
+    def whole_levels(self) -> tuple[list[int], int] | None:
+        """The levels as whole numbers up to 127 over one denominator, if they are such."""
+        for denominator in range(1, 128):
+            scaled = np.array(self.levels) * denominator
+            if np.allclose(scaled, scaled.round(), rtol=0, atol=1e-5):
+                return scaled.round().astype(int).tolist(), denominator
+        return None
 
     def values(self) -> NDArray[Any]:
         """What the graph computes with."""
         values = self.stored()
-        if self.encoding == "codes":
+        if self.levels:
             values = np.array(self.levels, np.float32)[values]
         if self.encoding in ("int8", "float16"):
             values = values.astype(np.float32)
@@ -111,25 +152,70 @@ class Metadata:
     classes: tuple[str, ...] = ()
     layers: tuple[str, ...] = ()  # the weights of Conv and Linear layers, in running order
     unused: tuple[str, ...] = ()  # state that inference never reads, such as auxiliary heads
+    output: str = "logits"  # one of KINDS
+    merged: tuple[str, ...] = ()  # biases that went into the shift of the BatchNorm after them
 
     def to_json(self) -> dict[str, Any]:
-        return asdict(self)
+        """Without the keys that format version 1 lacks, unless they are set."""
+        data = asdict(self) | {"preprocessing": self.preprocessing and self.preprocessing.to_json()}
+        return {k: v for k, v in data.items() if (k, v) not in (("output", "logits"), ("merged", ()))}
 
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> Self:
-        lists = [data[key] for key in ("classes", "layers", "unused")]
-        if not all(isinstance(names, list) and all(isinstance(n, str) for n in names) for names in lists):
+        lists = {key: data[key] for key in ("classes", "layers", "unused")} | {"merged": data.get("merged", [])}
+        if not all(isinstance(names, list) and all(isinstance(n, str) for n in names) for names in lists.values()):
             raise ValueError("names must be lists of strings")
+        if (output := data.get("output", "logits")) not in KINDS:
+            raise ValueError("its output is of no known kind")
         preprocessing = data["preprocessing"] and Preprocessing(**data["preprocessing"])
-        return cls(preprocessing, *map(tuple, lists))
+        return cls(preprocessing, output=output, **{key: tuple(names) for key, names in lists.items()})
+
+
+@dataclass(frozen=True)
+class Input:
+    shape: tuple[int, ...]  # without the batch axis, and FREE where any size will do
+    dtype: str = "float32"
+
+    def __str__(self) -> str:
+        return f"{self.dtype} ({', '.join(['batch', *(str(size or 'any') for size in self.shape)])})"
+
+
+@dataclass(frozen=True)
+class Range:
+    """What an activation's values span, as calibrated for 8 bits."""
+
+    value: str
+    low: float
+    high: float
 
 
 @dataclass(frozen=True, repr=False)
 class PackedModel:
-    """A network with bit-packed weights. Make one with `CBP.pack`, and hand it to an exporter."""
+    """A network with bit-packed weights. Make one with `compress` or `CBP.pack`, and hand it to an exporter."""
 
-    input_shape: tuple[int, ...]  # without the batch axis
+    input_shape: tuple[int, ...]  # of the first input
     outputs: tuple[str, ...]
     nodes: tuple[Node, ...]
     tensors: dict[str, PackedTensor]
     metadata: Metadata
+    input_type: str = "float32"
+    more_inputs: tuple[Input, ...] = ()
+    ranges: tuple[Range, ...] = ()
+    compact: bool = False  # tightened, so that a BatchNorm may have no scale of its own
+
+    @property
+    def inputs(self) -> dict[str, Input]:
+        listed = (Input(self.input_shape, self.input_type), *self.more_inputs)
+        return {input_name(index): each for index, each in enumerate(listed)}
+
+    @property
+    def version(self) -> int:
+        """The oldest format that holds it."""
+        view, tensors = self.metadata.preprocessing, self.tensors.values()
+        new = [
+            self.compact or self.ranges or self.metadata.output != "logits",
+            self.more_inputs or self.input_type != "float32" or FREE in self.input_shape,
+            view and (view.width or view.squash or view.bgr),
+            any(t.encoding == "digits" or t.scale_type != "float32" or len(t.levels) > 8 for t in tensors),
+        ]
+        return 2 if any(new) else 1

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cbp_compress.errors import GateError, first_line
-from cbp_compress.packing.packed_model import INPUT, PackedModel
+from cbp_compress.packing.packed_model import PackedModel
 
 PARITY = 1e-4  # of the outputs' range
 
@@ -24,12 +24,16 @@ def worst_error(outputs: Sequence[NDArray[Any]], reference: Sequence[NDArray[Any
     return max(map(parity_error, outputs, reference)) if len(outputs) == len(reference) else 1.0
 
 
-def check_parity(packed: PackedModel, inputs: NDArray[Any], reference: Sequence[NDArray[Any]], limit: float) -> None:
+def check_parity(
+    packed: PackedModel, inputs: Sequence[NDArray[Any]], reference: Sequence[NDArray[Any]], limit: float
+) -> None:
     """Run the graph that the files will hold."""
     from cbp_compress.packing.onnx_graph import open_session, to_onnx  # slow, and the gates need only PARITY
 
     try:
-        outputs = open_session(to_onnx(packed).SerializeToString()).run(None, {INPUT: inputs})
+        outputs = open_session(to_onnx(packed).SerializeToString()).run(
+            None, dict(zip(packed.inputs, inputs, strict=True))
+        )
     except Exception as error:  # onnxruntime's errors share no base class
         raise GateError(
             f"onnxruntime cannot run the model's export ({first_line(error)}). Upgrade onnxruntime, or rewrite "

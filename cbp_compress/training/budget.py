@@ -1,89 +1,123 @@
-"""Turning a time budget into a step count, by timing a trial on a copy of the model."""
+"""What a budget buys: how much of the fit, and how many steps."""
 
 import copy
 import math
 import time
-from bisect import bisect_right
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from pathlib import Path
 from statistics import fmean
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 
-from cbp_compress.data.batches import Batches
 from cbp_compress.errors import InputError
+from cbp_compress.method.fitting.blocks import hooked
+from cbp_compress.method.fitting.refine import POSITIONS, step_count
+from cbp_compress.method.fitting.regression import MOST_DEPTH, row_count
+from cbp_compress.method.layer_plan import LAYERS
+from cbp_compress.method.pace import Pace
+from cbp_compress.packing.evaluation import try_model
+from cbp_compress.training.clock import Clock
+from cbp_compress.training.feeds import Feed
 from cbp_compress.training.hardware import Hardware
-from cbp_compress.training.history import interval
-from cbp_compress.training.synthesis import Synthesis, synthesise
-from cbp_compress.training.trainer import SAVE_EVERY, Job, Trainer
+from cbp_compress.training.trainer import Job, Trainer, settling_steps
 
-_TRIAL_SHARE, _TRIAL_MOST = 0.05, 30.0
-_FORWARD_SHARE = 0.3  # of a step
+FEWEST_FITTED, MOST_FITTED = 32, 16384
+MOST_WEIGHED = 64  # items, or one batch if that is more
+MOST_CALIBRATED = 1024  # a greater effort goes into the blocks' steps, and into synthesis
+_SEEN_PER_FITTED = 1.25
+_TRIAL_SHARE, _TRIAL_MOST = 0.01, 10.0
+_FIT_SHARE = 0.6
+_FORWARD = 0.25  # of a step
+_COLUMN = 2.5e-4  # seconds that the solver takes for a column, however small
+_CALLS = 2e-3  # and that a layer takes in a step of its block
+
+
+def fit_effort(items_seen: float) -> int:
+    """The items that the fit is given. In powers of two, so that a step count mostly implies it."""
+    power = 2 ** int(math.log2(max(1.0, items_seen / _SEEN_PER_FITTED)))
+    return int(min(MOST_FITTED, max(FEWEST_FITTED, power)))
+
+
+def closing_steps(feed: Feed) -> Callable[[int], float]:
+    return lambda steps: _FORWARD * (2 * settling_steps(steps) + 3 * feed.held_count / feed.size)
 
 
 @dataclass(frozen=True)
 class Costs:
     """Seconds."""
 
-    start: float
     step: float
-    snapshot: float
-    save: float
-    synthesis_iteration: float
+    item: float  # of a step on one rank
+    multiply_add: float
+    layers: list[tuple[int, int, int, int]]  # depth, outputs, groups, and positions in an item
 
-    def total(self, job: Job, batches: Batches) -> float:
-        plan = Synthesis.for_training(job.steps * batches.size, batches.preprocessing)
-        steps = self.step * (job.steps + _FORWARD_SHARE * job.refresh_batches)
-        training = steps * (1 + self.save / SAVE_EVERY) + self.snapshot * math.ceil(job.steps / interval(job.steps))
-        return self.start + training + self.save + self.synthesis_iteration * plan.batches * plan.iterations
+    def fit(self, effort: int) -> float:
+        """Roughly: what it does take comes off the steps."""
+        items = min(effort, MOST_CALIBRATED)
+        seconds = 1 + (0.7 * items + 2.5 * min(items / 4, MOST_WEIGHED)) * self.item
+        for depth, outputs, groups, positions in self.layers:
+            rows, part = min(items * positions, row_count(depth, outputs, groups)), min(depth, MOST_DEPTH)
+            work = groups * depth * part * (0.6 * rows + part) + outputs * depth * (4 * rows + 6 * part)
+            seconds += work * self.multiply_add + depth * _COLUMN
+            seconds += step_count(effort, 2 * depth * outputs) * (
+                _CALLS + 4 * POSITIONS * depth * outputs * self.multiply_add
+            )
+        return seconds
 
 
-def _timed(work: Callable[[], object]) -> float:
-    start = time.monotonic()
-    work()
-    return time.monotonic() - start
+def _layer_sizes(model: nn.Module, feed: Feed) -> list[tuple[int, int, int, int]]:
+    sizes, example = [], feed.example()
+
+    def keep(name: str, layer: nn.Conv2d, inputs: object, output: Tensor) -> None:
+        outputs = len(layer.weight)
+        sizes.append(
+            (
+                layer.weight[0].numel(),
+                outputs,
+                getattr(layer, "groups", 1),
+                max(1, output.numel() // outputs // len(example[0])),
+            )
+        )
+
+    with hooked(model, [name for name, module in model.named_modules() if isinstance(module, LAYERS)], keep):
+        try_model(model, example)
+    return sizes
 
 
-def measure_costs(
-    model: nn.Module, batches: Batches, job: Job, hardware: Hardware, seconds: float, scratch: Path, synthetic: bool
-) -> Costs:
-    """`job.steps` is the most that could be wanted. The trial ends early once they plainly fit."""
-    began = time.monotonic()
-    trainer = Trainer(copy.deepcopy(model), batches, replace(job, steps=max(job.steps, 10**4)), hardware)
-    start, allowed = time.monotonic() - began, min(_TRIAL_SHARE * seconds, _TRIAL_MOST)
-    stream = trainer.batches.stream(range(10**4))
-    trainer.step(next(stream))  # the first step sets up kernels, and is several times slower
+def measure_costs(model: nn.Module, feed: Feed, job: Job, hardware: Hardware, seconds: float) -> Costs:
+    """By a few steps on a copy of the model."""
+    teacher = model if job.recipe.distils else None
+    trainer = Trainer(copy.deepcopy(model), teacher, feed, replace(job, pace=Pace(10**4), compile=False), hardware)
+    samples, allowed = feed.stream(range(10**4)), min(_TRIAL_SHARE * seconds, _TRIAL_MOST)
+    trainer.step(next(samples))  # the first step sets up kernels, and is several times slower
     times: list[float] = []
-
-    def enough() -> bool:
-        return sum(times) > allowed or (len(times) > 2 and fmean(times) * job.steps < seconds / 2)
-
-    before = time.monotonic()
-    for batch in stream:
-        (finished,) = trainer.step(batch, enough)
+    finished = False
+    while not finished:
+        before = time.monotonic()
+        (finished,) = trainer.step(next(samples), lambda: len(times) > 40 or (bool(times) and sum(times) > allowed))
         times.append(time.monotonic() - before)
-        before += times[-1]
-        if finished:
+    step, matrix = fmean(times[len(times) // 3 :]), torch.ones(768, 768, device=hardware.device)
+    float((matrix @ matrix)[0, 0])
+    before = time.monotonic()
+    float((matrix @ matrix)[0, 0])
+    multiply_add = (time.monotonic() - before) / 768**3
+    return hardware.gather(Costs(step, step * hardware.ranks / feed.size, multiply_add, _layer_sizes(model, feed)))[0]
+
+
+def affordable_effort(costs: Costs, feed: Feed, clock: Clock, synthesis: Callable[[int], float]) -> int:
+    """0 where even the least fit would take most of the time. `synthesis` gives its seconds for an effort."""
+    left = clock.seconds - clock.spent
+    if left < costs.step:
+        raise InputError(
+            f"The time is too short for one step, by about {math.ceil(costs.step - left)} s. Give a longer --time."
+        )
+    effort = MOST_FITTED
+    while effort >= FEWEST_FITTED:
+        steps = min(clock.most_steps, (left - costs.fit(effort) - synthesis(effort)) / costs.step)
+        if effort == FEWEST_FITTED and steps * costs.step > 0.2 * left:
             break
-    del stream
-    snapshot, save = _timed(trainer.snapshot), _timed(lambda: trainer.save(scratch))
-    scratch.unlink(missing_ok=True)
-
-    iteration = 0.0
-    if synthetic:
-        ticks: list[float] = []
-        count = min(40, max(3, int(allowed / 2 / fmean(times))))
-        plan = replace(Synthesis.for_training(1, batches.preprocessing), iterations=count)
-        synthesise(model, batches.preprocessing, plan, hardware, (0, 0), lambda: ticks.append(time.monotonic()))
-        iteration = (ticks[-1] - ticks[0]) / (count - 1) / hardware.ranks
-    return hardware.gather(Costs(start, fmean(times[len(times) // 5 :]), snapshot, save, iteration))[0]
-
-
-def steps_within(seconds: float, costs: Costs, job: Job, batches: Batches) -> int:
-    """The most steps, up to `job.steps`, that fit."""
-    steps = bisect_right(range(1, job.steps + 1), seconds, key=lambda n: costs.total(replace(job, steps=n), batches))
-    if not steps:
-        missing = costs.total(replace(job, steps=1), batches) - seconds
-        raise InputError(f"The time is too short for one step, by about {math.ceil(missing)} s. Give a longer --time.")
-    return steps
+        if effort <= fit_effort(steps * feed.size) and costs.fit(effort) < _FIT_SHARE * left and steps > 0:
+            break
+        effort //= 2
+    return effort if effort >= FEWEST_FITTED else 0

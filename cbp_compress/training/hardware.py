@@ -14,33 +14,34 @@ import torch
 import torch.distributed as dist
 from numpy.typing import NDArray
 from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
 
 from cbp_compress.cpus import compute_threads
 from cbp_compress.data.preprocessing import Floats, Pixels, Preprocessing
 from cbp_compress.errors import InputError
-from cbp_compress.packing.evaluation import try_model
+from cbp_compress.packing.evaluation import Inputs, try_model
 from cbp_compress.ranks import is_distributed
 
 T = TypeVar("T")
 
 
-def logits_of(output: Any) -> Tensor:
-    """Some networks return their logits with auxiliary outputs, or under a name."""
-    output = output.get("logits") if isinstance(output, dict) else getattr(output, "logits", output)
-    output = output[0] if isinstance(output, tuple | list) and output else output
-    if not isinstance(output, Tensor) or output.ndim != 2:
-        raise InputError("The network does not return a batch of logits. For other tasks, use the Python API.")
-    return output.float()
-
-
 def example_input(view: Preprocessing) -> Tensor:
-    return torch.randn(2, view.channels, view.size, view.size, generator=torch.Generator().manual_seed(0))
+    return torch.randn(2, *view.shape, generator=torch.Generator().manual_seed(0))
+
+
+def _laid_out(x: Tensor, layout: torch.memory_format) -> Tensor:
+    """Not `contiguous`, which leaves the strides of one channel as they are, though convolutions go by them."""
+    return x.clone(memory_format=layout) if x.ndim == 4 else x
 
 
 def _lay_out(model: nn.Module, layout: torch.memory_format) -> None:
     for parameter in model.parameters():
         if parameter.ndim == 4:  # Module.to would refuse a model that also has 5D weights
-            parameter.data = parameter.data.contiguous(memory_format=layout)
+            parameter.data = _laid_out(parameter.data, layout)
+
+
+def _row_major(module: nn.Module, inputs: Inputs) -> Inputs:
+    return tuple(_laid_out(x, torch.contiguous_format) for x in inputs)
 
 
 @dataclass(frozen=True)
@@ -59,14 +60,15 @@ class Hardware:
         """Channels-last is faster, but on MPS it gives BatchNorm and pooling wrong gradients (pytorch#175189)."""
         return torch.contiguous_format if self.device.type == "mps" else torch.channels_last
 
-    def place(self, model: nn.Module, example: Tensor) -> nn.Module:
+    def place(self, model: nn.Module, example: Tensor | Inputs) -> nn.Module:
         """On the device, and in its layout unless the forward views feature maps."""
         _lay_out(model.to(self.device), self.layout)
         try:
-            try_model(model, example.to(self.device, memory_format=self.layout))
+            inputs = example if isinstance(example, tuple) else (example,)
+            try_model(model, tuple(_laid_out(x.to(self.device), self.layout) for x in inputs))
         except InputError:
             _lay_out(model, torch.contiguous_format)
-            model.register_forward_pre_hook(lambda module, inputs: (inputs[0].contiguous(),))
+            model.register_forward_pre_hook(_row_major)
         return model
 
     def send(self, values: NDArray[Any]) -> Tensor:
@@ -79,7 +81,13 @@ class Hardware:
     def inputs(self, pixels: Pixels, view: Preprocessing) -> Tensor:
         """Preprocessing.normalise on the device, so that a quarter of the bytes travel."""
         mean, std = (self.send(np.tile(np.array(v, np.float32), (pixels.shape[2], 1))) for v in (view.mean, view.std))
-        scaled = self.send(np.ascontiguousarray(pixels)).float().div_(255).sub_(mean).div_(std)
+        scaled = (
+            self.send(np.ascontiguousarray(pixels[..., ::-1] if view.bgr else pixels))
+            .float()
+            .div_(255)
+            .sub_(mean)
+            .div_(std)
+        )
         return scaled.permute(0, 3, 1, 2).contiguous(memory_format=self.layout)
 
     def autocast(self) -> torch.autocast:
@@ -88,7 +96,8 @@ class Hardware:
     def predict(self, model: nn.Module, inputs: Floats) -> Floats:
         """In full precision, as the exported file will. The model is in eval mode."""
         with torch.no_grad(), torch.backends.cudnn.flags(enabled=True, allow_tf32=False):
-            return logits_of(model(self.send(inputs).contiguous(memory_format=self.layout))).cpu().numpy()
+            outputs: Floats = model(self.send(inputs).contiguous(memory_format=self.layout)).float().cpu().numpy()
+        return outputs
 
     def gather(self, value: T) -> list[T]:
         """Every rank's value, on every rank."""
@@ -97,6 +106,10 @@ class Hardware:
         values: list[Any] = [None] * self.ranks
         dist.all_gather_object(values, value)
         return values
+
+    def share(self, value: T) -> T:
+        """The first rank's tensors, on every rank's CPU."""
+        return self.gather(tree_map_only(Tensor, Tensor.cpu, value) if self.rank == 0 else None)[0]  # type: ignore[return-value]
 
     def mean(self, values: list[float]) -> list[float]:
         if self.ranks == 1:
@@ -142,15 +155,21 @@ def _keep_freed_memory() -> None:
         ctypes.CDLL(None).mallopt(m_mmap_max, 0)
 
 
+def local_hardware(device: str = "auto", precision: str = "auto") -> Hardware:
+    """This process alone, with none of its settings changed."""
+    place = _device(device)
+    return Hardware(place, _has_fast_bfloat16(place) if precision == "auto" else precision == "bfloat16")
+
+
 def find_hardware(device: str = "auto", precision: str = "auto") -> Hardware:
     """Under torchrun, this joins the other ranks."""
-    place = _device(device)
+    alone = local_hardware(device, precision)
+    place, bfloat16 = alone.device, alone.bfloat16
     torch.set_num_threads(min(torch.get_num_threads(), compute_threads()))
     if place.type == "cpu":
         _keep_freed_memory()
-    bfloat16 = _has_fast_bfloat16(place) if precision == "auto" else precision == "bfloat16"
     if not is_distributed():
-        return Hardware(place, bfloat16)
+        return alone
     if not dist.is_initialized():
         # torch would import this later, and its default arguments would then keep the group alive for good.
         import_module("torch.distributed.nn")

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-POINTS = 60
+POINTS = 40
 HISTOGRAM_BINS, HISTOGRAM_RANGE = 105, 1.3125  # every multiple of 1/4 is the centre of a bin
 
 
@@ -17,13 +17,14 @@ class Snapshot:
     accuracy: float | None
     relative_cfs: float
     window: float  # 1 / g
-    histogram: list[float]  # shares of the latent weights, in units of their scale
+    histogram: list[float]  # shares of the weights that the CFS is of, in units of their scale
 
 
 def histogram(latents: Iterable[Tensor]) -> list[float]:
     clamped = (latent.clamp(-HISTOGRAM_RANGE, HISTOGRAM_RANGE).cpu() for latent in latents)
-    counts = torch.stack([torch.histc(w, HISTOGRAM_BINS, -HISTOGRAM_RANGE, HISTOGRAM_RANGE) for w in clamped]).sum(0)
-    return [round(share, 6) for share in (counts / counts.sum()).tolist()]
+    parts = (torch.histc(w, HISTOGRAM_BINS, -HISTOGRAM_RANGE, HISTOGRAM_RANGE) for w in clamped)
+    counts = sum(parts, torch.zeros(HISTOGRAM_BINS))
+    return [round(share, 6) for share in (counts / counts.sum().clamp_min(1)).tolist()]
 
 
 def interval(steps: int) -> int:

@@ -1,4 +1,4 @@
-"""The loss C: labels, the teacher's logits, and the teacher's block outputs."""
+"""The loss C: labels, the teacher's outputs, and those of the teacher's blocks."""
 
 from contextlib import ExitStack
 from typing import Any
@@ -7,9 +7,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from cbp_compress.method.fitting.blocks import hooked
+from cbp_compress.method.fitting.depthwise import FastDepthwise
 from cbp_compress.method.recipes import Recipe
-from cbp_compress.training.blocks import find_blocks, hooked
-from cbp_compress.training.hardware import Hardware, logits_of
+from cbp_compress.packing.evaluation import Inputs
+from cbp_compress.training.anchor import Anchors
+from cbp_compress.training.goal import ExactProbabilities, Goal
+from cbp_compress.training.hardware import Hardware
 
 
 class _RelativeError(torch.autograd.Function):
@@ -32,50 +36,57 @@ class _RelativeError(torch.autograd.Function):
         return difference * (gradients[0] * 2 / energy), None
 
 
-def distillation_loss(logits: Tensor, teacher_logits: Tensor, temperature: float) -> Tensor:
-    """T² KL(teacher || student), with both softened by T."""
-    student, teacher = (F.log_softmax(each / temperature, dim=1) for each in (logits, teacher_logits))
-    return temperature**2 * F.kl_div(student, teacher, reduction="batchmean", log_target=True)
-
-
 class Objective(nn.Module):
-    """The student with its loss, as one module for DistributedDataParallel and torch.compile to wrap."""
+    """The student with its loss, as one module for DistributedDataParallel to wrap."""
 
     def __init__(
-        self, student: nn.Module, teacher: nn.Module | None, recipe: Recipe, example: Tensor, hardware: Hardware
+        self,
+        student: nn.Module,
+        teacher: nn.Module | None,
+        blocks: list[str],
+        goal: Goal,
+        recipe: Recipe,
+        hardware: Hardware,
     ):
         super().__init__()
-        self.student, self.recipe, self.hardware = student, recipe, hardware
+        self.student, self.blocks, self.goal, self.recipe, self.hardware = student, blocks, goal, recipe, hardware
         self.teachers = [] if teacher is None else [teacher]  # in a list, so that it is no submodule
-        self.outputs: list[Tensor] = []
-        self.hooks = ExitStack()
-        if teacher is not None and recipe.block_weight:
-            blocks = find_blocks(student, example)
-            for model in (student, teacher):
-                self.hooks.enter_context(hooked(model, blocks, self._keep))
+        self.anchors = None if teacher is None else Anchors(student, teacher)
 
-    def _keep(self, name: str, module: nn.Module, inputs: Any, output: Tensor) -> None:
-        self.outputs.append(output)
+    def run(self, model: nn.Module, inputs: Inputs) -> tuple[Any, list[Tensor]]:
+        outputs: list[Tensor] = []
+        with ExitStack() as stack:
+            stack.enter_context(self.hardware.autocast())
+            stack.enter_context(hooked(model, self.blocks, lambda name, module, given, output: outputs.append(output)))
+            modes = (
+                self.anchors,
+                FastDepthwise() if torch.is_grad_enabled() and inputs[0].is_cpu else None,
+                None if self.goal.kind in (None, "logits") else ExactProbabilities(),
+            )
+            for mode in filter(None, modes):
+                stack.enter_context(mode)
+            return model(*inputs), outputs
 
-    def _run(self, model: nn.Module, inputs: Tensor) -> tuple[Tensor, list[Tensor]]:
-        with self.hardware.autocast():
-            logits = logits_of(model(inputs))
-        outputs, self.outputs = self.outputs, []
-        return logits, outputs
+    def of_outputs(self, output: Any, target: Any, labels: Tensor | None) -> Tensor:
+        share = 1.0 if labels is None else self.recipe.logit_weight if self.teachers else 0.0
+        loss = share * self.goal.divergence(output, target, self.recipe.temperature) if share else torch.zeros(())
+        if labels is not None and share < 1:
+            loss = loss + (1 - share) * F.cross_entropy(self.goal.logits(output), labels)
+        return loss
 
-    def forward(self, inputs: Tensor, labels: Tensor | None) -> tuple[Tensor, Tensor]:
+    def forward(self, inputs: Inputs, labels: Tensor | None) -> tuple[Tensor, Tensor]:
         """The loss, and the share of the batch that got its label, or without labels the teacher's class."""
-        logits, outputs = self._run(self.student, inputs)
-        loss = logits.new_zeros(())
-        share = 1.0 if labels is None else self.recipe.logit_weight
-        if labels is not None:
-            loss = (1 - share) * F.cross_entropy(logits, labels)
+        target, targets = None, list[Tensor]()
         for teacher in self.teachers:
             with torch.no_grad():
-                teacher_logits, targets = self._run(teacher, inputs)
-            loss = loss + share * distillation_loss(logits, teacher_logits, self.recipe.temperature)
-            for output, target in zip(outputs, targets, strict=True):
-                loss = loss + self.recipe.block_weight / len(outputs) * _RelativeError.apply(output, target)
-            labels = teacher_logits.argmax(1) if labels is None else labels
-        assert labels is not None
-        return loss, (logits.argmax(1) == labels).float().mean()
+                target, targets = self.run(teacher, inputs)
+        output, outputs = self.run(self.student, inputs)
+        loss = self.of_outputs(output, target, labels)
+        # Later blocks weigh more: what they get wrong, nothing after them can mend.
+        shares = [number**self.recipe.block_power for number in range(1, len(targets) + 1)]
+        for share, own, true in zip(shares, outputs, targets, strict=True):
+            loss = loss + self.recipe.block_weight * share / sum(shares) * _RelativeError.apply(own, true)
+        if not self.goal.kind:
+            return loss, loss.new_zeros(())
+        wanted = self.goal.logits(target).argmax(1) if labels is None else labels
+        return loss, (self.goal.logits(output).argmax(1) == wanted).float().mean()

@@ -68,6 +68,11 @@ class Context:
     def preprocessing(self) -> Preprocessing:
         return Preprocessing(**self.run.stages["load"]["preprocessing"])
 
+    @property
+    def output(self) -> str:
+        """The kind of numbers that the model gives."""
+        return str(self.run.stages["load"].get("output", "logits"))
+
     def given_classes(self, outputs: int) -> tuple[str, ...]:
         path = optional_path(self.run.settings.classes)
         return read_classes(path, outputs) if path else ()
@@ -77,7 +82,9 @@ class Context:
         settings = self.run.settings
         assert settings.data is not None
         if self.listed is None:
-            self.listed = Data.find(Path(settings.data), optional_path(settings.labels), silent, training=True)
+            self.listed = Data.find(
+                Path(settings.data), optional_path(settings.labels), silent, training=True, column=settings.label_column
+            )
             if self.listed.fingerprint() != self.run.sources["data"]:
                 raise InputError(
                     f"The images in {settings.data} have changed since load. Restore them, or run load again."

@@ -13,7 +13,7 @@ from cbp_compress.errors import CBPError, InputError, some
 from cbp_compress.files import read_bytes, sha256, write_whole
 from cbp_compress.progress import Report, silent
 
-VERSION = 1
+VERSION = 2
 MANIFEST = "run.json"
 
 # What each stage may leave. Its record lists those that it did.
@@ -22,7 +22,7 @@ FILES = {
     "train": ("plan.json", "synthetic.npz", "training.pt"),
     "verify": ("trained.pt", "trained-classes.npz"),
     "pack": ("packed.bin", "float.bin", "reference.npz"),
-    "export": tuple(FORMATS.values()),
+    "export": (*FORMATS.values(), "ranges.json"),
     "validate": ("summary.json", "report.html"),
 }
 
@@ -109,6 +109,12 @@ class Run:
     @property
     def has_training(self) -> bool:
         return any((self.folder / name).exists() for name in ("training.pt", "synthetic.npz", "packed.bin"))
+
+    @property
+    def sensitivities(self) -> dict[str, float]:
+        """Each layer's predicted loss at its width, where that was measured."""
+        losses = self.stages.get("train", {}).get("choice", {}).get("losses", {})
+        return {key.removesuffix(".weight"): loss for key, loss in losses.items()}
 
     def forget(self, first: str) -> None:
         """Drop a stage and those after it. The files go first: a record without them counts as not done."""

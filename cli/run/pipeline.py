@@ -32,6 +32,8 @@ class GateFailure(GateError):
 
 def _sources(settings: Settings, data: Data | None) -> dict[str, str]:
     checkpoint, (factory, _, name) = Path(settings.checkpoint), (settings.arch or "").rpartition(":")
+    if checkpoint.name.endswith(".index.json"):  # the weights are in the shards beside it
+        checkpoint = checkpoint.parent
     sources = {
         "checkpoint": sha256(checkpoint) if checkpoint.exists() else settings.checkpoint,
         "architecture": f"{sha256(Path(factory))}:{name}" if factory.endswith(".py") else settings.arch,
@@ -53,9 +55,11 @@ def _wait_for_ranks(context: Context) -> None:
 def new_or_old_run(folder: Path, settings: Settings, force: bool, report: Report) -> Iterator[Context]:
     data = None
     if settings.data is not None:
-        data = Data.find(Path(settings.data), optional_path(settings.labels), report, training=True)
-    elif settings.labels is not None:
-        raise InputError("--labels has no images to label. Give --data too.")
+        data = Data.find(
+            Path(settings.data), optional_path(settings.labels), report, training=True, column=settings.label_column
+        )
+    elif settings.labels is not None or settings.label_column is not None:
+        raise InputError("--labels and --label-column have no images to label. Give --data too.")
     sources = _sources(settings, data)
     with ExitStack() as stack:
         context = Context(Run(folder, settings), report, data)
@@ -82,7 +86,7 @@ def old_run(folder: Path, given: Mapping[str, Any], force: bool, report: Report)
 def result_of(run: Run, stage: str) -> Record:
     if stage == "validate":
         return summarise(run)
-    bulky = ("history", "histogram_range", "label_names", "files")
+    bulky = ("history", "histogram_range", "label_names", "files", "config", "sizes")
     gates = {gate.name: gate.to_json() for gate in gates_of(run, stage)}
     return {"run": str(run.folder), "gates": gates} | {k: v for k, v in run.stages[stage].items() if k not in bulky}
 

@@ -8,7 +8,15 @@ from cbp_compress.errors import InputError
 from cbp_compress.method.cfs import MAX_CFS
 
 STAGES = ("load", "train", "verify", "pack", "export", "validate")
-FORMATS = {"onnx": "model.onnx", "cbp": "model.cbp", "c": "c/model.cbp"}
+FORMATS = {
+    "onnx": "model.onnx",
+    "cbp": "model.cbp",
+    "onnx-plain": "model-plain.onnx",
+    "c": "c/model.cbp",
+    "web": "web/model.cbp",
+    "mcu": "mcu/model.cbp",
+}
+NEED_C = {"c", "web", "mcu"}
 BUDGETS = ("epochs", "steps", "time")
 
 
@@ -26,24 +34,32 @@ class Settings:
     arch: str | None = None
 
     key: str | None = _affects("load")
-    size: int | None = _affects("load")
+    output: str | None = _affects("load")
+    label_column: str | None = _affects("load")
+    size: int | tuple[int, int] | None = _affects("load")
+    crop: bool | None = _affects("load")
+    bgr: bool | None = _affects("load")
     resize: int | None = _affects("load")
     mean: tuple[float, ...] | None = _affects("load")
     std: tuple[float, ...] | None = _affects("load")
     scheme: str = _affects("load", "binary")
     keep: tuple[str, ...] = _affects("load", ())
     layer: tuple[str, ...] = _affects("load", ())
+    max_bytes: int | None = _affects("load")
     seed: int = _affects("load", 0)
 
     recipe: str = _affects("train", "fast")
     epochs: float | None = _affects("train")
-    steps: int | None = _affects("train")
+    steps: int | str | None = _affects("train")
+    fit: int | None = _affects("train")
     time: float | None = _affects("train")
     batch_size: int | None = _affects("train")
     lr: float | None = _affects("train")
     augment: bool = _affects("train", True)
+    flip: bool | None = _affects("train")
 
     keep_as: str | None = _affects("pack")
+    activations: str = _affects("export", "float32")
 
     # These change no stage's result. Gates are checked afresh against the recorded figures.
     format: tuple[str, ...] = ("onnx", "cbp")
@@ -67,7 +83,17 @@ class Settings:
         if len(budgets) > 1:
             raise InputError(f"--{' and --'.join(budgets)} each set the budget. Give one of them.")
         cleared: dict[str, Any] = dict.fromkeys(BUDGETS) if budgets else {}
-        return replace(self, **cleared | dict(given))
+        new = replace(self, **cleared | dict(given))
+        if new.max_bytes and new.storage != "int8":
+            raise InputError("With --max-bytes, the widest layers are int8. Leave --keep-as out.")
+        if new.crop is False and new.resize:
+            raise InputError("--no-crop resizes the whole image to --size, so --resize has no part. Leave one out.")
+        return new
+
+    @property
+    def storage(self) -> str:
+        """Of the unconstrained layers."""
+        return self.keep_as or ("float32" if self.recipe == "paper" and not self.max_bytes else "int8")
 
     def changes_from(self, old: Self) -> dict[str, str]:
         """Each difference in words, to the stage that it affects."""

@@ -1,15 +1,17 @@
 """A run's outcome in one object: summary.json, the last table and the report all come from it."""
 
-from cbp_compress.cli.run.folder import VERSION, Record, Run, write_json
+from cbp_compress.cli.run.folder import Record, Run, write_json
 from cbp_compress.cli.run.gates import gates_of
 from cbp_compress.cli.run.settings import STAGES
+from cbp_compress.cli.run.verdict import culprits, remedies, verdict
 from cbp_compress.cli.show.command_lines import command
 
+VERSION = 1
 POOR_AGREEMENT = 80.0
 
 
-def _warnings(run: Run, validated: Record, exported: Record) -> list[str]:
-    warnings = []
+def _warnings(run: Run, validated: Record, exported: Record, judged: Record) -> list[str]:
+    warnings, helps = [], f"What would help most: {' '.join(remedies(run))}"
     if exported["top1"] is None:
         inputs = "synthetic images, which flatter it" if validated["data"] is None else "unlabelled images"
         warnings.append(
@@ -17,12 +19,15 @@ def _warnings(run: Run, validated: Record, exported: Record) -> list[str]:
             f"To measure accuracy, run: {command('validate', run.folder, '--data', 'LABELLED_DIR')}"
         )
         if exported["agreement_with_float"] < POOR_AGREEMENT:
-            more_data = "labels or more images" if run.settings.data else "real images (--data, even unlabelled)"
             warnings.append(
                 f"POOR AGREEMENT: the exported model matches the float model on only "
-                f"{exported['agreement_with_float']:.1f}% of them. Do not ship it as it is. What would help: "
-                f"{more_data}, a longer --time or a GPU, or a scheme with more levels."
+                f"{exported['agreement_with_float']:.1f}% of them. Do not ship it as it is. {helps}"
             )
+        elif judged["warning"]:
+            warnings.append(f"It may have lost more than 3 points. {helps}")
+    elif judged["warning"]:
+        warnings.append(f"LARGE LOSS: the exported model is {judged['lost']:.1f} points below the float model. {helps}")
+    warnings += filter(None, [run.stages["load"].get("preprocessing_hint")])
     counts = {"training": len(run.stages["train"]["unreadable"]), "validation": validated["unreadable"]}
     return warnings + [f"Unreadable {split} images left out: {count}." for split, count in counts.items() if count]
 
@@ -43,13 +48,21 @@ def summarise(run: Run) -> Record:
         "train_seconds": trained["seconds"],
         "cfs": verified["cfs"],
         "relative_cfs": verified["relative_cfs"],
+        "changing": verified.get("changing"),
+        "max_bytes": run.settings.max_bytes,
+        "repeat": trained.get("repeat"),
         "gates": gates,
         "warnings": [],
+        "notes": [],
     }
     if validated := run.stages.get("validate"):
         exported = next(model for name, model in validated["models"].items() if name not in ("float", "trained"))
-        summary |= {"top1": exported["top1"], "top5": exported["top5"], "warnings": _warnings(run, validated, exported)}
+        judged = verdict(validated, validated["models"].get("int8", exported))
+        summary |= {"top1": exported["top1"], "top5": exported["top5"], "verdict": judged}
+        summary["warnings"] = _warnings(run, validated, exported, judged)
+        summary["notes"] = list(filter(None, [culprits(run, 0.25 if judged["warning"] else 0.5)]))
         summary |= {key: validated[key] for key in ("data", "images", "unreadable", "models", "class_losses")}
+        summary |= {key: validated.get(key, {}) for key in ("costs", "devices")}
     return summary
 
 

@@ -2,25 +2,30 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
-from typing import Any
 
+import torch
 from torch import nn
 
 from cbp_compress.cli.run.context import Context
-from cbp_compress.data.batches import SMALL
 from cbp_compress.data.images import Images, Indices
+from cbp_compress.data.outputs import as_logits
 from cbp_compress.data.preprocessing import Preprocessing
+from cbp_compress.data.scoring import Predict
 from cbp_compress.errors import InputError
 from cbp_compress.files import sha256
-from cbp_compress.method.cbp import CBP
+from cbp_compress.method.descent import Descent
+from cbp_compress.method.layer_plan import PlannedLayer, plan_layers
+from cbp_compress.method.pace import Pace
 from cbp_compress.method.recipes import recipe_for
 from cbp_compress.method.schemes import parse_scheme
-from cbp_compress.models.loading import PICKLED, build_model, load_model
+from cbp_compress.models.loading import PICKLED, build_from_config, build_model, load_model
+from cbp_compress.models.output import take_output
 from cbp_compress.models.weights import find_weights
 from cbp_compress.progress import silent
 from cbp_compress.ranks import is_leader
+from cbp_compress.training.compression import resumed_job
+from cbp_compress.training.goal import Goal
 from cbp_compress.training.hardware import example_input
 from cbp_compress.training.trainer import Job, read_state, write_state
 
@@ -34,37 +39,46 @@ def save_weights(context: Context, model: nn.Module, name: str) -> int:
 
 
 def float_model(context: Context) -> nn.Module:
-    settings, arch = context.run.settings, context.run.stages["load"]["arch"]
-    if arch != PICKLED:
+    settings, loaded = context.run.settings, context.run.stages["load"]
+    if loaded["arch"] != PICKLED:
         state = find_weights(read_state(context.path("float.pt")), "", silent).state
-        return build_model(settings.arch or arch, state)[0].eval()
-    if sha256(Path(settings.checkpoint)) != context.run.sources["checkpoint"]:
+        config = loaded.get("config")
+        model = build_from_config(config, state) if config else build_model(settings.arch or loaded["arch"], state)[0]
+    elif sha256(Path(settings.checkpoint)) != context.run.sources["checkpoint"]:
         raise InputError(f"{settings.checkpoint} has changed since load, and its module is needed. Restore it.")
-    return load_model(settings.checkpoint, None, settings.key, settings.trust_pickle).module
+    else:
+        model = load_model(settings.checkpoint, None, settings.key, settings.trust_pickle).module
+    return take_output(model.eval(), loaded.get("output_name"))
 
 
-def job_for(context: Context, steps: int, epoch_steps: int | None = None) -> Job:
+def layer_plan(context: Context, model: nn.Module, view: Preprocessing) -> list[PlannedLayer]:
+    settings, example = context.run.settings, example_input(view).to(next(model.parameters(), torch.empty(0)).device)
+    return plan_layers(model, example, settings.scheme, settings.keep, settings.layer_schemes, bool(settings.max_bytes))
+
+
+def job_for(context: Context, model: nn.Module) -> Job:
+    """Its pace is yet to be set."""
     settings = context.run.settings
     recipe = recipe_for(settings.recipe, parse_scheme(settings.scheme), context.run.stages["load"]["arch"])
-    if not recipe.is_paper and context.preprocessing.size > SMALL:
-        recipe = replace(recipe, batch_size=recipe.batch_size // 2)
-    chosen: dict[str, Any] = {"batch_size": settings.batch_size, "lr": settings.lr, "epoch_steps": epoch_steps}
-    recipe = replace(recipe, **{name: value for name, value in chosen.items() if value is not None})
-    return Job(settings.scheme, recipe, steps, settings.keep, settings.layer_schemes, settings.compile)
+    plan, recipe = layer_plan(context, model, context.preprocessing), replace(recipe, lr=settings.lr or recipe.lr)
+    return Job(plan, recipe, Pace(1), Goal(context.output), settings.storage == "int8", settings.compile, settings.seed)
 
 
-def trained_model(context: Context) -> tuple[nn.Module, CBP]:
+def trained_model(context: Context) -> Descent:
     """On the CPU, in eval mode."""
-    model, state = float_model(context), read_state(context.path("training.pt"))["cbp"]
-    job = job_for(context, context.run.stages["train"]["steps"])
-    return model, job.cbp(model, example_input(context.preprocessing), resume=state)
+    model, saved = float_model(context), read_state(context.path("training.pt"))
+    job = resumed_job(job_for(context, model), model, saved)
+    return job.descent(model, resume=saved["cbp"])
+
+
+def predictor(context: Context, model: nn.Module, view: Preprocessing, kind: str) -> Predict:
+    """It gives a logit for each class."""
+    placed = context.hardware.place(model, example_input(view))
+    return lambda inputs: as_logits(context.hardware.predict(placed, inputs), kind)
 
 
 def best_classes(
-    context: Context, models: Mapping[str, nn.Module], images: Images, view: Preprocessing
+    context: Context, models: Mapping[str, nn.Module], images: Images, view: Preprocessing, kind: str
 ) -> dict[str, Indices]:
-    hardware = context.hardware
-    predictors = {
-        name: partial(hardware.predict, hardware.place(model, example_input(view))) for name, model in models.items()
-    }
+    predictors = {name: predictor(context, model, view, kind) for name, model in models.items()}
     return context.best_classes(predictors, images, view, f"Measuring {' and '.join(models)}")

@@ -51,6 +51,19 @@ def window(history: Sequence[Point]) -> str:
     return _uri(axes)
 
 
+def trade_off(curve: Sequence[Sequence[float]], here: tuple[float, float]) -> str:
+    axes = _axes(6.4, 3)
+    sizes, losses = np.array(curve).T
+    floor = max(here[1], 1e-12) / 100
+    shown = slice(0, int((losses > floor).sum()) + 1)
+    axes.semilogy(sizes[shown] / 1e3, np.maximum(losses[shown], floor / 10), color=_BLUE, label="best choice of bits")
+    axes.plot(here[0] / 1e3, max(here[1], floor), "o", color="#e08a1e", label="this run")
+    axes.set(xlabel="model.cbp, kB", ylabel="divergence before training")
+    axes.grid(alpha=0.25, which="both")
+    axes.legend(frameon=False)
+    return _uri(axes)
+
+
 def _edges(history: Sequence[Point], reach: float) -> Any:
     return np.linspace(-reach, reach, len(history[0]["histogram"]) + 1)
 
@@ -59,20 +72,20 @@ def splitting(history: Sequence[Point], reach: float) -> str:
     """The histogram at every snapshot, as a heat map."""
     axes, shares = _axes(height=3), np.array([point["histogram"] for point in history])
     edges = _edges(history, reach)
-    norm = PowerNorm(0.5, 0, 3 * np.median(shares[0][shares[0] > 0]))
+    norm = PowerNorm(0.5, 0, 3 * np.median(shares[0][shares[0] > 0]) if shares.any() else 1)
     axes.pcolormesh(
         [p["step"] for p in history], (edges[1:] + edges[:-1]) / 2, shares.T, cmap="Blues", norm=norm, rasterized=True
     )
-    axes.set(xlabel="step", ylabel="latent weight / scale")
+    axes.set(xlabel="step", ylabel="weight / scale")
     return _uri(axes)
 
 
 def histograms(history: Sequence[Point], reach: float) -> str:
     axes = _axes(height=3)
-    for share, colour in ((0, "#999999"), (0.8, "#e08a1e"), (1, _BLUE)):
+    for share, colour in ((0, "#999999"), (0.6, "#e08a1e"), (1, _BLUE)):
         point = history[round(share * (len(history) - 1))]
         shown = np.maximum(point["histogram"], 1e-6)
         axes.stairs(shown, _edges(history, reach), color=colour, fill=share == 1, label=f"step {point['step']}")
-    axes.set(xlabel="latent weight / scale", ylabel="share of weights", yscale="log", ylim=(1e-4, 8))
+    axes.set(xlabel="weight / scale", ylabel="share of weights", yscale="log", ylim=(1e-4, 8))
     axes.legend(frameon=False, ncols=3, fontsize=8, loc="upper center")
     return _uri(axes)

@@ -10,8 +10,12 @@ def short(path: Path) -> str:
     return f"./{text}" if text.startswith("-") else text
 
 
+def quoted(word: str | Path) -> str:
+    return shlex.quote(short(word) if isinstance(word, Path) else word)
+
+
 def command(*words: str | Path) -> str:
-    return shlex.join(["cbp-compress", *(short(word) if isinstance(word, Path) else word for word in words)])
+    return " ".join(["cbp-compress", *map(quoted, words)])
 
 
 def duration(seconds: float) -> str:

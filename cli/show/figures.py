@@ -1,8 +1,18 @@
 """Figures and names as the terminal and the report both show them."""
 
 import re
+from collections.abc import Iterator
+from typing import Any
 
-MODEL_NAMES = {"float": "float", "trained": "trained", "onnx": "model.onnx", "cbp": "model.cbp", "c": "C runtime"}
+MODEL_NAMES = {
+    "float": "float",
+    "trained": "trained",
+    "onnx": "model.onnx",
+    "cbp": "model.cbp",
+    "onnx-plain": "model-plain.onnx",
+    "c": "C runtime",
+    "int8": "C, int8 activations",
+}
 
 
 def printable(text: str) -> str:
@@ -16,3 +26,25 @@ def percent(value: float | None) -> str:
 
 def size(count: int) -> str:
     return f"{count / 1e6:.2f} MB" if count >= 1e6 else f"{count / 1e3:.1f} kB"
+
+
+def deployment_lines(summary: dict[str, Any]) -> Iterator[str]:
+    """What validate found of speed, memory and the devices."""
+    if costs := summary.get("costs"):
+        int8, plain = (
+            f"{x['milliseconds']:.3g} ms" + (f" and {size(x['peak_bytes'])}" if x["peak_bytes"] else "")
+            for x in (costs["int8"], costs["float"])
+        )
+        yield f"One image on one thread here: {int8} in 8 bits, against {plain} for the float model in onnxruntime."
+    for name, found in summary.get("devices", {}).items():
+        outcome = f"{found['images']} images {'match' if found['matches'] else 'DO NOT match'} the host's result"
+        if name == "web":
+            yield f"Web: in Node, {outcome}. The runtime has {size(found['runtime_bytes'])}."
+        elif found["on_host"]:
+            yield f"Firmware: its sources ran on this machine, NOT on the emulated board ({found['on_host']}); {outcome}."
+        else:
+            yield (
+                f"Firmware: on the emulated Cortex-M4, {outcome} bit for bit. Flash {size(found['flash'])}, "
+                f"RAM {size(found['ram'])} with the stack (of which {found['stack']} bytes were used), "
+                f"{found['instructions_per_multiply_add']:.2f} instructions a multiply-add."
+            )

@@ -9,7 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 from cbp_compress.cli.show.command_lines import command, short
-from cbp_compress.cli.show.figures import MODEL_NAMES, percent, printable, size
+from cbp_compress.cli.show.figures import MODEL_NAMES, deployment_lines, percent, printable, size
 from cbp_compress.data.preprocessing import Preprocessing
 
 Result = dict[str, Any]
@@ -38,9 +38,12 @@ def _next(stage: str) -> Callable[[Result], Parts]:
 
 
 def _verify(result: Result) -> Parts:
-    rows = [(x["name"], f"{x['weights']:,}", f"{x['cfs']:.2e}", f"{x['relative_cfs']:.2e}") for x in result["layers"]]
-    rows.append(("all", "", f"{result['cfs']:.2e}", f"{result['relative_cfs']:.2e}"))
-    yield _table(("layer", "weights", "CFS", "relative CFS"), rows)
+    rows = [
+        (x["name"], f"{x['weights']:,}", f"{x['cfs']:.2e}", f"{x['relative_cfs']:.2e}", x.get("changing", "-"))
+        for x in result["layers"]
+    ]
+    rows.append(("all", "", f"{result['cfs']:.2e}", f"{result['relative_cfs']:.2e}", result.get("changing", "-")))
+    yield _table(("layer", "weights", "CFS", "relative CFS", "still changing"), rows)
     yield from _next("pack")(result)
 
 
@@ -74,13 +77,17 @@ def _validate(result: Result) -> Parts:
         )
         for name, model in models.items()
     ]
+    yield _line(result["verdict"]["text"], "bold yellow" if result["verdict"]["warning"] else "bold")
     yield _table(("", *columns.values(), "bytes", "smaller"), rows)
-    yield _line(f'On {result["images"]} images. "As float" is how often the top class is the same.')
+    yield _line('± is the 95% margin of error. "As float" is how often the top class is the same.')
+    yield from map(_line, deployment_lines(result))
     gates = ", ".join(f"{name} {'passed' if gate['passed'] else 'FAILED'}" for name, gate in result["gates"].items())
-    yield _line(f"Gates: {gates}.", "green" if result["passed"] else "bold red")
+    unjudged = "" if "drop" in result["gates"] else " None of them judges the loss: --max-drop does."
+    yield _line(f"Gates: {gates}.{unjudged}", "" if result["passed"] else "bold red")
     yield _line(f"Report: {short(Path(result['run'], 'report.html'))}")
     for warning in result["warnings"]:
         yield _line(warning, "bold yellow")
+    yield from map(_line, result["notes"])
 
 
 def _inspect(result: Result) -> Parts:
@@ -92,11 +99,17 @@ def _inspect(result: Result) -> Parts:
         rows = [(x["name"], x["scheme"] or f"kept ({x['kept']})", f"{x['weights']:,}") for x in result["plan"]]
         yield _table(("layer", "scheme", "weights"), rows, words=2)
         return
+    total = sum(x.get("sensitivity") or 0 for x in result["layers"])
     layers = [
-        (x["name"], x["scheme"], x["bits"], f"{x['weights']:,}", f"{x['zeros']:.1f}%", f"{x['bytes']:,}")
+        [x["name"], x["scheme"], x["bits"], f"{x['weights']:,}", f"{x['zeros']:.1f}%", f"{x['bytes']:,}"]
+        + ([f"{x['sensitivity'] / total:.1%}"] if total else [])
         for x in result["layers"]
     ]
-    yield _table(("layer", "scheme", "bits", "weights", "zeros", "bytes"), layers, words=2)
+    yield _table(
+        ["layer", "scheme", "bits", "weights", "zeros", "bytes"] + ["sensitivity"] * bool(total), layers, words=2
+    )
+    if total:
+        yield _line("Sensitivity is the layer's share of the predicted loss, at the bits that it has.")
     parts = result["parts"] | {"all": result["bytes"]}
     shares = [(name.replace("_", " "), f"{count:,}", f"{count / result['bytes']:.1%}") for name, count in parts.items()]
     yield _table((f"{size(result['bytes'])} as .{result['format']}", "bytes", "share"), shares)

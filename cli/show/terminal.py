@@ -109,7 +109,7 @@ class Terminal:
             return
         if self._as_json:
             print(json.dumps(result))
-            for warning in result.get("warnings", ()):
+            for warning in (*result.get("warnings", ()), *result.get("notes", ())):
                 self.report(warning)
             return
         console = _console(stderr=False)

@@ -1,21 +1,39 @@
-# make                                  for this machine
-# make ARCH="-mavx2 -mfma"              for another x86
-# make CC=aarch64-linux-gnu-gcc ARCH=   for 64-bit ARM, with NEON
+# make                                  one program for any CPU of this kind: it asks the CPU when it opens a model
+# make CC=aarch64-linux-gnu-gcc         the same for 64-bit ARM
+# make ARCH=-march=native               for this machine alone, which builds faster
 # make ARCH=-DCBP_PLAIN                 in ISO C, without vectors
 # make THREADS=-DCBP_NO_THREADS         without pthreads
-ARCH = -march=native
 THREADS = -pthread
 CFLAGS ?= -O3 -Wall -Wextra
 
-SOURCES = cbp.c memory.c $(wildcard reading/*.c planning/*.c kernels/*.c)
-HEADERS = cbp.h internal.h $(wildcard planning/*.h kernels/*.h)
+SOURCES = cbp.c memory.c $(wildcard reading/*.c planning/*.c kernels/*.c kernels/*/*.c)
+HEADERS = cbp.h internal.h $(wildcard planning/*.h kernels/*.h kernels/*/*.h)
 OBJECTS = $(SOURCES:.c=.o)
-COMPILE = $(CC) -std=c11 -ffp-contract=fast $(ARCH) $(THREADS) $(CFLAGS)
+BYTES = kernels/int8/multiply kernels/int8/depthwise
+FLOATS = $(basename $(wildcard kernels/float/*.c))
+
+ifneq ($(origin ARCH),command line)
+MACHINE := $(shell $(CC) -dumpmachine)
+ifneq ($(filter x86_64%,$(MACHINE)),)
+ARCH = -DCBP_DISPATCH
+OBJECTS += $(foreach set,avx2 avx512,$(addsuffix .$(set).o,$(BYTES) $(FLOATS)))
+else ifneq ($(filter aarch64%linux-gnu aarch64%linux-musl,$(MACHINE)),)
+ARCH = -DCBP_DISPATCH
+OBJECTS += $(addsuffix .dotprod.o,$(BYTES))
+else
+ARCH =
+endif
+endif
+
+# Only the float kernels may fuse a multiply and an add: planning must round alike everywhere.
+FUSE = off
+kernels/float/%.o: FUSE = fast
+COMPILE = $(CC) -std=c11 -ffp-contract=$(FUSE) $(ARCH) $(THREADS) $(CFLAGS)
 
 cbp-run: main.o $(OBJECTS)
 	$(COMPILE) $(LDFLAGS) -o $@ $^ -lm
 
-cbp-check: check.o $(OBJECTS)
+cbp-%: %.o $(OBJECTS)
 	$(COMPILE) $(LDFLAGS) -o $@ $^ -lm
 
 libcbp.a: $(OBJECTS)
@@ -24,7 +42,17 @@ libcbp.a: $(OBJECTS)
 %.o: %.c $(HEADERS)
 	$(COMPILE) -c -o $@ $<
 
+%.avx2.o: %.c $(HEADERS)
+	$(COMPILE) -DCBP_VARIANT=avx2 -mavx2 -mfma -c -o $@ $<
+
+%.avx512.o: %.c $(HEADERS)
+	$(COMPILE) -DCBP_VARIANT=avx512 -mfma -mavx512f -mavx512bw -mavx512vl -mavx512vnni -c -o $@ $<
+
+%.dotprod.o: %.c $(HEADERS)
+	$(COMPILE) -DCBP_VARIANT=dotprod -march=armv8.2-a+dotprod -c -o $@ $<
+
 clean:
-	rm -f cbp-run cbp-check libcbp.a main.o check.o $(OBJECTS)
+	rm -f cbp-run cbp-check libcbp.a *.o */*.o */*/*.o
 
 .PHONY: clean
+.SECONDARY:

@@ -5,9 +5,14 @@
 
 #include "internal.h"
 
-cbp_status cbp_load(cbp_model *m, const void *data, size_t size) {
+cbp_status cbp_load(cbp_model *m, const void *data, size_t size, cbp_options options) {
+#ifndef __wasm__ /* there, giving up throws in JavaScript */
     if (setjmp(m->on_failure)) return m->status;
+#endif
     graph g = cbp_read(m, data, size);
+    if (options.activations == CBP_INT8 && !g.ranges.count) cbp_fail(m, CBP_ERROR_RANGES);
+    m->threads = options.threads, m->int8 = g.ranges.count && options.activations != CBP_FLOAT32;
+    cbp_choose_kernels(m, options.kernels);
     cbp_lower(m, &g);
     cbp_plan(m);
     cbp_start_threads(m);
@@ -15,12 +20,15 @@ cbp_status cbp_load(cbp_model *m, const void *data, size_t size) {
 }
 
 cbp_status cbp_open_memory(const void *data, size_t size, int threads, cbp_model **model) {
+    return cbp_open_memory_with(data, size, (cbp_options){.threads = threads}, model);
+}
+
+cbp_status cbp_open_memory_with(const void *data, size_t size, cbp_options options, cbp_model **model) {
     *model = NULL;
-    if (threads < 1 || threads > MAX_THREADS) return CBP_ERROR_THREADS;
+    if (options.threads < 1 || options.threads > MAX_THREADS) return CBP_ERROR_THREADS;
     cbp_model *m = calloc(1, sizeof *m);
     if (!m) return CBP_ERROR_MEMORY;
-    m->threads = threads;
-    cbp_status status = cbp_load(m, data, size);
+    cbp_status status = cbp_load(m, data, size, options);
     if (status) cbp_close(m);
     else *model = m;
     return status;
@@ -48,11 +56,15 @@ cbp_status cbp_read_file(const char *path, uint8_t **data, size_t *size) {
 }
 
 cbp_status cbp_open(const char *path, int threads, cbp_model **model) {
+    return cbp_open_with(path, (cbp_options){.threads = threads}, model);
+}
+
+cbp_status cbp_open_with(const char *path, cbp_options options, cbp_model **model) {
     *model = NULL;
     uint8_t *data = NULL;
     size_t size = 0;
     cbp_status status = cbp_read_file(path, &data, &size);
-    if (!status) status = cbp_open_memory(data, size, threads, model);
+    if (!status) status = cbp_open_memory_with(data, size, options, model);
     free(data);
     return status;
 }
@@ -61,15 +73,61 @@ static size_t pixels(const activation *a) { return (size_t)a->h * a->w; }
 
 size_t cbp_input_size(const cbp_model *m) { return m->input->c * pixels(m->input); }
 
-size_t cbp_output_size(const cbp_model *m) { return m->output->c * pixels(m->output); }
+size_t cbp_output_size(const cbp_model *m) {
+    size_t size = 0;
+    for (size_t i = 0; i < m->output_count; i++) size += m->outputs[i]->c * pixels(m->outputs[i]);
+    return size;
+}
+
+size_t cbp_output_shape(const cbp_model *m, size_t index, size_t shape[3]) {
+    if (index >= m->output_count) return 0;
+    const activation *a = m->outputs[index];
+    size_t axes = 0;
+    if (a->rank != PLANE) shape[axes++] = (size_t)a->c;
+    if (a->rank == 4 || a->rank == PLANE) shape[axes++] = (size_t)a->h;
+    if (a->rank != 2) shape[axes++] = (size_t)a->w;
+    return axes;
+}
+
+static void put_bytes(const activation *in, const float *input) {
+    enum { RUN = 256 };
+    const float inverse = (float)(1 / in->step), zero = (float)in->zero + 0.5f;
+    const size_t channels = (size_t)in->c, total = pixels(in);
+    for (size_t first = 0; first < total; first += RUN)
+        for (size_t c = 0, count = MIN(RUN, total - first); c < channels; c++) {
+            int32_t whole[RUN];
+            for (size_t i = 0; i < count; i++) { /* apart from the strided stores, so that it is done in vectors */
+                float x = input[c * total + first + i] * inverse + zero;
+                x = x > 0 ? x : 0;
+                whole[i] = (int32_t)(x < 255 ? x : 255);
+            }
+            uint8_t *to = (uint8_t *)in->data + first * channels + c;
+            for (size_t i = 0; i < count; i++) to[i * channels] = (uint8_t)whole[i];
+        }
+}
+
+static void get_bytes(const activation *out, float *output) {
+    for (size_t c = 0; c < (size_t)out->c; c++)
+        for (size_t at = c; at < out->c * pixels(out); at += out->c) {
+            const double steps = out->wide ? ((const int32_t *)(const void *)out->data)[at] / (double)(1 << CBP_FRACTION) - 0.5
+                                           : ((const uint8_t *)out->data)[at];
+            *output++ = (float)((steps - out->zero) * out->step);
+        }
+}
 
 void cbp_run(cbp_model *m, const float *input, float *output) {
-    const activation *in = m->input, *out = m->output;
-    for (size_t c = 0; c < (size_t)in->c; c++)
+    const activation *in = m->input;
+    if (m->int8) put_bytes(in, input);
+    for (size_t c = 0; !m->int8 && c < (size_t)in->c; c++)
         memcpy(in->data + c * in->plane, input + c * pixels(in), pixels(in) * sizeof(float));
     cbp_run_steps(m);
-    for (size_t c = 0; c < (size_t)out->c; c++)
-        memcpy(output + c * pixels(out), out->data + c * out->plane, pixels(out) * sizeof(float));
+    for (size_t i = 0; i < m->output_count; i++) {
+        const activation *out = m->outputs[i];
+        if (m->int8) get_bytes(out, output);
+        for (size_t c = 0; !m->int8 && c < (size_t)out->c; c++)
+            memcpy(output + c * pixels(out), out->data + c * out->plane, pixels(out) * sizeof(float));
+        output += out->c * pixels(out);
+    }
 }
 
 void cbp_close(cbp_model *m) {
@@ -88,6 +146,7 @@ const char *cbp_status_text(cbp_status status) {
     case CBP_ERROR_UNSUPPORTED: return "the model has an operator or a size that this runtime lacks; use model.onnx";
     case CBP_ERROR_MEMORY: return "there is not enough memory; free some";
     case CBP_ERROR_THREADS: return "that many threads cannot be started; ask for 1 to 64, or 1 with CBP_NO_THREADS";
+    case CBP_ERROR_RANGES: return "the file has no ranges for 8-bit activations; export it with --activations int8";
     }
     return "unknown status";
 }

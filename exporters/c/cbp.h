@@ -17,8 +17,21 @@ typedef enum {
     CBP_ERROR_VERSION = 3,
     CBP_ERROR_UNSUPPORTED = 4,
     CBP_ERROR_MEMORY = 5,
-    CBP_ERROR_THREADS = 6
+    CBP_ERROR_THREADS = 6,
+    CBP_ERROR_RANGES = 7
 } cbp_status;
+
+/* By default 8 bits if the file has calibrated ranges, and else float. */
+typedef enum { CBP_AS_FILE, CBP_FLOAT32, CBP_INT8 } cbp_activations;
+
+/* The most that may be used. CBP_KERNELS_BASIC stops at AVX2, or at NEON without dot products. */
+typedef enum { CBP_KERNELS_BEST, CBP_KERNELS_BASIC, CBP_KERNELS_REFERENCE } cbp_kernels;
+
+typedef struct {
+    int threads;
+    cbp_activations activations;
+    cbp_kernels kernels;
+} cbp_options;
 
 /* All allocation happens here. `threads` is 1 to 64. On an error, *model is NULL. */
 cbp_status cbp_open(const char *path, int threads, cbp_model **model);
@@ -26,9 +39,15 @@ cbp_status cbp_open(const char *path, int threads, cbp_model **model);
 /* The same from memory, which needs no alignment and may be freed afterwards. */
 cbp_status cbp_open_memory(const void *data, size_t size, int threads, cbp_model **model);
 
-/* The floats in one image, and in its result. */
+cbp_status cbp_open_with(const char *path, cbp_options options, cbp_model **model);
+cbp_status cbp_open_memory_with(const void *data, size_t size, cbp_options options, cbp_model **model);
+
+/* The floats in one image, and in its result. Several outputs lie one after another. */
 size_t cbp_input_size(const cbp_model *model);
 size_t cbp_output_size(const cbp_model *model);
+
+/* Fills in one output's shape without the batch, and returns its number of axes: 0 past the last output. */
+size_t cbp_output_shape(const cbp_model *model, size_t index, size_t shape[3]);
 
 /* One normalised CHW image to its logits. A model runs one image at a time. */
 void cbp_run(cbp_model *model, const float *input, float *output);

@@ -5,11 +5,11 @@
 #include "internal.h"
 
 int main(int argc, char **argv) {
-    static cbp_model m = {.threads = 1};
+    static cbp_model m;
     uint8_t *data = NULL;
     size_t size = 0;
     cbp_status status = argc == 2 ? cbp_read_file(argv[1], &data, &size) : CBP_ERROR_IO;
-    if (!status) status = cbp_load(&m, data, size);
+    if (!status) status = cbp_load(&m, data, size, (cbp_options){.threads = 1});
     free(data);
     cbp_free_all(&m);
     if (status && status != CBP_ERROR_UNSUPPORTED) return fprintf(stderr, "cbp-check: %s\n", cbp_status_text(status)), 1;

@@ -3,13 +3,17 @@
 #ifndef CBP_INTERNAL_H
 #define CBP_INTERNAL_H
 
+#ifndef __wasm__
 #include <setjmp.h>
+#endif
 #include <stdbool.h>
 #include <stdint.h>
 
 #include "cbp.h"
+#include "kernels/int8/op.h"
 
-enum { MAX_RANK = 8, MAX_LEVELS = 8, MAX_STEPS = 4096, MAX_TAPS = 1024, MAX_SIDE = 16384, MAX_THREADS = 64 };
+enum { MAX_RANK = 8, MAX_LEVELS = 16, MAX_STEPS = 4096, MAX_TAPS = 1024, MAX_THREADS = 64 };
+enum { MAX_SIDE = 16384, MAX_LENGTH = 1 << 19 }; /* of an activation's y, and of its x */
 enum { ALIGN = 16 };       /* floats: planes start on a cache line, and end on a whole vector */
 #define MAX_FLOATS (1 << 27) /* in one activation or one weight tensor */
 
@@ -20,7 +24,7 @@ enum { ALIGN = 16 };       /* floats: planes start on a cache line, and end on a
 
 /* The file, as pointers into its bytes. They are valid only while the model is being opened. */
 
-typedef enum { FLOAT32, FLOAT16, INT8, CODES, INT64, INT32, BOOL, FLOAT64 } encoding;
+typedef enum { FLOAT32, FLOAT16, INT8, CODES, INT64, INT32, BOOL, FLOAT64, DIGITS } encoding;
 
 typedef struct {
     const uint8_t *at;
@@ -32,6 +36,7 @@ typedef struct {
     int rank, level_count, bits;
     int64_t shape[MAX_RANK], count, scale_count;
     float levels[MAX_LEVELS];
+    bool half_scales;
     const uint8_t *scales, *data;
 } tensor;
 
@@ -47,27 +52,38 @@ typedef struct {
 } node;
 
 enum { INPUT_VALUE = 1, FIRST_TENSOR = 2 }; /* value 0 is an omitted input */
+enum { RANGE_SIZE = 10 };                   /* a value's number, and two floats */
 
 typedef struct {
-    list input_shape, outputs;
-    int tensor_count, node_count, value_count;
+    list input_shape, outputs, ranges;
+    encoding input_type;
+    int input_count, tensor_count, node_count, value_count;
     tensor *tensors;
     node *nodes;
 } graph;
 
 /* The program. */
 
-/* [c][plane] floats in the arena, of which the first h * w of each plane count. */
-typedef struct {
+enum { PLANE = -3 }; /* the rank of one channel without its axis. Rank 3 is channels and a length, which stands as x */
+
+/* In the arena: [c][plane] floats, of which the first h * w of each plane count, or [h][w][c] bytes. */
+typedef struct activation {
     int rank, c, h, w, plane;
     int born, dies; /* the first and last step that touch it */
     size_t offset;
     float *data;
+
+    /* In 8 bits, a byte stands for (byte - zero) * step. Those follow from the range, or are another's. */
+    double step;
+    int zero, ranged_by;
+    float low, high;
+    const struct activation *steps_of;
+    bool wide; /* see cbp_op */
 } activation;
 
-typedef struct {
-    int size[2], stride[2], dilation[2], before[2], after[2]; /* y, then x */
-} window;
+typedef cbp_window window;
+
+static inline int rows_under(const window *w, int rows) { return (rows - 1) * w->stride[0] + (w->size[0] - 1) * w->dilation[0] + 1; }
 
 /* Constrained weights are taken `rows` at a time. Such a run of levels is one of at most 16 patterns times
  * one level, and is kept as a byte: the pattern's number above the level's. Eight bytes make a word. */
@@ -84,11 +100,36 @@ typedef struct {
     float *floats;   /* the same */
 } weights;
 
-typedef enum { CONVOLVE, LINEAR, POINTWISE, MAX_POOL, AVERAGE_POOL, MEAN, COPY, PHASES, FLATTEN } step_kind;
-
+/* The weights of the 8-bit vector kernels: for each panel of outputs, [quad][output][4] of them. Below 8 bits,
+ * successive quads share a byte. */
 typedef struct {
+    uint8_t *data;
+    int8_t levels[MAX_LEVELS];
+    int bits, largest, quads;
+    int32_t *places;   /* of each quad in the input, from the window's corner */
+    int32_t *centring; /* by output: what a kernel that takes its inputs less 128 leaves out of the sum */
+    bool pads;         /* the input is copied, with its padding */
+    size_t bytes, unpacked_bytes, pitch, scratch;
+} panels;
+
+/* One output row or column of a RESIZE: its two sources, and the second's share. */
+typedef struct {
+    int at[2];
+    float share;
+} source;
+
+typedef enum {
+    CONVOLVE, LINEAR, POINTWISE, MAX_POOL, AVERAGE_POOL, MEAN, COPY, PHASES, FLATTEN, SHUFFLE,
+    CURVE, SLOPE, GATE, SOFTMAX, RESIZE
+} step_kind;
+
+typedef struct step step;
+typedef void job_kernel(const step *s, int job, void *scratch);
+
+struct step {
     step_kind kind;
     activation *in, *out;
+    job_kernel *run;
     int jobs;
 
     /* CONVOLVE, LINEAR and POINTWISE end in clamp(x * scale + bias + residual, low, high). */
@@ -98,7 +139,17 @@ typedef struct {
     window window;
     bool count_padding; /* AVERAGE_POOL */
 
-    /* CONVOLVE and LINEAR. Output pixel p reads in[channel * channel_step + taps[tap] + p]. */
+    int groups;         /* CONVOLVE and SHUFFLE */
+    bool logarithm;     /* SOFTMAX */
+    activation *gate;   /* GATE */
+    float *slopes;      /* SLOPE */
+    source *sources;    /* RESIZE: the rows, then the columns */
+    enum { SIGMOID, SILU, HARD_SIGMOID, HARD_SWISH } curve;
+    float alpha, beta; /* of the hard ones */
+
+    /* CONVOLVE and LINEAR. In float, output pixel p reads in[channel * channel_step + taps[tap] + p]. */
+    const tensor *tensor;
+    bool transposed;
     weights weights;
     int height, width, pitch, tap_count, *taps, vectors, tiles, parts;
     size_t channel_step;
@@ -106,20 +157,43 @@ typedef struct {
     /* PHASES: the (y, x) remainders of the stride that some tap reads. */
     int phase_count, (*phases)[2];
 
-    /* COPY: out[first + c][y][x] = in[start + (c, y, x) * stride], or 0 outside it. */
-    int first, channels, start[3], stride[3];
-} step;
+    /* COPY: out[first + c][y][x] = in[(start + (c, y, x) * stride) / spread], or 0 off the input or between. */
+    int first, channels, start[3], stride[3], spread[2];
+
+    /* In 8 bits. */
+    cbp_op op;
+    cbp_kernel *reference;
+    size_t number_count;
+    panels panels;
+};
+
+/* The kernels of one instruction set. */
+typedef struct {
+    int lanes;
+    size_t (*plan)(step *s, int threads); /* chooses the kernel and its jobs, and returns the scratch floats it needs */
+} float_kernels;
+
+typedef struct {
+    int lanes, panel, centre; /* no lanes: only the reference runs here */
+    job_kernel *multiply, *depthwise;
+} byte_kernels;
 
 struct cbp_model {
+#ifndef __wasm__
     jmp_buf on_failure;
+#endif
     cbp_status status;
     int lowering; /* the node at work, counted from 1 */
     void *allocations;
 
+    bool int8;
+    const float_kernels *floats;
+    const byte_kernels *bytes;
     step *steps;
-    activation *activations, *input, *output;
-    int step_count, activation_count, threads;
-    float *scratch[MAX_THREADS];
+    activation *activations, *input, **outputs;
+    size_t output_count, arena_floats;
+    int step_count, activation_count, most_steps, threads;
+    float *arena, *scratch[MAX_THREADS];
     struct pool *pool;
 };
 
@@ -142,13 +216,24 @@ float cbp_float_at(const uint8_t *bytes, size_t index);
 uint64_t cbp_check_header(const uint8_t *file, size_t size, cbp_status *status);
 graph cbp_read(cbp_model *m, const uint8_t *file, size_t size);
 
-/* planning/lower.c and arena.c */
+/* reading/tensors.c */
+float cbp_tensor_value(cbp_model *m, const tensor *t, int64_t index);
+float cbp_tensor_scale(const tensor *t, int64_t row);
+int cbp_tensor_code(cbp_model *m, const tensor *t, int64_t index);
+
+/* planning/ */
 void cbp_lower(cbp_model *m, const graph *g);
 void cbp_plan(cbp_model *m);
+void cbp_load_weights(cbp_model *m, step *s);
+size_t cbp_quantize(cbp_model *m); /* returns the scratch floats that the steps need */
+int32_t *cbp_load_byte_weights(cbp_model *m, step *s);
 
-/* planning/weights.c */
-float cbp_tensor_value(cbp_model *m, const tensor *t, int64_t index);
-void cbp_load_weights(cbp_model *m, step *s, const tensor *t, int groups);
+/* Where in its tensor an output's k-th weight is, counted by channel, y and x. */
+static inline int64_t cbp_weight_index(const step *s, int output, int k) {
+    const int taps = s->window.size[0] * s->window.size[1];
+    if (!s->transposed) return (int64_t)output * (s->tensor->count / s->out->c) + k;
+    return ((int64_t)(k / taps) * s->out->c + output) * taps + taps - 1 - k % taps;
+}
 
 /* Where part `part` of `parts` even shares begins. */
 static inline int share(int total, int part, int parts) { return (int)((int64_t)total * part / parts); }
@@ -158,21 +243,14 @@ static inline float finish_one(const step *s, int channel, size_t at, float sum)
     return y < s->low ? s->low : y > s->high ? s->high : y;
 }
 
-/* kernels/. A plan function divides a step into jobs, and returns the scratch floats it needs. */
-size_t cbp_plan_convolve(step *s, int threads);
-void cbp_convolve(const step *s, int job, float *scratch);
-size_t cbp_plan_linear(step *s, int threads);
-void cbp_linear(const step *s, int job, float *scratch);
-size_t cbp_plan_channels(step *s, int threads);
-void cbp_channels(const step *s, int job, float *scratch);
-
-/* kernels/threads.c */
+/* kernels/choose.c and threads.c */
+void cbp_choose_kernels(cbp_model *m, cbp_kernels most);
 void cbp_start_threads(cbp_model *m);
 void cbp_run_steps(cbp_model *m);
 void cbp_stop_threads(cbp_model *m);
 
-/* cbp.c: the two halves of cbp_open, for check.c. The caller frees *data. */
+/* cbp.c: the two halves of cbp_open, for the other programs. The caller frees *data. */
 cbp_status cbp_read_file(const char *path, uint8_t **data, size_t *size);
-cbp_status cbp_load(cbp_model *m, const void *data, size_t size);
+cbp_status cbp_load(cbp_model *m, const void *data, size_t size, cbp_options options);
 
 #endif

@@ -7,7 +7,8 @@
 
 #include "cbp.h"
 
-static const char usage[] = "usage: cbp-run MODEL.cbp INPUT.f32 OUTPUT.f32 [--repeat N] [--threads N]\n";
+static const char usage[] = "usage: cbp-run MODEL.cbp INPUT.f32 OUTPUT.f32 [--repeat N] [--threads N]\n"
+                            "               [--activations float32|int8] [--kernels best|basic|reference] [--describe]\n";
 
 static int complain(int code, const char *path, const char *fault) {
     fprintf(stderr, "cbp-run: %s: %s\n", path, fault);
@@ -54,9 +55,31 @@ static int run_images(cbp_model *model, FILE *input, long images, const char *ou
     return ok ? 0 : complain(1, output_path, "could not be written in full; check the path, the disk and the memory");
 }
 
+/* The word's place among the choices, or -1. */
+static int choice(const char *word, const char *const choices[3]) {
+    for (int i = 0; word && i < 3; i++)
+        if (!strcmp(word, choices[i])) return i;
+    return -1;
+}
+
+/* A line for each output's shape, and where the system tells it, one for the peak memory. */
+static void describe(const cbp_model *model) {
+    size_t shape[3];
+    for (size_t i = 0, axes; (axes = cbp_output_shape(model, i, shape)); i++) {
+        printf("output");
+        for (size_t axis = 0; axis < axes; axis++) printf(" %zu", shape[axis]);
+        puts("");
+    }
+    char line[256];
+    FILE *status = fopen("/proc/self/status", "r");
+    while (status && fgets(line, sizeof line, status))
+        if (!strncmp(line, "VmHWM:", 6)) printf("peak %ld kB\n", atol(line + 6));
+    if (status) fclose(status);
+}
+
 int main(int argc, char **argv) {
     const char *paths[3];
-    int path_count = 0, repeat = 1, threads = 1;
+    int path_count = 0, repeat = 1, threads = 1, activations = CBP_AS_FILE, kernels = CBP_KERNELS_BEST, described = 0;
     for (int i = 1; i < argc; i++) {
         int *option = !strcmp(argv[i], "--repeat") ? &repeat : !strcmp(argv[i], "--threads") ? &threads : NULL;
         if (!strcmp(argv[i], "--help")) return fputs(usage, stdout) < 0;
@@ -65,6 +88,12 @@ int main(int argc, char **argv) {
             long value = i + 1 < argc ? strtol(argv[i + 1], &end, 10) : 0;
             if (value < 1 || value > 1000000 || *end) return complain(2, argv[i], "needs a number from 1 to 1000000");
             *option = (int)value, i++;
+        } else if (!strcmp(argv[i], "--activations")) {
+            if ((activations = choice(argv[++i], (const char *[]){"file", "float32", "int8"})) < 0) return fputs(usage, stderr), 2;
+        } else if (!strcmp(argv[i], "--kernels")) {
+            if ((kernels = choice(argv[++i], (const char *[]){"best", "basic", "reference"})) < 0) return fputs(usage, stderr), 2;
+        } else if (!strcmp(argv[i], "--describe")) {
+            described = 1;
         } else if (path_count++ < 3) {
             paths[path_count - 1] = argv[i];
         }
@@ -73,13 +102,14 @@ int main(int argc, char **argv) {
     if (!*(const uint8_t *)&(uint32_t){1}) return complain(1, paths[1], "is little-endian, and this machine is not");
 
     cbp_model *model;
-    cbp_status status = cbp_open(paths[0], threads, &model);
+    cbp_status status = cbp_open_with(paths[0], (cbp_options){threads, activations, kernels}, &model);
     if (status) return complain(status == CBP_ERROR_MEMORY ? 1 : 2, paths[0], cbp_status_text(status));
     FILE *input = fopen(paths[1], "rb");
     long images = input ? count_images(input, cbp_input_size(model)) : 0;
     int code = images ? run_images(model, input, images, paths[2], repeat) : 2;
     if (!images)
         fprintf(stderr, "cbp-run: %s: must be a file of whole images, %zu floats each\n", paths[1], cbp_input_size(model));
+    if (!code && described) describe(model);
     if (input) fclose(input);
     cbp_close(model);
     return code;

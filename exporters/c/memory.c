@@ -5,7 +5,12 @@
 
 _Noreturn void cbp_fail(cbp_model *m, cbp_status status) {
     m->status = status;
+#ifdef __wasm__
+    __attribute__((import_module("cbp"), import_name("fail"))) _Noreturn void throw_error(const char *text);
+    throw_error(cbp_status_text(status));
+#else
     longjmp(m->on_failure, 1);
+#endif
 }
 
 /* Each block starts with a pointer to the one before it. */

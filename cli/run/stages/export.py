@@ -1,25 +1,69 @@
 """Stage 5: the files to ship, from the packed model alone."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
+
+import numpy as np
 
 from cbp_compress.cli.run.context import Context
-from cbp_compress.cli.run.folder import Record
-from cbp_compress.cli.run.settings import FORMATS
-from cbp_compress.exporters import load_cbp, save_c, save_cbp, save_onnx
+from cbp_compress.cli.run.folder import Record, read_json, write_json
+from cbp_compress.cli.run.settings import FORMATS, NEED_C
+from cbp_compress.data.images import decode
+from cbp_compress.errors import InputError
+from cbp_compress.exporters import load_cbp, save_c, save_cbp, save_mcu, save_onnx, save_web
 from cbp_compress.exporters.c_support import check_supported
+from cbp_compress.exporters.web.folder import check_compiler
 from cbp_compress.files import sha256
+from cbp_compress.packing.container import to_bytes
+from cbp_compress.packing.packed_model import PackedModel, Range
+from cbp_compress.packing.ranges import calibrated
+
+_CALIBRATION_IMAGES = 128
+_WRITERS: dict[str, Callable[[PackedModel, Path], None]] = {
+    "onnx": save_onnx,
+    "cbp": save_cbp,
+    "onnx-plain": lambda model, path: save_onnx(model, path, plain=True),
+    "c": lambda model, path: save_c(model, path.parent),
+    "web": lambda model, path: save_web(model, path.parent),
+    "mcu": lambda model, path: save_mcu(model, path.parent, path.parent.parent.name),
+}
+
+
+def _with_ranges(context: Context, packed: PackedModel) -> PackedModel:
+    path, view = context.path("ranges.json"), context.preprocessing
+    if not path.exists():
+        images = context.splits.train
+        chosen = np.random.default_rng(0).permutation(len(images))[:_CALIBRATION_IMAGES].tolist()
+        context.report(
+            f"Calibrating the activations on {len(chosen)} {'train' if context.run.settings.data else 'synthetic'} images."
+        )
+        chunks = (views for views, _ in decode(images, chosen, view.channels, view.crop, 16) if views)
+        batches = ([np.ascontiguousarray(view.normalise(np.stack(list(views.values()))))] for views in chunks)
+        write_json(path, {"ranges": [asdict(each) for each in calibrated(packed, batches).ranges]})
+    return replace(packed, ranges=tuple(Range(**each) for each in read_json(path)["ranges"]))
 
 
 def perform(context: Context, formats: Sequence[str] = ()) -> Record:
     packed, wanted = load_cbp(context.path("packed.bin")), formats or context.run.settings.format
-    if "c" in wanted:
+    settings = context.run.settings
+    if settings.activations == "int8":
+        packed = _with_ranges(context, packed)
+        if settings.max_bytes and (size := len(to_bytes(packed))) > settings.max_bytes:
+            raise InputError(
+                f"With the activations' ranges, model.cbp would have {size:,} bytes, above --max-bytes. "
+                "Export with --activations float32, or give quantize both flags in a new run."
+            )
+    if NEED_C & set(wanted) or packed.ranges:
         check_supported(packed, context.report)  # before anything is written
+    if "web" in wanted:
+        check_compiler()
     earlier = context.run.stages.get("export", {}).get("formats", {})
     records = {}
     for name, file in FORMATS.items():
         path = context.path(file)
         if name in wanted:
-            {"onnx": save_onnx, "cbp": save_cbp, "c": save_c}[name](packed, path.parent if name == "c" else path)
+            _WRITERS[name](_with_ranges(context, packed) if name == "mcu" else packed, path)
             records[name] = {"path": file, "bytes": path.stat().st_size, "sha256": sha256(path)}
         elif name in earlier and path.exists():
             records[name] = earlier[name]

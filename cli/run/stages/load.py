@@ -1,35 +1,79 @@
 """Stage 1: the float model, its accuracy, and the plan of its layers."""
 
-from dataclasses import asdict, replace
+from dataclasses import asdict
+from pathlib import Path
+
+from torch import nn
 
 from cbp_compress.cli.run.context import Context
 from cbp_compress.cli.run.folder import Record
-from cbp_compress.cli.run.settings import Settings
-from cbp_compress.cli.run.torch_models import best_classes, save_weights
+from cbp_compress.cli.run.settings import NEED_C, Settings
+from cbp_compress.cli.run.torch_models import best_classes, layer_plan, predictor, save_weights
+from cbp_compress.cli.show.command_lines import quoted
 from cbp_compress.data.classes import imagenet_ids
+from cbp_compress.data.conventions import better_convention
+from cbp_compress.data.outputs import class_count
 from cbp_compress.data.preprocessing import Preprocessing
 from cbp_compress.data.scoring import Score, score
 from cbp_compress.errors import InputError, some
 from cbp_compress.exporters.c_support import check_supported
-from cbp_compress.files import write_arrays
-from cbp_compress.method.layer_plan import plan_layers
+from cbp_compress.exporters.web.folder import check_compiler
+from cbp_compress.files import read_bytes, write_arrays, write_whole
 from cbp_compress.models import catalogue
-from cbp_compress.models.loading import load_model
+from cbp_compress.models.loading import FloatModel, load_model
+from cbp_compress.models.output import find_output, take_output
+from cbp_compress.models.recognise import NeedsFactory
 from cbp_compress.packing.evaluation import try_model
 from cbp_compress.packing.pack import try_export
-from cbp_compress.packing.packed_model import layer_name
+from cbp_compress.packing.packed_model import Metadata, layer_name
+from cbp_compress.packing.sizes import measure_sizes
 from cbp_compress.ranks import is_leader
-from cbp_compress.training.hardware import example_input, logits_of
+from cbp_compress.training.choice import room, widths_of
+from cbp_compress.training.hardware import example_input
+
+
+def _read(context: Context) -> FloatModel:
+    settings = context.run.settings
+    try:
+        return load_model(settings.checkpoint, settings.arch, settings.key, settings.trust_pickle, context.report)
+    except NeedsFactory as error:
+        path, text = context.path("arch.py"), error.draft.encode()
+        while path.exists() and read_bytes(path) != text:  # one that the user has edited stays
+            path = path.with_stem(f"{path.stem}_new")
+        if is_leader():
+            write_whole(path, text)
+        raise InputError(
+            f"{error} A factory for it is drafted: check its lines marked CHECK, and then add --arch {quoted(Path(f'{path}:Net'))}"
+        ) from None
 
 
 def _overridden(view: Preprocessing, settings: Settings) -> Preprocessing:
     """A new size keeps the share that is cropped, except that small images are not cropped at all."""
-    size = settings.size or view.size
+    size, width = (
+        settings.size if isinstance(settings.size, tuple) else (settings.size, 0) if settings.size else view.shape[1:]
+    )
+    squash = view.squash and not settings.resize if settings.crop is None else not settings.crop
     resize = view.resize if size == view.size else size if size <= 64 else round(size * view.resize / view.size)
     mean, std = settings.mean or view.mean, settings.std or view.std
     channels = max(view.channels, len(mean), len(std))
     mean, std = (values * channels if len(values) == 1 else values for values in (mean, std))
-    return replace(view, size=size, resize=settings.resize or resize, mean=mean, std=std)
+    resize, bgr = size if squash else settings.resize or resize, view.bgr if settings.bgr is None else settings.bgr
+    return Preprocessing(size, resize, mean, std, view.interpolation, width, squash, bgr)
+
+
+def _with_its_channels(view: Preprocessing, model: nn.Module, settings: Settings) -> Preprocessing:
+    """Grey, if the model runs on that and not on colour."""
+    try:
+        try_model(model, example_input(view))
+    except InputError as error:
+        if len(settings.mean or ()) == 3 or view.bgr:
+            raise
+        try:
+            try_model(model, example_input(view.grey()))
+        except InputError:
+            raise InputError(f"{error} --size takes N or HEIGHTxWIDTH.") from error
+        return view.grey()
+    return view
 
 
 def _shown_names(context: Context, names: tuple[str, ...], outputs: int) -> list[str]:
@@ -41,34 +85,52 @@ def _shown_names(context: Context, names: tuple[str, ...], outputs: int) -> list
 
 
 def perform(context: Context) -> Record:
-    settings, report = context.run.settings, context.report
-    model = load_model(settings.checkpoint, settings.arch, settings.key, settings.trust_pickle, report)
-    view = _overridden(model.preprocessing, settings)
-    report(f"Architecture: {model.arch}")
+    settings, report, loaded = context.run.settings, context.report, _read(context)
+    view = _with_its_channels(_overridden(loaded.preprocessing, settings), loaded.module, settings)
+    report(f"Architecture: {loaded.arch}")
     report(f"Preprocessing: {view}")
     example = example_input(view)
-    outputs = logits_of(try_model(model.module, example)).shape[1]
-    if outputs < 2:
-        raise InputError("The network has one output, so it has no classes to rank. Use the Python API for it.")
-    plan = plan_layers(model.module, example, settings.scheme, settings.keep, settings.layer_schemes)
+    output_name, kind, width = find_output(loaded.module, example, settings.output, report)
+    model, outputs = take_output(loaded.module, output_name), class_count(width)
+    plan = layer_plan(context, model, view)
     kept = [layer_name(layer.key) for layer in plan if layer.scheme is None]
-    report(
-        f"Constraining {len(plan) - len(kept)} of {len(plan)} layers" + (f", all but {some(kept)}." if kept else ".")
-    )
-    trial = try_export(model.module, example, [layer.key for layer in plan])
-    if "c" in settings.format:
-        check_supported(trial, report)
-    size = save_weights(context, model.module, "float.pt")
+    if settings.max_bytes:
+        report(f"Each of {len(plan)} layers gets its bits before training, within {settings.max_bytes:,} bytes.")
+    else:
+        report(
+            f"Constraining {len(plan) - len(kept)} of {len(plan)} layers"
+            + (f", all but {some(kept)}." if kept else ".")
+        )
 
-    names, baseline = context.given_classes(outputs), Score(None, None, 0, 0)
+    names, splits = context.given_classes(outputs) or (loaded.classes if len(loaded.classes) == outputs else ()), None
     if settings.data is not None:
         splits = context.data().for_training(outputs, names, settings.seed, report)
-        best = best_classes(context, {"float": model.module}, splits.val, view)
-        names, baseline = splits.classes, score(best["float"], splits.val.labels)
+        names = splits.classes
+    classes = _shown_names(context, names, outputs)
+    trial = try_export(
+        model, (example,), [layer.key for layer in plan], (), Metadata(view, tuple(classes), output=kind)
+    )
+    if NEED_C & set(settings.format) or settings.activations == "int8":
+        check_supported(trial, report)
+    if "web" in settings.format:
+        check_compiler()
+    sizes = measure_sizes(trial, [example.numpy()] if settings.max_bytes else None)
+    if settings.max_bytes:
+        room(model, widths_of(plan, settings.scheme), sizes, settings.max_bytes, settings.activations == "int8")
+    size = save_weights(context, model, "float.pt")
+
+    baseline, hint = Score(None, None, 0, 0), None
+    if splits:
+        best = best_classes(context, {"float": model}, splits.val, view, kind)
+        baseline = score(best["float"], splits.val.labels)
         if is_leader():
             write_arrays(context.path("float-classes.npz"), **best)
         if baseline.top1 is not None:
             report(f"Float model: {baseline.top1:.2f}% top-1, {baseline.top5:.2f}% top-5 on {baseline.images} images.")
+        if loaded.guessed and splits.train.labels is not None and is_leader():
+            given = [name for name in ("crop", "resize", "bgr", "mean", "std") if getattr(settings, name) is not None]
+            if hint := better_convention(predictor(context, model, view, kind), splits.train, view, given):
+                report(hint)
     layers = [
         {
             "name": layer_name(x.key),
@@ -79,11 +141,16 @@ def perform(context: Context) -> Record:
         for x in plan
     ]
     return asdict(baseline) | {
-        "arch": model.arch,
+        "arch": loaded.arch,
+        "config": loaded.config,
         "bytes": size,
         "outputs": outputs,
-        "preprocessing": asdict(view),
+        "output": kind,
+        "output_name": output_name,
+        "preprocessing": view.to_json(),
+        "preprocessing_hint": hint,
         "label_names": list(names),
-        "classes": _shown_names(context, names, outputs),
+        "classes": classes,
         "layers": layers,
+        "sizes": asdict(sizes),
     }

@@ -8,10 +8,14 @@ from cbp_compress.cli.run.folder import Record
 from cbp_compress.cli.run.torch_models import float_model, trained_model
 from cbp_compress.data.preprocessing import Floats
 from cbp_compress.data.scoring import UNREAD
+from cbp_compress.errors import CBPError
 from cbp_compress.exporters import save_cbp
 from cbp_compress.files import write_arrays
-from cbp_compress.packing.pack import with_float_weights
-from cbp_compress.training.hardware import Hardware
+from cbp_compress.packing.container import to_bytes
+from cbp_compress.packing.module_state import load_into
+from cbp_compress.packing.pack import float_note, pack_model, with_float_weights
+from cbp_compress.packing.packed_model import Metadata
+from cbp_compress.training.hardware import Hardware, example_input
 
 
 def _probe_inputs(context: Context) -> Floats:
@@ -24,20 +28,31 @@ def _probe_inputs(context: Context) -> Floats:
 
 
 def perform(context: Context) -> Record:
-    settings = context.run.settings
-    keep_as = settings.keep_as or ("float32" if settings.recipe == "paper" else "int8")
-    context.report(f"Packing, with the unconstrained layers in {keep_as}.")
-    model, cbp = trained_model(context)
-    classes = context.run.stages["load"]["classes"]
-    packed = cbp.pack(max_cfs=settings.max_cfs, keep_as=keep_as, preprocessing=context.preprocessing, classes=classes)
+    settings, loaded, view = context.run.settings, context.run.stages["load"], context.preprocessing
+    context.report(f"Packing, with the unconstrained layers in {settings.storage}.")
+    descent, metadata = trained_model(context), Metadata(view, tuple(loaded["classes"]), output=context.output)
+    model, keys = descent.model, [layer.key for layer in descent.plan]
+    tight = loaded["sizes"]["scale_type"] if settings.max_bytes else None
+    packed = pack_model(model, (example_input(view),), descent.tensors(), keys, settings.storage, metadata, (), tight)
+    if settings.max_bytes and (size := len(to_bytes(packed))) > settings.max_bytes:
+        raise CBPError(
+            f"The model came to {size:,} bytes, above --max-bytes. Run again with a limit that is a little lower."
+        )
+    note = float_note(packed)
 
     # The weights as they were packed, and BatchNorm as it was trained: the reference does not share its folding.
     with torch.no_grad():
-        for key in packed.metadata.layers:
+        for key in keys:
             model.get_parameter(key).copy_(torch.tensor(packed.tensors[key].values()))
+    if tight:  # but here that went into the weights' scales
+        load_into(model, packed)
     inputs = _probe_inputs(context)
-    logits = Hardware(torch.device("cpu")).predict(model, inputs)
-    write_arrays(context.path("reference.npz"), inputs=inputs, logits=logits)
+    cpu = Hardware(torch.device("cpu"))
+    write_arrays(
+        context.path("reference.npz"), inputs=inputs, logits=cpu.predict(cpu.place(model, example_input(view)), inputs)
+    )
     save_cbp(with_float_weights(packed, float_model(context)), context.path("float.bin"))
     save_cbp(packed, context.path("packed.bin"))
-    return {"keep_as": keep_as, "bytes": context.path("packed.bin").stat().st_size}
+    if note:
+        context.report(note)
+    return {"keep_as": settings.storage, "bytes": context.path("packed.bin").stat().st_size}

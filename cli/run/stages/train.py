@@ -1,4 +1,4 @@
-"""Stage 2: settle the budget, synthesise images if there are none, and train."""
+"""Stage 2: settle the budget, synthesise images if there are none, fit, and train."""
 
 import math
 import signal
@@ -13,20 +13,28 @@ from torch import nn
 
 from cbp_compress.cli.run.context import Context
 from cbp_compress.cli.run.folder import Record, read_json, write_json
-from cbp_compress.cli.run.torch_models import float_model, job_for
+from cbp_compress.cli.run.synthetic import make_images
+from cbp_compress.cli.run.torch_models import float_model, job_for, predictor
 from cbp_compress.cli.show.command_lines import duration
-from cbp_compress.data.batches import Batches
+from cbp_compress.data.batches import AUGMENTATIONS, SMALL, Batches
 from cbp_compress.data.images import ArrayImages, Images
-from cbp_compress.errors import InputError, Interrupted
-from cbp_compress.files import write_arrays
-from cbp_compress.method.recipes import PAPER_NETWORKS
-from cbp_compress.progress import Progress, silent
+from cbp_compress.data.symmetry import safe_augmentations
+from cbp_compress.errors import InputError
+from cbp_compress.method.pace import Pace
+from cbp_compress.method.recipes import PAPER_NETWORKS, Recipe
+from cbp_compress.packing.sizes import Sizes
+from cbp_compress.progress import silent
 from cbp_compress.ranks import is_leader
-from cbp_compress.training.budget import measure_costs, steps_within
+from cbp_compress.training.budget import fit_effort
+from cbp_compress.training.choice import room, widths_of
+from cbp_compress.training.clock import Clock
+from cbp_compress.training.compression import Compression
+from cbp_compress.training.feeds import ImageFeed
 from cbp_compress.training.hardware import example_input
 from cbp_compress.training.history import HISTOGRAM_RANGE
-from cbp_compress.training.synthesis import Synthesis, synthesise
-from cbp_compress.training.trainer import SAVE_EVERY, Trainer, read_state
+from cbp_compress.training.synthesis import Synthesis
+from cbp_compress.training.trainer import Job
+from cbp_compress.units import parse_steps
 
 FAST_EPOCHS, FAST_SECONDS, PAPER_EPOCHS = 10, 1800.0, 1000
 _UNLIMITED = 10**8
@@ -50,116 +58,148 @@ def _stop_requests() -> Iterator[Callable[[], bool]]:
             signal.signal(number, handler)
 
 
-def _batches(context: Context, images: Images) -> tuple[Batches, list[str]]:
-    settings, recipe, ranks = context.run.settings, job_for(context, 1).recipe, context.hardware.ranks
+def _batch_size(context: Context, recipe: Recipe, earlier: Record) -> int:
+    """On large images a CPU does best with many small steps."""
+    hardware, size = context.hardware, recipe.batch_size
+    if not recipe.is_paper and context.preprocessing.size > SMALL:
+        size = 8 if hardware.device.type == "cpu" and hardware.ranks == 1 and not earlier else 32
+    size = context.run.settings.batch_size or earlier.get("batch_size", size)
+    if size % hardware.ranks or size < 2 * hardware.ranks:
+        raise InputError(f"A batch of {size} does not split over {hardware.ranks} ranks. Change --batch-size.")
+    return size
+
+
+def _batches(context: Context, images: Images, recipe: Recipe, size: int) -> tuple[Batches, list[str]]:
+    settings, view = context.run.settings, context.preprocessing
     if recipe.is_paper and images.labels is None:
         raise InputError("The paper's recipe learns from labels. Give labelled --data, or use --recipe fast.")
-    if recipe.batch_size % ranks or recipe.batch_size < 2 * ranks:
-        raise InputError(f"A batch of {recipe.batch_size} does not split over {ranks} ranks. Change --batch-size.")
+    unwanted = {
+        "flip": settings.flip is False,
+        "colour": view.size <= SMALL or (not recipe.is_paper and bool(settings.data)),
+    }
+    kinds = tuple(kind for kind in AUGMENTATIONS if not unwanted.get(kind))
     batches = Batches(
-        images, context.preprocessing, recipe.batch_size, settings.seed, settings.augment, workers=settings.workers
+        images,
+        view,
+        size,
+        settings.seed,
+        settings.augment,
+        workers=settings.workers,
+        kinds=kinds,
+        least_area=recipe.least_area,
     )
     return batches.cached(context.report if settings.data else silent)
 
 
-def _plan(context: Context, model: nn.Module, batches: Batches, began: float) -> Record:
-    """Any budget as a step count. Only the paper's recipe by epochs watches where they end."""
-    settings, synthetic = context.run.settings, context.run.settings.data is None
-    per_epoch = len(batches.images) / batches.size
+def _checked_kinds(context: Context, model: nn.Module, batches: Batches, recipe: Recipe) -> tuple[str, ...]:
+    settings = context.run.settings
+    if not (settings.data and settings.augment):
+        return batches.kinds
+    doubted = tuple(
+        kind for kind in (("flip",) if recipe.is_paper else AUGMENTATIONS) if kind != "flip" or not settings.flip
+    )
+    kinds, note = safe_augmentations(predictor(context, model, context.preprocessing, context.output), batches, doubted)
+    context.report(note)
+    return context.gather(kinds)[0]
+
+
+def _budget(context: Context, job: Job, feed: ImageFeed, began: float) -> tuple[Job, Clock | None]:
+    """Only the paper's recipe by epochs watches where they end."""
+    settings, per_epoch = context.run.settings, feed.count / feed.size
     if settings.steps:
-        return {"steps": settings.steps, "epoch_steps": None}
-    if settings.epochs and synthetic:
+        return replace(job, pace=Pace(*parse_steps(str(settings.steps)))), None
+    if settings.epochs and not settings.data:
         raise InputError("Without data there are no epochs to count. Give --time or --steps.")
-    if settings.recipe == "paper" and not settings.time:
-        epoch_steps = math.ceil(per_epoch)
-        return {"steps": math.ceil((settings.epochs or PAPER_EPOCHS) * epoch_steps), "epoch_steps": epoch_steps}
+    if job.recipe.is_paper and not settings.time:
+        steps = math.ceil((settings.epochs or PAPER_EPOCHS) * math.ceil(per_epoch))
+        return replace(job, recipe=replace(job.recipe, epoch_steps=math.ceil(per_epoch)), pace=Pace(steps)), None
     if settings.epochs:
-        return {"steps": math.ceil(settings.epochs * per_epoch), "epoch_steps": None}
-
-    seconds = settings.time or FAST_SECONDS
-    job = job_for(context, _UNLIMITED if settings.time or synthetic else math.ceil(FAST_EPOCHS * per_epoch))
-    context.report("Timing a few steps to plan the run.")
-    costs = measure_costs(model, batches, job, context.hardware, seconds, context.path(".trial.pt"), synthetic)
-    spent = context.hardware.gather(time.monotonic() - began)[0]
-    steps = steps_within(seconds - spent, costs, job, batches)
-    return {"steps": steps, "epoch_steps": None, "seconds": spent + costs.total(replace(job, steps=steps), batches)}
+        return replace(job, pace=Pace(math.ceil(settings.epochs * per_epoch))), None
+    most = _UNLIMITED if settings.time or not settings.data else math.ceil(FAST_EPOCHS * per_epoch)
+    return job, Clock(settings.time or FAST_SECONDS, most, began)
 
 
-def _announce(context: Context, plan: Record, batches: Batches, synthesis: Synthesis | None) -> None:
-    settings, steps = context.run.settings, plan["steps"]
-    work = f"{steps} steps of {batches.size}"
-    if synthesis:
-        work = f"synthesise {synthesis.images} images, then {work}"
-    else:
-        work += f" ({steps * batches.size / len(batches.images):.3g} epochs)"
-    estimate = f" About {duration(plan['seconds'])}; --steps {steps} repeats it." if "seconds" in plan else ""
-    context.report(f"Plan: {work}, {settings.scheme}, recipe {settings.recipe}, on {context.hardware}.{estimate}")
+def _compression(context: Context, model: nn.Module, job: Job, clock: Clock | None, effort: int | None) -> Compression:
+    settings, loaded = context.run.settings, context.run.stages["load"]
+    sizes, limit = Sizes(**loaded["sizes"]) if "sizes" in loaded else None, None
+    if sizes and settings.max_bytes:
+        limit = room(
+            model, widths_of(job.plan, settings.scheme), sizes, settings.max_bytes, settings.activations == "int8"
+        )
+    return Compression(model, job, context.hardware, sizes, settings.scheme, limit, effort, clock, context.report)
+
+
+def _announce(context: Context, compression: Compression, feed: ImageFeed, synthesis: Synthesis | None) -> None:
+    settings, clock = context.run.settings, compression.clock
+    work = [f"synthesise {synthesis.images} images"] if synthesis else []
+    work += [f"fit to {compression.effort} images"] if compression.effort else []
+    work += [
+        f"steps of {feed.size} for up to {duration(clock.seconds)} in all"
+        if clock
+        else f"{compression.job.pace.steps} steps of {feed.size}"
+    ]
+    scheme = f"{settings.scheme} or wider" if settings.max_bytes else settings.scheme
+    context.report(f"Plan: {', then '.join(work)}; {scheme}, recipe {settings.recipe}, on {context.hardware}.")
     if settings.recipe == "paper" and context.run.stages["load"]["arch"] not in PAPER_NETWORKS:
         context.report("The paper has no hyperparameters for this network: using those of its ResNet-18.")
 
 
-def _synthesise(context: Context, model: nn.Module, plan: Synthesis, stop: Callable[[], bool]) -> None:
-    """Each batch has a seed of its own, so the work is shared among ranks and resumed without a trace."""
-    hardware, path, saved_at = context.hardware, context.path("synthetic.npz"), time.monotonic()
-    made = list(context.arrays(path.name)["pixels"]) if path.exists() else []
-    ticks = len(made) // plan.batch_size * plan.iterations
-
-    def tick() -> bool:
-        nonlocal ticks
-        ticks += hardware.ranks
-        total = plan.batches * plan.iterations
-        context.report(Progress("Synthesising images", min(ticks, total), total))
-        return stop()
-
-    while len(made) < plan.images:
-        seed = (context.run.settings.seed, len(made) // plan.batch_size + hardware.rank)
-        parts = hardware.gather((synthesise(model, context.preprocessing, plan, hardware, seed, tick), stop()))
-        stopping = any(asked for _, asked in parts)
-        if not stopping:  # else they are half made
-            made = [*made, *(image for pixels, _ in parts for image in pixels)][: plan.images]
-        if is_leader() and made and (stopping or len(made) == plan.images or time.monotonic() - saved_at > SAVE_EVERY):
-            write_arrays(path, pixels=np.stack(made), held_out=plan.held_out)
-            saved_at = time.monotonic()
-        if stopping:
-            raise Interrupted(
-                f"Stopped and saved at {len(made)} of {plan.images} images. Run the same command to go on."
-            )
-    hardware.gather(None)  # the others read what the leader wrote
-
-
 def perform(context: Context) -> Record:
-    began, hardware, view = time.monotonic(), context.hardware, context.preprocessing
-    model, synthetic = hardware.place(float_model(context), example_input(view)), context.run.settings.data is None
+    began, hardware, view, settings = time.monotonic(), context.hardware, context.preprocessing, context.run.settings
+    model = hardware.place(float_model(context), example_input(view))
+    job, plan_path, state_path = job_for(context, model), context.path("plan.json"), context.path("training.pt")
+    earlier = read_json(plan_path) if hardware.gather(plan_path.exists() and context.run.has_training)[0] else {}
+    size = _batch_size(context, job.recipe, earlier)
     # Until there are synthetic images, noise stands in for them in the timing.
-    noise = np.random.default_rng(0).integers(256, size=(64, view.size, view.size, view.channels), dtype=np.uint8)
-    batches, unreadable = _batches(context, ArrayImages(noise, None) if synthetic else context.splits.train)
+    noise = np.random.default_rng(0).integers(256, size=(32, *view.shape[1:], view.channels), dtype=np.uint8)
+    batches, unreadable = _batches(
+        context, context.splits.train if settings.data else ArrayImages(noise, None), job.recipe, size
+    )
     for message in unreadable:
         context.report(f"{message} It is left out.")
+    kinds = (
+        tuple(earlier["augmentations"])
+        if "augmentations" in earlier
+        else _checked_kinds(context, model, batches, job.recipe)
+    )
+    feed = ImageFeed(replace(batches, kinds=kinds), hardware, job.recipe.distils)
+    per_class = 0 if context.output == "sigmoids" else feed.count / context.run.stages["load"]["outputs"]
+    job = replace(job, recipe=job.recipe.for_data(per_class))
 
-    plan_path, state_path = context.path("plan.json"), context.path("training.pt")
-    planned = hardware.gather(plan_path.exists() and context.run.has_training)[0]
-    plan = read_json(plan_path) if planned else _plan(context, model, batches, began)
-    if is_leader():
-        write_json(plan_path, plan)
-    synthesis = Synthesis.for_training(plan["steps"] * batches.size, view) if synthetic else None
-    _announce(context, plan, batches, synthesis)
+    job, clock = _budget(context, job, feed, began)
+    compression = _compression(context, model, job, clock, earlier.get("effort", settings.fit))
+    resuming = hardware.gather(state_path.exists())[0]
+    if not resuming:
+        compression.plan(feed, lambda effort: 0 if settings.data else Synthesis.for_effort(effort, view).work)
+    effort = compression.effort or 0
+    if is_leader() and not resuming:
+        write_json(plan_path, {"effort": effort, "batch_size": size, "augmentations": kinds})
+    synthesis = None if settings.data or resuming else Synthesis.for_effort(effort, view)
+    _announce(context, compression, feed, synthesis)
 
     with _stop_requests() as stop:
         if synthesis:
-            _synthesise(context, model, synthesis, stop)
-            batches, _ = _batches(context, context.splits.train)
-        saved = read_state(state_path) if state_path.exists() else None
-        trainer = Trainer(model, batches, job_for(context, plan["steps"], plan["epoch_steps"]), hardware, saved)
-        if saved:
-            context.report(f"Resuming at step {trainer.done} of {plan['steps']}.")
-        del saved
-        trainer.run(state_path, context.report, stop)
+            make_images(context, model, synthesis, stop)
+        if not settings.data:
+            feed = ImageFeed(_batches(context, context.splits.train, job.recipe, size)[0], hardware)
+        trainer = compression.trainer(feed, state_path, stop)
+        trainer.run(state_path, context.report, stop, clock)
+    pace, usual = trainer.cbp.pace, 0 if job.recipe.is_paper else fit_effort(trainer.cbp.pace.planned * size)
+    repeat = f"--steps {pace}" + (f" --fit {effort}" if effort != usual else "")
+    if clock:
+        context.report(f"Took {pace.steps} steps ({pace.steps * size / feed.count:.3g} epochs); {repeat} repeats it.")
     return {
-        "steps": plan["steps"],
-        "batch_size": batches.size,
-        "synthetic_images": synthesis.images if synthesis else 0,
+        "steps": pace.steps,
+        "batch_size": size,
+        "repeat": repeat,
+        "fit": effort,
+        "images": feed.count,
+        "synthetic_images": 0 if settings.data else len(context.splits.train) + len(context.splits.val),
+        "augmentations": list(kinds),
         "hardware": str(hardware),
         "unreadable": sorted({*unreadable, *trainer.unreadable}),
+        "held_out": trainer.held_out,
+        "choice": trainer.notes.get("choice", {}),
         "histogram_range": HISTOGRAM_RANGE,
         "history": [asdict(point) for point in trainer.history],
     }

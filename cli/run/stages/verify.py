@@ -11,12 +11,18 @@ from cbp_compress.ranks import is_leader
 
 
 def perform(context: Context) -> Record:
-    model, cbp = trained_model(context)
-    cfs, size = cbp.verify(), save_weights(context, model, "trained.pt")
+    descent = trained_model(context)
+    model, cfs, size = descent.model, descent.verify(), save_weights(context, descent.model, "trained.pt")
+    changing = cfs.changing if descent.marks else None
     context.report(f"CFS {cfs.cfs:.3g}, relative {cfs.relative_cfs:.3g}.")
+    weights = sum(layer.weights for layer in cfs.layers)
+    if changing is not None and weights:
+        context.report(f"{changing:,} of {weights:,} weights changed level in the last tenth of the run.")
     # Synthetic images did not exist when load measured the float model.
     models = {"trained": model} | ({} if context.run.settings.data else {"float": float_model(context)})
-    best = best_classes(context, models, context.splits.val, context.preprocessing)
+    best = best_classes(context, models, context.splits.val, context.preprocessing, context.output)
     if is_leader():
         write_arrays(context.path("trained-classes.npz"), **best)
-    return asdict(cfs) | asdict(score(best["trained"], context.splits.val.labels)) | {"bytes": size}
+    return (
+        asdict(cfs) | asdict(score(best["trained"], context.splits.val.labels)) | {"bytes": size, "changing": changing}
+    )

@@ -2,13 +2,9 @@
 #define _POSIX_C_SOURCE 200809L
 #include "../internal.h"
 
-static void run_job(const step *s, int job, float *scratch) {
-    (s->kind == CONVOLVE ? cbp_convolve : s->kind == LINEAR ? cbp_linear : cbp_channels)(s, job, scratch);
-}
-
 static void run_alone(cbp_model *m) {
     for (const step *s = m->steps; s < m->steps + m->step_count; s++)
-        for (int job = 0; job < s->jobs; job++) run_job(s, job, m->scratch[0]);
+        for (int job = 0; job < s->jobs; job++) s->run(s, job, m->scratch[0]);
 }
 
 #ifdef CBP_NO_THREADS
@@ -67,7 +63,7 @@ static void run_together(cbp_model *m, int thread) {
             int owner = (thread + i) % m->threads;
             int first = share(s->jobs, owner, m->threads), end = share(s->jobs, owner + 1, m->threads);
             for (int job; (job = first + atomic_fetch_add(&m->pool->taken[owner].jobs, 1)) < end;)
-                run_job(s, job, m->scratch[thread]);
+                s->run(s, job, m->scratch[thread]);
         }
         meet(m);
     }

@@ -2,9 +2,11 @@
 #include <stdlib.h>
 
 #include "../internal.h"
-#include "../kernels/vec.h"
 
-static size_t floats_in(const activation *a) { return ROUND_UP((size_t)a->c * a->plane, ALIGN); }
+static size_t floats_in(const activation *a) {
+    const size_t count = (size_t)a->c * (a->step ? a->h * a->w : a->plane);
+    return ROUND_UP(a->step && !a->wide ? CEIL_DIV(count, sizeof(float)) : count, ALIGN);
+}
 
 static int larger_first(const void *left, const void *right) {
     const activation *a = *(activation *const *)left, *b = *(activation *const *)right;
@@ -19,11 +21,12 @@ static activation **find_homes(cbp_model *m) {
         step *s = &m->steps[i];
         s->in->dies = s->out->dies = i;
         if (s->residual) s->residual->dies = i;
+        if (s->gate) s->gate->dies = i;
     }
-    m->output->dies = m->step_count;
+    for (size_t i = 0; i < m->output_count; i++) m->outputs[i]->dies = m->step_count;
     for (int i = 0; i < m->step_count; i++) {
         step *s = &m->steps[i];
-        if (s->residual && s->residual != s->in && home[s->residual - all]->dies == i) {
+        if (s->residual && s->residual != s->in && !s->out->wide && home[s->residual - all]->dies == i) {
             home[s->out - all] = home[s->residual - all];
             home[s->out - all]->dies = s->out->dies;
         }
@@ -57,26 +60,33 @@ static size_t place(cbp_model *m, activation **home, size_t margin) {
 
 /* A convolution loads whole vectors around its input, and masks the lanes that lie outside.
  * Those lanes must be in the arena, and where no other thread writes. */
-static size_t overreach(const step *s) {
-    int64_t most = 0, past_channel = (int64_t)s->vectors * LANES - (int64_t)s->channel_step;
+static size_t overreach(const step *s, int lanes) {
+    int64_t most = 0, past_channel = (int64_t)s->vectors * lanes - (int64_t)s->channel_step;
     for (int tap = 0; tap < s->tap_count; tap++)
         most = MAX(most, MAX(-(int64_t)s->taps[tap], MAX(s->taps[tap], 0) + past_channel));
     return (size_t)most;
 }
 
+static void point_at_data(step *s) {
+    const activation *other = s->gate ? s->gate : s->residual;
+    s->op.in.data = (uint8_t *)s->in->data, s->op.out.data = (uint8_t *)s->out->data;
+    s->op.other.data = other ? (uint8_t *)other->data : NULL;
+}
+
 void cbp_plan(cbp_model *m) {
-    size_t scratch = 0, margin = ALIGN;
-    for (step *s = m->steps; s < m->steps + m->step_count; s++) {
-        size_t (*plan)(step *, int) = s->kind == LINEAR ? cbp_plan_linear : cbp_plan_channels;
-        size_t needed = (s->kind == CONVOLVE ? cbp_plan_convolve : plan)(s, m->threads);
+    size_t scratch = m->int8 ? cbp_quantize(m) : 0, margin = ALIGN;
+    for (step *s = m->steps; !m->int8 && s < m->steps + m->step_count; s++) {
+        if (s->tensor) cbp_load_weights(m, s);
+        size_t needed = m->floats->plan(s, m->threads);
         scratch = MAX(scratch, needed);
-        margin = MAX(margin, overreach(s));
+        margin = MAX(margin, overreach(s, m->floats->lanes));
     }
     supported(m, scratch <= MAX_FLOATS && margin <= MAX_FLOATS);
     margin = ROUND_UP(margin, ALIGN);
 
     activation **home = find_homes(m);
-    float *arena = cbp_allocate(m, margin + place(m, home, margin), sizeof(float));
-    for (int i = 0; i < m->activation_count; i++) m->activations[i].data = arena + margin + home[i]->offset;
+    m->arena = cbp_allocate(m, m->arena_floats = margin + place(m, home, margin), sizeof(float));
+    for (int i = 0; i < m->activation_count; i++) m->activations[i].data = m->arena + margin + home[i]->offset;
+    for (int i = 0; i < m->step_count; i++) point_at_data(&m->steps[i]);
     for (int thread = 0; thread < m->threads; thread++) m->scratch[thread] = cbp_allocate(m, scratch, sizeof(float));
 }

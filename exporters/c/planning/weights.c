@@ -1,29 +1,11 @@
-/* Takes weights from the file into the order in which the kernels read them, without widening them. */
+/* Takes weights from the file into the order in which the float kernels read them, without widening them. */
 #include <math.h>
 #include <string.h>
 
 #include "../internal.h"
 
-static int code_at(cbp_model *m, const tensor *t, int64_t index) {
-    int64_t bit = index * t->bits;
-    const uint8_t *byte = t->data + bit / 8;
-    int pair = byte[0] | (bit % 8 + t->bits > 8 ? byte[1] << 8 : 0);
-    int code = pair >> bit % 8 & ((1 << t->bits) - 1);
-    intact(m, code < t->level_count);
-    return code;
-}
-
-static float from_half(int half) {
-    int exponent = half >> 10 & 31, fraction = half & 1023;
-    float size = exponent ? ldexpf((float)(fraction + 1024), exponent - 25) : ldexpf((float)fraction, -24);
-    if (exponent == 31) size = fraction ? NAN : INFINITY;
-    return half >> 15 ? -size : size;
-}
-
-float cbp_tensor_value(cbp_model *m, const tensor *t, int64_t index) {
-    supported(m, (t->encoding == FLOAT32 || t->encoding == FLOAT16) && index < t->count);
-    if (t->encoding == FLOAT32) return cbp_float_at(t->data, (size_t)index);
-    return from_half((int)cbp_little_endian(t->data + 2 * index, 2));
+static int64_t weight_at(const step *s, const weights *w, int output, int k) {
+    return s->transposed ? cbp_weight_index(s, output, k) : (int64_t)output * w->depth + k;
 }
 
 enum { MAX_RUNS = 512 };
@@ -55,7 +37,7 @@ static bool find_patterns(weights *w, uint8_t byte_of[MAX_RUNS]) {
 }
 
 /* Binary weights go 5 to a byte, ternary 3, and the shift schemes 2. A single one always fits. */
-static void load_words(cbp_model *m, weights *w, const tensor *t) {
+static void load_words(cbp_model *m, const step *s, weights *w, const tensor *t) {
     uint8_t byte_of[MAX_RUNS];
     w->level_count = t->level_count;
     memcpy(w->levels, t->levels, sizeof w->levels);
@@ -72,26 +54,25 @@ static void load_words(cbp_model *m, weights *w, const tensor *t) {
         for (int k = 0, table = 0; k < w->depth; table++) {
             int run = 0;
             for (int row = 0; row < w->rows; row++, k++)
-                run = run * w->level_count + (k < w->depth ? code_at(m, t, (int64_t)output * w->depth + k) : 0);
+                run = run * w->level_count + (k < w->depth ? cbp_tensor_code(m, t, weight_at(s, w, output, k)) : 0);
             words[(size_t)(table / TABLES) * w->outputs] |= (uint64_t)byte_of[run] << 8 * (table % TABLES);
         }
     }
 }
 
-/* The tensor's scales go into the step's, so the kernels sum bare levels. */
-void cbp_load_weights(cbp_model *m, step *s, const tensor *t, int groups) {
+void cbp_load_weights(cbp_model *m, step *s) {
+    const tensor *t = s->tensor;
     weights *w = &s->weights;
-    supported(m, t->count > 0 && t->count <= MAX_FLOATS);
-    *w = (weights){.groups = groups, .outputs = (int)(t->shape[0] / groups), .depth = (int)(t->count / t->shape[0])};
-    for (int output = 0; output < t->shape[0] && t->scale_count; output++)
-        s->scale[output] = cbp_float_at(t->scales, t->scale_count > 1 ? output : 0);
-
-    if (t->encoding == CODES) {
-        load_words(m, w, t);
-    } else if (t->encoding == INT8) {
-        w->bytes = memcpy(cbp_allocate(m, (size_t)t->count, 1), t->data, (size_t)t->count);
-    } else {
-        w->floats = cbp_allocate(m, (size_t)t->count, sizeof(float));
-        for (int64_t i = 0; i < t->count; i++) w->floats[i] = cbp_tensor_value(m, t, i);
+    *w = (weights){.groups = s->groups, .outputs = s->out->c / s->groups, .depth = (int)(t->count / s->out->c)};
+    if (t->level_count) {
+        load_words(m, s, w, t);
+        return;
     }
+    if (t->encoding == INT8) w->bytes = cbp_allocate(m, (size_t)t->count, 1);
+    else w->floats = cbp_allocate(m, (size_t)t->count, sizeof(float));
+    for (int output = 0, i = 0; output < s->out->c; output++)
+        for (int k = 0; k < w->depth; k++, i++) {
+            if (w->bytes) w->bytes[i] = (int8_t)t->data[weight_at(s, w, output, k)];
+            else w->floats[i] = cbp_tensor_value(m, t, weight_at(s, w, output, k));
+        }
 }

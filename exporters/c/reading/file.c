@@ -4,12 +4,13 @@
 
 #include "../internal.h"
 
-enum { HEADER_SIZE = 32, VERSION = 1, BLOB_ALIGNMENT = 64 };
+enum { HEADER_SIZE = 32, VERSION = 2 };
 
 typedef struct {
     cbp_model *m;
     const uint8_t *file;
     uint64_t at, end;
+    int version;
 } cursor;
 
 uint64_t cbp_little_endian(const uint8_t *bytes, int size) {
@@ -48,14 +49,18 @@ static list array(cursor *c, int item_size) {
     return (list){take(c, count * item_size), count};
 }
 
+static uint64_t aligned(uint64_t size, int version) { return ROUND_UP(size, version == 1 ? 64 : 4); }
+
 static void read_tensor(cursor *index, cursor *data, tensor *t) {
-    static const int bits_of[] = {32, 16, 8, 0, 64, 32, 8, 64};
+    static const int bits_of[] = {32, 16, 8, 0, 64, 32, 8, 64, 0};
+    const int version = index->version;
     cbp_model *m = index->m;
     array(index, 1); /* its name */
     uint32_t kind = number(index, 1);
     list shape = array(index, 4), levels = array(index, 4);
-    intact(m, kind <= FLOAT64 && shape.count <= MAX_RANK);
-    intact(m, kind == CODES ? levels.count >= 2 && levels.count <= MAX_LEVELS : levels.count == 0);
+    intact(m, kind <= (version == 1 ? FLOAT64 : DIGITS) && shape.count <= MAX_RANK);
+    if (kind == DIGITS) intact(m, levels.count == 3 || levels.count == 5);
+    else intact(m, kind == CODES ? levels.count >= 2 && levels.count <= (version == 1 ? 8 : MAX_LEVELS) : levels.count == 0);
     *t = (tensor){.encoding = kind, .rank = (int)shape.count, .level_count = (int)levels.count, .count = 1};
     for (int axis = 0; axis < t->rank; axis++) {
         t->shape[axis] = (int64_t)cbp_little_endian(shape.at + 4 * axis, 4);
@@ -66,13 +71,17 @@ static void read_tensor(cursor *index, cursor *data, tensor *t) {
         t->levels[i] = cbp_float_at(levels.at, i);
         intact(m, isfinite(t->levels[i]));
     }
-    t->bits = kind != CODES ? bits_of[kind] : 1 + (t->level_count > 2) + (t->level_count > 4);
+    t->bits = kind != CODES ? bits_of[kind] : 1 + (t->level_count > 2) + (t->level_count > 4) + (t->level_count > 8);
     t->scale_count = number(index, 4);
+    const uint32_t scale_type = version > 1 ? number(index, 1) : FLOAT32;
+    intact(m, scale_type <= FLOAT16);
+    t->half_scales = scale_type == FLOAT16;
     bool scaled = t->rank > 0 && t->count > 0 && (t->scale_count == 1 || t->scale_count == t->shape[0]);
-    intact(m, kind == CODES || kind == INT8 ? scaled : t->scale_count == 0);
-    t->scales = take(data, ROUND_UP(4 * t->scale_count, BLOB_ALIGNMENT));
-    t->data = take(data, ROUND_UP(CEIL_DIV(t->count * t->bits, 8), BLOB_ALIGNMENT));
-    for (int64_t i = 0; i < t->scale_count; i++) intact(m, isfinite(cbp_float_at(t->scales, (size_t)i)));
+    intact(m, levels.count || kind == INT8 ? scaled : t->scale_count == 0);
+    t->scales = take(data, aligned((t->half_scales ? 2 : 4) * t->scale_count, version));
+    const int64_t digits = t->level_count == 3 ? CEIL_DIV(t->count, 5) : 3 * CEIL_DIV(t->count, 10);
+    t->data = take(data, aligned(kind == DIGITS ? digits : CEIL_DIV(t->count * t->bits, 8), version));
+    for (int64_t i = 0; i < t->scale_count; i++) intact(m, isfinite(cbp_tensor_scale(t, i)));
 }
 
 static void read_node(cursor *index, node *n, int *value_count) {
@@ -102,7 +111,7 @@ uint64_t cbp_check_header(const uint8_t *file, size_t size, cbp_status *status) 
     *status = CBP_ERROR_DAMAGED;
     if (size < HEADER_SIZE || memcmp(file, "\211CBP\r\n\032\n", 8) != 0) return 0;
     uint64_t version = cbp_little_endian(file + 8, 4);
-    if (version) *status = version == VERSION ? CBP_OK : CBP_ERROR_VERSION;
+    if (version) *status = version <= VERSION ? CBP_OK : CBP_ERROR_VERSION;
     return cbp_little_endian(file + 16, 8);
 }
 
@@ -112,23 +121,38 @@ graph cbp_read(cbp_model *m, const uint8_t *file, size_t size) {
     if (status) cbp_fail(m, status);
     intact(m, declared == size && crc32(file + 16, size - 16) == cbp_little_endian(file + 12, 4));
     uint64_t index_end = HEADER_SIZE + cbp_little_endian(file + 24, 4);
-    uint64_t data_start = ROUND_UP(index_end + cbp_little_endian(file + 28, 4), BLOB_ALIGNMENT);
+    const int version = file[8];
+    uint64_t data_start = aligned(index_end + cbp_little_endian(file + 28, 4), version);
     intact(m, data_start <= size);
-    cursor index = {m, file, HEADER_SIZE, index_end}, data = {m, file, data_start, size};
+    cursor index = {m, file, HEADER_SIZE, index_end, version}, data = {m, file, data_start, size, version};
 
-    graph g;
+    graph g = {.input_count = 1};
+    if (version > 1) {
+        list types = array(&index, 1);
+        intact(m, types.count > 0 && types.at[0] <= DIGITS);
+        g.input_count = (int)types.count, g.input_type = types.at[0];
+    }
     g.input_shape = array(&index, 4);
+    for (int i = 1; i < g.input_count; i++) array(&index, 4);
     g.outputs = array(&index, 2);
     g.tensor_count = (int)number(&index, 2);
     g.node_count = (int)number(&index, 2);
     intact(m, (uint64_t)g.tensor_count + g.node_count <= index.end - index.at);
-    g.value_count = FIRST_TENSOR + g.tensor_count;
+    g.value_count = INPUT_VALUE + g.input_count + g.tensor_count;
     g.tensors = cbp_allocate(m, g.tensor_count, sizeof(tensor));
     g.nodes = cbp_allocate(m, g.node_count, sizeof(node));
     for (int i = 0; i < g.tensor_count; i++) read_tensor(&index, &data, &g.tensors[i]);
     for (int i = 0; i < g.node_count; i++) read_node(&index, &g.nodes[i], &g.value_count);
     for (size_t i = 0; i < g.outputs.count; i++)
         intact(m, (int)cbp_little_endian(g.outputs.at + 2 * i, 2) < g.value_count);
+    if (version > 1) {
+        number(&index, 1); /* whether it was tightened */
+        g.ranges = array(&index, RANGE_SIZE);
+    }
+    for (const uint8_t *at = g.ranges.at; g.ranges.count && at < g.ranges.at + RANGE_SIZE * g.ranges.count; at += RANGE_SIZE) {
+        const float low = cbp_float_at(at + 2, 0), high = cbp_float_at(at + 2, 1);
+        intact(m, (int)cbp_little_endian(at, 2) < g.value_count && isfinite(low) && isfinite(high) && low <= high);
+    }
     intact(m, index.at == index.end && data.at == data.end);
     return g;
 }

@@ -69,7 +69,7 @@ static void finish_pixels(const tile *t, int channel) {
         }
 }
 
-void cbp_convolve(const step *s, int job, float *scratch) {
+void cbp_convolve(const step *s, int job, void *scratch) {
     const weights *w = &s->weights;
     int number = job / s->parts, part = job % s->parts, first_vector = share(s->vectors, number, s->tiles);
     tile t = {s, first_vector * LANES, share(s->vectors, number + 1, s->tiles) - first_vector, .count = w->outputs};

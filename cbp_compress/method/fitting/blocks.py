@@ -8,8 +8,9 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from cbp_compress.method.layer_plan import CONVOLUTIONS
-from cbp_compress.packing.evaluation import try_model
+from cbp_compress.method.layer_plan import LAYERS
+from cbp_compress.packing.evaluation import Inputs, try_model
+from cbp_compress.packing.module_state import batch_norms
 
 _MOST_LAYERS = 8  # an Inception module has 6, and a stage of blocks has more
 
@@ -19,7 +20,7 @@ def _is_stack(module: nn.Module) -> bool:
 
 
 def _layer_count(module: nn.Module) -> int:
-    return sum(isinstance(inner, (*CONVOLUTIONS, nn.Linear)) for inner in module.modules())
+    return sum(isinstance(inner, LAYERS) for inner in module.modules())
 
 
 def _candidates(parent: nn.Module, prefix: str = "") -> Iterator[str]:
@@ -52,19 +53,30 @@ def hooked(model: nn.Module, names: Sequence[str], hook: Callable[..., None]) ->
             handle.remove()
 
 
-def find_blocks(model: nn.Module, example: Tensor) -> list[str]:
+def find_blocks(model: nn.Module, example: Tensor | Inputs, with_first: bool = False) -> list[str]:
     """The blocks that run once and give one tensor, which nothing changes afterwards. The first and
-    last are left out: the first layer is not constrained, and the logits have a loss of their own."""
+    last are left out: the first layer is not constrained, and the output has a loss of its own."""
     outputs: list[tuple[str, Any, int]] = []
+    candidates, runs = list(_candidates(model)), Counter[str]()
 
     def keep(name: str, module: nn.Module, inputs: Any, output: Any) -> None:
-        outputs.append((name, output, getattr(output, "_version", 0)))
+        runs[name] += 1
+        # A bare layer's mean is of no account where a BatchNorm follows, so the block ends after that.
+        if (
+            name in norms
+            and outputs
+            and inputs[0] is outputs[-1][1]
+            and isinstance(model.get_submodule(outputs[-1][0]), LAYERS)
+        ):
+            outputs[-1] = name, output, output._version
+        elif name in candidates:
+            outputs.append((name, output, getattr(output, "_version", 0)))
 
-    with hooked(model, list(_candidates(model)), keep):
+    norms = batch_norms(model)
+    with hooked(model, list(dict.fromkeys([*candidates, *norms])), keep):
         try_model(model, example)
-    runs = Counter(name for name, _, _ in outputs)
     return [
         name
-        for name, output, version in outputs[1:-1]
-        if runs[name] == 1 and isinstance(output, Tensor) and output._version == version
+        for name, output, version in outputs[not with_first : -1]
+        if runs[name] == 1 and isinstance(output, Tensor) and output.is_floating_point() and output._version == version
     ]

@@ -24,7 +24,7 @@ static void sum_by_tables(const weights *w, const float *x, int first, int count
             for (int p = 0; p < w->pattern_count; p++) {
                 float sum = 0;
                 for (int r = 0; r < w->rows && k + r < w->depth; r++) sum += w->patterns[p][r] * x[k + r];
-                for (int level = 0; level < MAX_LEVELS; level++) tables[table][p << 4 | level] = w->levels[level] * sum;
+                for (int level = 0; level < w->level_count; level++) tables[table][p << 4 | level] = w->levels[level] * sum;
             }
         const uint64_t *words = w->words + (size_t)block * w->outputs + first;
         for (int o = 0; o < count; o++) {
@@ -35,7 +35,8 @@ static void sum_by_tables(const weights *w, const float *x, int first, int count
     }
 }
 
-void cbp_linear(const step *s, int job, float *scratch) {
+void cbp_linear(const step *s, int job, void *memory) {
+    float *scratch = memory;
     const weights *w = &s->weights;
     int first = share(w->outputs, job, s->jobs), end = share(w->outputs, job + 1, s->jobs);
     if (w->words) sum_by_tables(w, s->in->data, first, end - first, scratch);

@@ -1,7 +1,7 @@
 /* The steps without weights. Each works on one output channel at a time. */
 #include <math.h>
 
-#include "../internal.h"
+#include "../variant.h"
 #include "vec.h"
 
 /* A pooled row in scratch, with its padding on both sides. */
@@ -44,6 +44,13 @@ static void copy(const step *s, int c) {
         return;
     }
     const float *from = in->data + source * in->plane;
+    if (s->spread[0] * s->spread[1] > 1) {
+        memset(to, 0, out->plane * sizeof *to);
+        for (int y = 0, row = -s->start[1]; y < in->h; y++, row += s->spread[0])
+            for (int x = 0, column = -s->start[2]; x < in->w; x++, column += s->spread[1])
+                if (row >= 0 && row < out->h && column >= 0 && column < out->w) to[row * out->w + column] = from[y * in->w + x];
+        return;
+    }
     bool same = in->h == out->h && in->w == out->w && !s->start[1] && !s->start[2];
     if (same) memcpy(to, from, out->plane * sizeof *to);
     else copy_plane(s, to, from, s->start[1], s->start[2], s->stride[1], s->stride[2]);
@@ -115,6 +122,9 @@ static void run_channel(const step *s, int c, float *scratch) {
     case AVERAGE_POOL: pool(false, s, to, in->data + (size_t)c * in->plane, scratch); break;
     case MEAN: *to = mean(in->data + (size_t)c * in->plane, pixels); break;
     case FLATTEN: *to = in->data[(size_t)(c / pixels) * in->plane + c % pixels]; break;
+    case SHUFFLE:
+        memcpy(to, in->data + (size_t)(c % s->groups * (in->c / s->groups) + c / s->groups) * in->plane, pixels * sizeof *to);
+        break;
     case PHASES: {
         const int *phase = s->phases[c % s->phase_count], *stride = s->window.stride;
         copy_plane(s, to, in->data + (size_t)(c / s->phase_count) * in->plane, phase[0], phase[1], stride[0], stride[1]);
@@ -124,7 +134,7 @@ static void run_channel(const step *s, int c, float *scratch) {
     }
 }
 
-void cbp_channels(const step *s, int job, float *scratch) {
+void cbp_channels(const step *s, int job, void *scratch) {
     for (int c = share(s->channels, job, s->jobs), end = share(s->channels, job + 1, s->jobs); c < end; c++)
         run_channel(s, c, scratch);
 }

@@ -39,7 +39,7 @@ INLINE void multiply(const int width, const tile *t, int first_k, int depth) {
     }
 }
 
-INLINE void panels(const int width, const tile *t) {
+INLINE void by_panels(const int width, const tile *t) {
     row_reader reader = first_row(t);
     vec *restrict panel = t->work;
     memset(t->sums, 0, (size_t)ROUND_UP(t->count, DENSE_OUTPUTS) * width * sizeof(vec));
@@ -57,6 +57,6 @@ void cbp_dense(const tile *t) {
     if (t->s->weights.outputs == 1) {
         WITH_WIDTH(t->vectors, DENSE_WIDTH, single, t)
     } else {
-        WITH_WIDTH(t->vectors, DENSE_WIDTH, panels, t)
+        WITH_WIDTH(t->vectors, DENSE_WIDTH, by_panels, t)
     }
 }

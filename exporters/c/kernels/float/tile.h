@@ -3,11 +3,17 @@
 #ifndef CBP_TILE_H
 #define CBP_TILE_H
 
-#include "../internal.h"
+#include "../variant.h"
 #include "vec.h"
 
+#ifdef __wasm__
+enum { WIDEST_OF_FOUR = 4 }; /* each width is code to download */
+#else
+enum { WIDEST_OF_FOUR = 8 };
+#endif
+
 /* The widest tile whose tables stay in the first-level cache. */
-enum { MAX_TILE = LANES == 16 ? 4 : LANES == 8 ? 7 : 8 };
+enum { MAX_TILE = LANES == 16 ? 4 : LANES == 8 ? 7 : WIDEST_OF_FOUR };
 
 typedef struct {
     const step *s;
@@ -61,7 +67,7 @@ enum { TABLES_WORK = TABLES * MAX_PATTERNS * MAX_TILE };
 void cbp_tables(const tile *t);
 
 /* As many sums as the registers hold, beside a weight for each output and one input. */
-enum { DENSE_WIDTH = LANES == 16 ? 4 : 6, DENSE_OUTPUTS = LANES == 16 ? 6 : 2, DENSE_ROWS = 96 };
+enum { DENSE_WIDTH = LANES == 16 ? 4 : MIN(6, MAX_TILE), DENSE_OUTPUTS = LANES == 16 ? 6 : 2, DENSE_ROWS = 96 };
 enum { DENSE_WORK = DENSE_ROWS * DENSE_WIDTH + DENSE_ROWS * DENSE_OUTPUTS / LANES };
 void cbp_dense(const tile *t);
 

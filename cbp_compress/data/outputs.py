@@ -1,0 +1,32 @@
+"""What a classifier's numbers mean."""
+
+import numpy as np
+
+from cbp_compress.data.preprocessing import Floats
+
+# With a single output, "logits" and "sigmoids" are those of the second of two classes.
+KINDS = ("logits", "probabilities", "sigmoids")
+TINY, ALMOST_ONE = 1e-30, 1 - 2**-24
+
+
+def class_count(outputs: int) -> int:
+    return max(2, outputs)
+
+
+def as_logits(values: Floats, kind: str) -> Floats:
+    """One for each class."""
+    if kind == "probabilities":
+        values = np.log(values.clip(TINY))
+    elif kind == "sigmoids":
+        values = np.log(values.clip(TINY)) - np.log1p(-values.clip(None, ALMOST_ONE))
+    return np.concatenate([np.zeros_like(values), values], 1) if values.shape[1] == 1 else values
+
+
+def as_probabilities(values: Floats, kind: str) -> Floats:
+    """Several sigmoids stand each for itself, and need not add up to 1."""
+    if kind != "logits" and values.shape[1] > 1:
+        return values
+    logits = as_logits(values, kind)
+    odds = np.exp(logits - logits.max(1, keepdims=True))
+    shares: Floats = odds / odds.sum(1, keepdims=True)
+    return shares

@@ -1,0 +1,128 @@
+"""The state of one run of CBP over planned layers: the part of `CBP` that the trainer uses too."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from cbp_compress.errors import CBPError, InputError
+from cbp_compress.method.cfs import CFS
+from cbp_compress.method.constrained_layer import ConstrainedLayer, Start, round_to_int8
+from cbp_compress.method.layer_plan import PlannedLayer
+from cbp_compress.method.pace import Pace
+from cbp_compress.method.recipes import Recipe
+from cbp_compress.method.rules import FastRule, PaperRule
+from cbp_compress.packing.packed_model import PackedTensor
+
+STATE_VERSION = 2
+_LAST_STRETCH = 0.9  # a weight that changes its level after this has not settled
+_ROUND_KEPT = 0.7
+
+
+class Descent:
+    def __init__(
+        self,
+        model: nn.Module,
+        plan: Sequence[PlannedLayer],
+        recipe: Recipe,
+        pace: Pace,
+        *,
+        starts: Mapping[str, Start] | None = None,
+        resume: Mapping[str, Any] | None = None,
+        kept_in_int8: bool = False,
+    ) -> None:
+        """`starts` are the fit's. With `kept_in_int8`, those layers are rounded while the rest can make up for it."""
+        self.model, self.plan, self.recipe, self.pace, self.done = model, plan, recipe, pace, 0
+        self.kept = [model.get_parameter(x.key) for x in plan if kept_in_int8 and not x.scheme]
+        self.layers = [
+            ConstrainedLayer.of(x.key, x.scheme, model.get_parameter(x.key), not recipe.is_paper)
+            for x in plan
+            if x.scheme
+        ]
+        self.marks: dict[str, Tensor] = {}  # the codes when the last stretch began
+        if resume is not None:
+            self._resume(resume)
+        for layer in self.layers if resume is None else ():
+            layer.start(not recipe.is_paper, (starts or {}).get(layer.key))
+        constrained = {id(layer.weight) for layer in self.layers}
+        free = [p for p in model.parameters() if p.requires_grad and id(p) not in constrained]
+        self.rule = (
+            PaperRule(self.layers, free, recipe) if recipe.is_paper else FastRule(self.layers, model, free, recipe)
+        )
+        if resume is not None:
+            self.rule.load_state_dict(resume["rule"])
+        for layer in self.layers:
+            layer.write(self.width)
+        model.zero_grad()
+
+    @property
+    def width(self) -> float:
+        """Of the window in the forward pass. The paper's has none."""
+        return 0.0 if isinstance(self.rule, PaperRule) else 1 / self.g
+
+    @property
+    def g(self) -> float:
+        return self.rule.g(self.pace, self.done)
+
+    @torch.no_grad()
+    def step(self, loss: float | None = None) -> None:
+        before, after = (self.pace.progress(done) for done in (self.done, self.done + 1))
+        if before <= _LAST_STRETCH < after:
+            self.marks = {layer.key: layer.codes() for layer in self.layers}
+        self.rule.step(self.pace, self.done, loss)
+        self.done += 1
+        if isinstance(self.rule, FastRule) and before <= _ROUND_KEPT < after:
+            for weight in self.kept:
+                round_to_int8(weight)
+                self.rule.free.freeze(weight)
+
+    def running(self) -> list[Tensor]:
+        """The weights that the CFS is of: those of the forward pass, or the paper's latent ones."""
+        return [x.latent if self.recipe.is_paper else x.softened(self.width) for x in self.layers]
+
+    def verify(self) -> CFS:
+        return CFS.of([x.cfs(w, self.marks.get(x.key)) for x, w in zip(self.layers, self.running(), strict=True)])
+
+    def tensors(self) -> dict[str, PackedTensor]:
+        for layer in self.layers:
+            if not torch.allclose(layer.weight, layer.softened(self.width) * layer.scale, rtol=1e-5, atol=0):
+                raise CBPError(
+                    f"'{layer.key}' is not on its levels: something besides CBP changed it. "
+                    "CBP.step() updates every parameter, so use no other optimizer on this model."
+                )
+        return {layer.key: layer.packed() for layer in self.layers}
+
+    def go_back_to(self, state: Mapping[str, Tensor]) -> None:
+        """End on an earlier state of the model, whose weights were on their levels."""
+        self.model.load_state_dict(state)
+        for layer in self.layers:
+            layer.start(True, Start(layer.scale))
+            layer.write()
+            self.marks[layer.key] = layer.codes()
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "version": STATE_VERSION,
+            "schedule": self._schedule(),
+            "done": self.done,
+            "model": self.model.state_dict(),
+            "layers": {x.key: {"scale": x.scale, "latent": x.latent, "multiplier": x.multiplier} for x in self.layers},
+            "marks": self.marks,
+            "rule": self.rule.state_dict(),
+        }
+
+    def _schedule(self) -> dict[str, Any]:
+        levels = {layer.key: layer.scheme.levels for layer in self.layers}
+        return {"steps": self.pace.planned, "recipe": self.recipe.name, "levels": levels}
+
+    def _resume(self, state: Mapping[str, Any]) -> None:
+        if state.get("version") not in range(1, STATE_VERSION + 1):
+            raise InputError("This is no CBP.state_dict(), or is one of a newer release. Upgrade cbp-compress.")
+        if state["schedule"] != self._schedule():
+            raise InputError("The state has other steps, schemes, layers or recipe. Pass the same arguments.")
+        self.model.load_state_dict(state["model"])
+        for layer in self.layers:
+            for name, tensor in state["layers"][layer.key].items():
+                getattr(layer, name).copy_(tensor)
+        self.done, self.marks = state["done"], dict(state.get("marks", {}))

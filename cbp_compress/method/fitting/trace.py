@@ -1,0 +1,189 @@
+"""Any module as a graph that can be run a layer at a time, over many batches."""
+
+import io
+import logging
+import operator
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import redirect_stderr
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.fx import Node
+from torch.fx.node import map_arg
+
+from cbp_compress.errors import InputError, first_line
+from cbp_compress.packing.evaluation import Inputs, evaluating
+from cbp_compress.packing.module_state import canonical_keys
+from cbp_compress.quiet import without_warnings
+
+aten = torch.ops.aten
+_LAYERS = (aten.conv1d, aten.conv2d, aten.conv3d, aten.linear)
+_NORMS = (aten.batch_norm, aten._native_batch_norm_legit_no_training)
+
+
+def _is(node: Any, kinds: Collection[Any]) -> bool:
+    return getattr(getattr(node, "target", None), "overloadpacket", None) in kinds
+
+
+def _only_user(node: Node) -> Node | None:
+    return next(iter(node.users)) if len(node.users) == 1 else None
+
+
+@dataclass(frozen=True)
+class Site:
+    """The one place where a Conv or Linear weight is used."""
+
+    key: str
+    node: Node
+    norm: Node | None  # the BatchNorm that alone reads its output
+    shortcut: Node | None  # what is then added to it, and is known before it
+
+
+class Trace:
+    def __init__(self, model: nn.Module, batches: Sequence[Inputs]) -> None:
+        free = [
+            {axis: torch.export.Dim.AUTO for axis in range(xs[0].ndim) if len({x.shape[axis] for x in xs}) > 1}
+            for xs in zip(*batches, strict=True)
+        ]
+        example = max(batches, key=lambda inputs: min(min(x.shape, default=2) for x in inputs) + len(inputs[0]))
+        shapes = torch.export.ShapesCollection()
+        for x, axes in zip(example, free, strict=True):
+            shapes[x] = axes
+        try:
+            with evaluating(model), without_warnings(logging.CRITICAL), redirect_stderr(io.StringIO()):
+                program = torch.export.export(model, example, dynamic_shapes=shapes if any(free) else None)
+                if any(_changes_a_view(node) for node in program.graph.nodes):
+                    program = program.run_decompositions({})
+        except Exception as error:  # tracing runs the user's code
+            raise InputError(
+                f"torch.export could not capture the model ({first_line(error)}). "
+                "Its forward must not branch on its inputs' values."
+            ) from error
+        signature, canonical = program.graph_signature, canonical_keys(model)
+        names = {**signature.inputs_to_parameters, **signature.inputs_to_buffers}
+        lifted = signature.inputs_to_lifted_tensor_constants
+        holders = [node for node in program.graph.nodes if node.op == "placeholder"]
+        self.keys = {node: canonical.get(names[node.name], names[node.name]) for node in holders if node.name in names}
+        self.constants = {node: program.constants[lifted[node.name]] for node in holders if node.name in lifted}
+        self.constants |= {n: getattr(program.graph_module, n.target) for n in program.graph.find_nodes(op="get_attr")}
+        self.inputs = [node for node in holders if node.name in signature.user_inputs]
+        self.nodes = _shortcuts_first(program.graph.output_node())
+
+    def stored_bytes(self, stops: Collection[Node], batch: Inputs) -> int:
+        """The most that two walks hold for one batch, and half as much again for a block's inputs."""
+        last_reader = {x: node for node in self.nodes for x in node.all_input_nodes}
+        live, most = dict[Node, int](), sum(x.numel() for x in batch)
+        for node in self.nodes:
+            most = max(most, sum(live.values()) if node in stops else 0)
+            if node.op == "call_function" and isinstance(value := node.meta.get("val"), Tensor):
+                live[node] = getattr(getattr(value.numel(), "node", None), "hint", value.numel()) or 0
+            live = {x: count for x, count in live.items() if last_reader.get(x, node) is not node}
+        return 6 * most
+
+    def sites(self, keys: Collection[str]) -> Iterator[Site]:
+        """In running order. A weight that is used twice, or in any other operator, has no site."""
+        uses = Counter(key for node, key in self.keys.items() for _ in node.users)
+        place = {node: index for index, node in enumerate(self.nodes)}
+        for node in self.nodes:
+            key = self.keys.get(node.args[1], "") if _is(node, _LAYERS) else ""  # type: ignore[arg-type]
+            if key not in keys or uses[key] > 1:
+                continue
+            norm, shortcut = _only_user(node), None
+            channels_first = not _is(node, [aten.linear]) or node.meta["val"].ndim == 2
+            if not (norm and _is(norm, _NORMS) and channels_first and uses[self.keys.get(norm.args[3], "")] == 1):  # type: ignore[arg-type]
+                norm = None
+            end = norm or node
+            if (item := _only_user(end)) and item.target is operator.getitem:
+                end = item
+            if (add := _only_user(end)) and _is(add, (aten.add, aten.add_)) and not add.kwargs:
+                alike = (x for x in add.all_input_nodes if _shape(x) == _shape(node))
+                shortcut = next((x for x in alike if place.get(x, len(place)) < place[node]), None)
+            yield Site(key, node, norm, shortcut)
+
+
+def _shape(node: Node) -> str:
+    return str(getattr(node.meta.get("val"), "shape", None))
+
+
+def _changes_a_view(node: Node) -> bool:
+    """Whether it writes to something that may be read under another name. A walk's stored copies would miss that."""
+    schema = getattr(node.target, "_schema", None)
+    if schema is None or not schema.is_mutable:
+        return False
+    changed = node.args[0]
+    source = getattr(getattr(changed, "target", None), "_schema", None)
+    if source is None or not isinstance(changed, Node) or len(changed.users) > 1:
+        return True
+    return not source.is_mutable and any(result.alias_info for result in source.returns)
+
+
+def _shortcuts_first(output: Node) -> list[Node]:
+    """An order that runs a sum's shallower branch first, so that the deeper one can make up for it."""
+    depth: dict[Node, int] = {}
+    for node in output.graph.nodes:
+        depth[node] = 1 + max((depth[x] for x in node.all_input_nodes), default=0)
+    order: dict[Node, None] = {}
+    pending = [output]
+    while pending:
+        missing = [x for x in pending[-1].all_input_nodes if x not in order]
+        if missing:
+            pending.append(min(missing, key=depth.__getitem__))
+        else:
+            order[pending.pop()] = None
+    return list(order)
+
+
+def _shrunk(value: Any) -> Any:
+    if isinstance(value, Tensor) and value.dtype == torch.float32 and value.numel() > 4096:
+        low, high = torch.aminmax(value)
+        return value.half() if 0.01 < max(-low, high) < 6e4 else value
+    return value
+
+
+def _widened(value: Any) -> Any:
+    return value.float() if isinstance(value, Tensor) and value.dtype == torch.float16 else value
+
+
+class Walk:
+    """One model's way through a trace. Between stops it keeps only the values still needed, in 16 bits."""
+
+    def __init__(self, trace: Trace, model: nn.Module, batches: Iterable[Inputs]) -> None:
+        state = dict(model.named_parameters(remove_duplicate=False)) | dict(model.named_buffers(remove_duplicate=False))
+        self.fixed = trace.constants | {node: state[key].detach() for node, key in trace.keys.items()}
+        self.nodes, self.done = trace.nodes, 0
+        self.last_reader = {x: node for node in trace.nodes for x in node.all_input_nodes}
+        self.values = [dict(zip(trace.inputs, inputs, strict=True)) for inputs in batches]
+
+    def stop_before(self, stop: Node) -> None:
+        end = self.nodes.index(stop, self.done)
+        for number, stored in enumerate(self.values):
+            values = self.run(self.nodes[self.done : end], stored)
+            self.values[number] = {x: v if v is stored.get(x) else _shrunk(v) for x, v in values.items()}
+        self.done = end
+
+    def mark(self) -> tuple[int, list[dict[Node, Any]]]:
+        return self.done, list(self.values)
+
+    def go_back(self, mark: tuple[int, list[dict[Node, Any]]]) -> None:
+        self.done, self.values = mark
+
+    def run(self, nodes: Iterable[Node], stored: dict[Node, Any]) -> dict[Node, Any]:
+        values = dict(stored)
+        for node in nodes:
+            if node.op != "call_function":
+                continue
+            args, kwargs = map_arg((node.args, node.kwargs), lambda x: _widened(values.get(x, self.fixed.get(x))))
+            # A stored copy may lie otherwise in memory than the traced value did.
+            function: Any = aten.reshape if _is(node, (aten.view, aten._unsafe_view)) else node.target
+            values[node] = function(*args, **kwargs)
+            for x in node.all_input_nodes:
+                if self.last_reader[x] is node:
+                    values.pop(x, None)
+        return values
+
+    def read(self, node: Any) -> list[Tensor]:
+        """For each batch."""
+        return [values.get(node, self.fixed.get(node)) for values in self.values]  # type: ignore[misc]

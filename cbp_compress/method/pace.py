@@ -1,0 +1,28 @@
+"""How far a run has come. A time budget may change the number of steps on the way."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Pace:
+    planned: int
+    changes: tuple[tuple[int, int], ...] = ()  # from this step on, the run aimed at that many
+
+    @property
+    def steps(self) -> int:
+        return self.changes[-1][1] if self.changes else self.planned
+
+    def progress(self, done: int) -> float:
+        """From 0 to 1. A change spreads what is left over the new number of steps, and leaves the past alone."""
+        since, reached, total = 0, 0.0, self.planned
+        for step, new_total in self.changes:
+            if step < done:
+                since, reached, total = step, reached + (1 - reached) * (step - since) / (total - since), new_total
+        return 1.0 if done >= total else reached + (1 - reached) * (done - since) / (total - since)
+
+    def changed(self, done: int, steps: int) -> "Pace":
+        return Pace(self.planned, (*self.changes, (done, steps)))
+
+    def __str__(self) -> str:
+        """As --steps takes it."""
+        return ",".join([str(self.planned), *(f"{step}:{total}" for step, total in self.changes)])

@@ -1,0 +1,99 @@
+"""What a classifier returns: found out once, so that all the rest sees one batch × outputs tensor."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import keystr, tree_flatten_with_path
+
+from cbp_compress.errors import InputError, some, suggest
+from cbp_compress.packing.evaluation import try_model
+from cbp_compress.progress import Report
+
+_PASSED_THROUGH = ("View", "Squeeze", "Unsqueeze", "Reshape", "Select", "Slice", "Clone", "ToCopy", "Alias", "Clamp")
+
+
+def _leaves(output: Any) -> dict[str, Tensor]:
+    """By index or name, dotted where they are nested. A bare tensor has the empty name."""
+    if not isinstance(output, Tensor | tuple | list | dict) and hasattr(output, "__dict__"):
+        output = vars(output)
+    return {
+        ".".join(keystr((key,)).strip("[]'.") for key in path): leaf
+        for path, leaf in tree_flatten_with_path(dict(output) if isinstance(output, dict) else output)[0]
+        if isinstance(leaf, Tensor)
+    }
+
+
+@dataclass(frozen=True)
+class _Take:
+    name: str | None
+
+    def __call__(self, module: nn.Module, inputs: Any, output: Any) -> Tensor:
+        leaves = _leaves(output)
+        taken = leaves.get("logits", next(iter(leaves.values()))) if self.name is None else leaves[self.name]
+        return taken if taken.ndim == 2 else taken.flatten(1) if taken.ndim > 2 else taken.unsqueeze(1)
+
+
+def take_output(model: nn.Module, name: str | None) -> nn.Module:
+    """From here on the model returns that output alone. None is what run folders of version 1 took."""
+    model.register_forward_hook(_Take(name))
+    return model
+
+
+def _follows_from(later: Tensor, earlier: Tensor) -> bool:
+    if not (later.requires_grad and earlier.requires_grad):
+        return False
+    return (
+        torch.autograd.grad(later, earlier, torch.ones_like(later), retain_graph=True, allow_unused=True)[0] is not None
+    )
+
+
+def _choose(leaves: dict[str, Tensor], batch: int, wanted: str | None) -> str:
+    scores = {
+        name: x
+        for name, x in leaves.items()
+        if x.is_floating_point() and x.shape[:1] == (batch,) and x.shape[2:].numel() == 1
+    }
+    listed = some((f"{name or 'its only output'} {tuple(x.shape)}" for name, x in leaves.items()), 8)
+    if wanted is not None:
+        names = list(leaves)
+        name = names[int(wanted)] if wanted not in leaves and wanted in map(str, range(len(names))) else wanted
+        if name not in scores:
+            raise InputError(
+                f"--output {wanted} is no batch of class scores.{suggest(wanted, scores)} The model returns {listed}."
+            )
+        return name
+    if not scores:
+        raise InputError(
+            f"The network does not return a batch of logits, but {listed or 'no tensor'}. For other tasks, use the Python API."
+        )
+    last = [name for name, x in scores.items() if not any(y is not x and _follows_from(y, x) for y in scores.values())]
+    if "logits" not in scores and len(last) > 1:
+        raise InputError(f"The network returns {listed}. Say which holds the class scores with --output NAME or INDEX.")
+    return "logits" if "logits" in scores else last[0]
+
+
+def _kind(scores: Tensor) -> tuple[str, str]:
+    """One of KINDS, and in words."""
+    rows, source = scores.detach().reshape(len(scores), -1), scores.grad_fn
+    while source is not None and source.name().startswith(_PASSED_THROUGH):
+        source = source.next_functions[0][0]
+    several, ones = rows.shape[1] > 1, torch.ones(len(rows))
+    if source is not None and source.name().startswith(("Sigmoid", "Hardsigmoid")):
+        return "sigmoids", "a sigmoid for each class" if several else "one sigmoid, the second class's probability"
+    if several and rows.min() >= 0 and torch.allclose(rows.sum(1), ones, atol=1e-4):
+        return "probabilities", "probabilities"
+    if several and torch.allclose(rows.exp().sum(1), ones, atol=1e-4):
+        return "logits", "log-probabilities, which serve as logits"
+    return "logits", "logits" if several else "one logit, which is above 0 for the second of two classes"
+
+
+def find_output(model: nn.Module, example: Tensor, wanted: str | None, report: Report) -> tuple[str, str, int]:
+    """The output's name, its kind and its width."""
+    leaves = _leaves(try_model(model, example.clone().requires_grad_().clone(), gradients=True))
+    name = _choose(leaves, len(example), wanted)
+    (kind, words), width = _kind(leaves[name]), leaves[name][0].numel()
+    place = f", taken from output '{name}' of {len(leaves)} (--output chooses)" if len(leaves) > 1 else ""
+    report(f"Output: {f'{width} values, ' * (width > 1)}{words}{place}")
+    return name, kind, width

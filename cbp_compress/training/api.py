@@ -1,0 +1,190 @@
+"""One call that does for any module what the command does for a classifier."""
+
+import copy
+import math
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
+
+from cbp_compress.data.preprocessing import Preprocessing
+from cbp_compress.errors import InputError
+from cbp_compress.method.layer_plan import check_model, plan_layers
+from cbp_compress.method.pace import Pace
+from cbp_compress.method.recipes import FAST
+from cbp_compress.method.schemes import check_storage
+from cbp_compress.packing.container import to_bytes
+from cbp_compress.packing.evaluation import Axes, Inputs, as_inputs, axis_pairs, check_view
+from cbp_compress.packing.module_state import load_into
+from cbp_compress.packing.pack import float_note, pack_model, try_export
+from cbp_compress.packing.packed_model import Metadata, PackedModel, layer_name
+from cbp_compress.packing.ranges import calibrated
+from cbp_compress.packing.sizes import measure_sizes
+from cbp_compress.progress import Report, silent
+from cbp_compress.training.choice import room, widths_of
+from cbp_compress.training.clock import Clock
+from cbp_compress.training.compression import Compression
+from cbp_compress.training.feeds import TensorFeed
+from cbp_compress.training.goal import Goal
+from cbp_compress.training.hardware import local_hardware
+from cbp_compress.training.trainer import Job
+from cbp_compress.units import parse_bytes, parse_duration, parse_steps
+
+_MOST_BYTES, _MOST_ITEMS = 2 << 30, 200_000  # of the inputs, which are held in memory
+_EPOCHS, _SECONDS, _FEWEST_STEPS = 10, 1800.0, 200
+
+
+@dataclass(frozen=True)
+class Compressed:
+    packed: PackedModel  # for the exporters
+    model: nn.Module  # a copy of yours, on the CPU, with the packed weights
+    error: float  # the outputs' squared error on held-out inputs, as a share of their variance
+    bytes: int  # as a .cbp file
+    schemes: dict[str, str]  # by layer
+    repeat: dict[str, Any]  # the arguments that repeat this run, in place of `time`
+
+
+def _read(inputs: Any) -> list[Inputs]:
+    if isinstance(inputs, Tensor):
+        inputs = [inputs]
+    if not isinstance(inputs, Iterable) or isinstance(inputs, str | Mapping):
+        raise InputError(
+            f"inputs must be an iterable of batches, such as a list or a DataLoader, and is a {type(inputs).__name__}."
+        )
+    batches, size, count = list[Inputs](), 0, 0
+    for batch in inputs:
+        batches.append(tuple(x.to("cpu", copy=True) for x in as_inputs(batch)))
+        if [(x.dtype, x.ndim) for x in batches[-1]] != [(x.dtype, x.ndim) for x in batches[0]]:
+            raise InputError(
+                f"Batch {len(batches)} differs from the first in its tensors' number, types or axes. Make them alike."
+            )
+        if not all(x.isfinite().all() for x in batches[-1]):
+            raise InputError(f"Batch {len(batches)} holds NaN or infinity. Leave it out.")
+        size, count = size + sum(x.nbytes for x in batches[-1]), count + len(batches[-1][0])
+        if size > _MOST_BYTES or count >= _MOST_ITEMS:
+            warnings.warn(f"Only the first {count:,} inputs are used: they are held in memory.", stacklevel=3)
+            break
+    if not batches:
+        raise InputError("inputs holds no batch. Give some that are typical of the model's use.")
+    return batches
+
+
+def _whole(name: str, value: Any, least: int) -> None:
+    if value is not None and (not isinstance(value, Integral) or value < least):
+        raise InputError(f"{name} must be a whole number of at least {least}, and is {value!r}.")
+
+
+def _parsed(name: str, value: Any, parse: Any, unit: str = "") -> Any:
+    try:
+        return None if value is None else parse(f"{value:f}{unit}" if isinstance(value, Real) and unit else str(value))
+    except ValueError as error:
+        raise InputError(f"{name}={value!r} will not do: {error}.") from None
+
+
+def compress(
+    model: nn.Module,
+    inputs: Iterable[Tensor | Sequence[Tensor]],
+    scheme: str | None = None,
+    *,
+    max_bytes: int | str | None = None,
+    time: float | str | None = None,
+    steps: int | str | None = None,
+    fit: int | None = None,
+    keep: Sequence[str] = (),
+    layer_schemes: Mapping[str, str] | None = None,
+    keep_as: str = "int8",
+    free_axes: Axes = (),
+    activations: str = "float32",
+    batch_size: int | None = None,
+    seed: int = 0,
+    device: str = "auto",
+    preprocessing: Preprocessing | None = None,
+    classes: Sequence[str] = (),
+    report: Report = silent,
+) -> Compressed:
+    """Choose the bits, fit, and distil from the float model's outputs. Your model is left as it is.
+
+    Args:
+        model: A float32 module.
+        inputs: Batches, without labels: each a tensor, or a tuple of the tensors that forward takes.
+        scheme: As for `CBP`. With `max_bytes` it is optional, and the narrowest that a layer may take.
+        max_bytes: A limit on the .cbp file, such as 200_000 or "2MB", within which each layer's bits are chosen.
+        time: Seconds, or a text such as "10m", for the fit and training. Or give `steps`.
+            By default 10 epochs, but at least 200 steps and at most 30 minutes.
+        fit: How many inputs the fit takes, or 0 for none. By default it follows from the budget.
+        free_axes: As for `CBP`. Axes in which the batches differ are free anyway.
+        activations: "int8" calibrates them, for the C runtime.
+        batch_size: By default that of the first batch, from 4 to 64.
+        report: Is called with each note, and with a `Progress` at each step.
+    """
+    check_model(model)
+    check_storage(keep_as)
+    for name, value, least in (("fit", fit, 0), ("batch_size", batch_size, 1), ("seed", seed, 0)):
+        _whole(name, value, least)
+    limit, seconds = _parsed("max_bytes", max_bytes, parse_bytes, "B"), _parsed("time", time, parse_duration, "s")
+    counted = _parsed("steps", steps, parse_steps)
+    faults = {
+        "Give a scheme, such as 'ternary', or max_bytes.": scheme is None and limit is None,
+        "time and steps each set the budget. Give one of them.": seconds and counted,
+        "With max_bytes, layers are kept as int8. Leave keep_as out.": limit and keep_as != "int8",
+        "activations can be 'float32' or 'int8'.": activations not in ("float32", "int8"),
+        "report must be a function of one argument, such as print.": not callable(report),
+    }
+    if fault := next((text for text, found in faults.items() if found), None):
+        raise InputError(fault)
+    batches, hardware = _read(inputs), local_hardware(str(device))
+    example = tuple(x[:2] for x in batches[0])
+    check_view(preprocessing, example)
+    free = axis_pairs(free_axes, example)
+    free |= {
+        (i, a)
+        for batch in batches
+        for i, x in enumerate(batch)
+        for a in range(1, x.ndim)
+        if x.shape[a] != example[i].shape[a]
+    }
+
+    original, scheme = copy.deepcopy(model).cpu().eval(), scheme or "binary"
+    plan = plan_layers(original, example, scheme, keep, layer_schemes or {}, every_layer=bool(limit))
+    keys, metadata = [layer.key for layer in plan], Metadata(preprocessing, tuple(map(str, classes)))
+    trial = try_export(original, example, keys, free, metadata)
+    sizes = measure_sizes(trial, [x.contiguous().numpy() for x in example] if limit else None)
+    within = limit and room(original, widths_of(plan, scheme), sizes, limit, activations == "int8")
+
+    feed = TensorFeed(batches, batch_size or min(64, max(4, len(batches[0][0]))), seed, hardware)
+    usual = max(_FEWEST_STEPS, math.ceil(_EPOCHS * feed.count / feed.size))
+    clock = None if counted else Clock(seconds or _SECONDS, 10**8 if seconds else usual)
+    job = Job(plan, FAST, Pace(*counted) if counted else Pace(usual), Goal(), keep_as == "int8", seed=seed)
+    student = hardware.place(copy.deepcopy(original), example)
+    compression = Compression(student, job, hardware, sizes, scheme, within, fit, clock, report)
+    effort = compression.plan(feed)
+    trainer = compression.trainer(feed)
+    trainer.run(report=report, clock=clock)
+
+    original.load_state_dict(student.state_dict())
+    tight = sizes.scale_type if limit else None
+    packed = pack_model(original, example, trainer.cbp.tensors(), keys, keep_as, metadata, free, tight)
+    if activations == "int8":
+        packed = calibrated(packed, ([x.cpu().contiguous().numpy() for x in batch] for batch in feed.calibration(256)))
+    load_into(original, packed)
+    if note := float_note(packed):
+        warnings.warn(note, stacklevel=2)
+    with torch.no_grad():
+        teacher = trainer.loss.teachers[0]
+        errors = [
+            float(
+                Goal().divergence(
+                    original(*(x.cpu() for x in each.inputs)), tree_map_only(Tensor, Tensor.cpu, teacher(*each.inputs))
+                )
+            )
+            for each in feed.held_out()
+        ]
+    schemes = {layer_name(x.key): x.scheme.name if x.scheme else keep_as for x in trainer.cbp.plan}
+    pace = trainer.cbp.pace
+    repeat = {"steps": str(pace) if pace.changes else pace.steps, "fit": effort}
+    return Compressed(packed, original, sum(errors) / len(errors), len(to_bytes(packed)), schemes, repeat)

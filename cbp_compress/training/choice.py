@@ -1,0 +1,83 @@
+"""Each layer's width: as the plan has it, or the best within a size."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from torch import nn
+
+from cbp_compress.method.fitting.knapsack import cheap_culprits, check_limit, front
+from cbp_compress.method.fitting.sensitivity import INT8
+from cbp_compress.method.layer_plan import PlannedLayer
+from cbp_compress.method.schemes import NAMED, Scheme, parse_scheme
+from cbp_compress.packing.packed_model import layer_name
+from cbp_compress.packing.sizes import Sizes
+
+_WIDTHS = [
+    *(Scheme(NAMED[name]) for name in ("binary", "ternary", "even4")),
+    Scheme(NAMED["shift1"]),
+    *(Scheme(NAMED[name]) for name in ("even8", "even16")),
+]
+_CHEAP = 0.1  # of the file
+
+
+def _name(scheme: Scheme | None) -> str:
+    return scheme.name if scheme else INT8
+
+
+def widths_of(plan: Sequence[PlannedLayer], narrowest: str) -> dict[str, list[Scheme | None]]:
+    """What each layer may take. None is int8."""
+    least = parse_scheme(narrowest)
+    free = [least, *(scheme for scheme in _WIDTHS if len(scheme.levels) > len(least.levels)), None]
+    return {layer.key: [layer.scheme] if layer.pinned else free for layer in plan}
+
+
+def _bytes(model: nn.Module, sizes: Sizes, key: str, scheme: Scheme | None) -> int:
+    return sizes.of_layer(model.get_parameter(key).shape, len(scheme.levels) if scheme else 0)
+
+
+def room(
+    model: nn.Module, widths: Mapping[str, Sequence[Scheme | None]], sizes: Sizes, limit: int, ranges: bool
+) -> int:
+    """The limit, less what calibrated activations would add if they are wanted or it costs little. Refuses too small a one."""
+    smallest = sizes.base + sum(min(_bytes(model, sizes, key, x) for x in each) for key, each in widths.items())
+    check_limit(limit, smallest + sizes.ranges * ranges)
+    return max(smallest, limit - sizes.ranges * (ranges or sizes.ranges < 0.01 * limit))
+
+
+def choose(
+    model: nn.Module,
+    plan: Sequence[PlannedLayer],
+    widths: Mapping[str, Sequence[Scheme | None]],
+    losses: Mapping[str, Mapping[str, float]],
+    sizes: Sizes,
+    limit: int | None,
+) -> dict[str, Any]:
+    """As plain data: `widths`, each layer's predicted `losses`, the `curve` of loss against size, and `culprits`."""
+    options = {
+        key: {_name(x): (_bytes(model, sizes, key, x), losses[key][_name(x)]) for x in each}
+        for key, each in widths.items()
+    }
+    chosen = front(options, sizes.base, limit).choices[-1] if limit else {x.key: _name(x.scheme) for x in plan}
+    size = sizes.base + sum(options[key][name][0] for key, name in chosen.items())
+    curve = front(options, sizes.base, math.inf)
+    movable = {key: name for key, name in chosen.items() if INT8 in options[key]}
+    keys, cost, share = cheap_culprits(options, movable, INT8, 0 if limit else _CHEAP * size)
+    return {
+        "widths": chosen,
+        "losses": {key: losses[key][name] for key, name in chosen.items()},
+        "curve": [list(point) for point in zip(curve.sizes, curve.losses, strict=True)],
+        "culprits": {"layers": [layer_name(key) for key in keys], "bytes": cost, "share": share},
+    }
+
+
+def with_widths(plan: Sequence[PlannedLayer], chosen: Mapping[str, str]) -> list[PlannedLayer]:
+    def changed(layer: PlannedLayer, name: str) -> PlannedLayer:
+        return (
+            layer
+            if name == _name(layer.scheme)
+            else replace(layer, scheme=None if name == INT8 else parse_scheme(name))
+        )
+
+    return [changed(layer, chosen.get(layer.key, _name(layer.scheme))) for layer in plan]

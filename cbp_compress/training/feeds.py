@@ -1,0 +1,127 @@
+"""Where training's inputs come from: images, or any tensors. Both hold a few out, to judge the result by."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cbp_compress.data.batches import SMALL, Batch, Batches, epoch_indices
+from cbp_compress.packing.evaluation import Inputs
+from cbp_compress.training.hardware import Hardware, example_input
+
+_HELD_OUT_SHARE, _FEWEST_TO_HOLD_OUT = 0.1, 40
+
+
+@dataclass(frozen=True)
+class Sample:
+    inputs: Inputs
+    labels: Tensor | None = None
+    unreadable: list[str] = field(default_factory=list)
+
+
+class Feed(Protocol):
+    augment: bool  # in training, where it can
+
+    @property
+    def size(self) -> int:
+        """Of a training batch, over all ranks."""
+
+    @property
+    def count(self) -> int:
+        """Of the items that are trained on."""
+
+    @property
+    def held_count(self) -> int: ...
+
+    def example(self) -> Inputs: ...
+
+    def calibration(self, count: int) -> list[Inputs]:
+        """Batches of about so many different items in all. Fewer, if no more can be made."""
+
+    def held_out(self) -> Iterator[Sample]: ...
+
+    def stream(self, steps: range, whole: bool = False) -> Iterator[Sample]:
+        """This rank's part of those steps' batches, or the whole of them."""
+
+
+class ImageFeed:
+    def __init__(self, batches: Batches, hardware: Hardware, hold_out: bool = True) -> None:
+        self.hardware, self.size, self._plain = hardware, batches.size, replace(batches, augment=False)
+        self.augment = True  # in training; the fit augments only where the images are too few
+        self._chunk = 64 if batches.preprocessing.size <= SMALL else 8
+        total = len(batches.images)
+        held = min(8 * self._chunk, int(total * _HELD_OUT_SHARE)) if hold_out and total >= _FEWEST_TO_HOLD_OUT else 0
+        order = np.random.default_rng([batches.seed, 3]).permutation(total)
+        self._held = batches.images.subset(np.sort(order[: held or 8 * self._chunk]))
+        self.batches = replace(batches, images=batches.images.subset(np.sort(order[held:]))) if held else batches
+        self.count, self.held_count = total - held, len(self._held)
+
+    def _sample(self, batch: Batch) -> Sample:
+        labels = None if batch.labels is None else self.hardware.send(batch.labels)
+        return Sample((self.hardware.inputs(batch.pixels, self.batches.preprocessing),), labels, batch.unreadable)
+
+    def example(self) -> Inputs:
+        return (example_input(self.batches.preprocessing).to(self.hardware.device),)
+
+    def calibration(self, count: int) -> list[Inputs]:
+        augment = self.batches.augment and count > self.count
+        count = min(count, self.count * (16 if augment else 1))
+        batches = replace(
+            self.batches, size=max(2, min(self._chunk, count)), augment=augment, seed=self.batches.seed + 1
+        )
+        return [self._sample(batch).inputs for batch in batches.stream(range(max(1, count // batches.size)))]
+
+    def held_out(self) -> Iterator[Sample]:
+        batches = replace(self._plain, images=self._held, size=min(self._chunk, len(self._held)))
+        return (self._sample(batches[step]) for step in range(len(self._held) // batches.size))
+
+    def stream(self, steps: range, whole: bool = False) -> Iterator[Sample]:
+        rank, ranks = (0, 1) if whole else (self.hardware.rank, self.hardware.ranks)
+        batches = replace(self.batches, rank=rank, ranks=ranks, augment=self.batches.augment and self.augment)
+        return map(self._sample, batches.stream(steps))
+
+
+class TensorFeed:
+    """Items of the same shapes are batched anew at each step."""
+
+    def __init__(self, batches: Sequence[Inputs], size: int, seed: int, hardware: Hardware) -> None:
+        self.size, self.seed, self.hardware, self.augment = size, seed, hardware, False
+        items = [tuple(x[index] for x in batch) for batch in batches for index in range(len(batch[0]))]
+        items = [items[index] for index in np.random.default_rng([seed, 3]).permutation(len(items))]
+        held = min(256, int(len(items) * _HELD_OUT_SHARE)) if len(items) >= _FEWEST_TO_HOLD_OUT else 0
+        self._held, self._items, self.count = items[: held or 256], items[held:], len(items) - held
+        self._alike, self.held_count = self._by_shape(self._items), len(self._held)
+
+    @staticmethod
+    def _by_shape(items: Sequence[Inputs]) -> dict[tuple[torch.Size, ...], list[Inputs]]:
+        groups: dict[tuple[torch.Size, ...], list[Inputs]] = {}
+        for item in items:
+            groups.setdefault(tuple(x.shape for x in item), []).append(item)
+        return groups
+
+    def _stacked(self, items: Sequence[Inputs]) -> Inputs:
+        return tuple(torch.stack(parts).to(self.hardware.device) for parts in zip(*items, strict=True))
+
+    def _batched(self, items: Sequence[Inputs]) -> Iterator[Inputs]:
+        for group in self._by_shape(items).values():
+            size = max(2, min(self.size, len(group)))
+            for start in range(0, len(group), size):  # the last is filled up, so that one trace serves them all
+                yield self._stacked([group[(start + offset) % len(group)] for offset in range(size)])
+
+    def example(self) -> Inputs:
+        return self._stacked(next(iter(self._alike.values()))[:2])
+
+    def calibration(self, count: int) -> list[Inputs]:
+        return list(self._batched(self._items[:count]))
+
+    def held_out(self) -> Iterator[Sample]:
+        return map(Sample, self._batched(self._held))
+
+    def stream(self, steps: range, whole: bool = False) -> Iterator[Sample]:
+        for step in steps:
+            group = self._alike[tuple(x.shape for x in self._items[epoch_indices(self.seed, step, 1, self.count)[0]])]
+            indices = epoch_indices(self.seed, step, min(self.size, len(group)), len(group))
+            yield Sample(self._stacked([group[index] for index in indices]))

@@ -1,0 +1,91 @@
+"""How a model's outputs are held against the float model's."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from cbp_compress.data.outputs import ALMOST_ONE, TINY
+from cbp_compress.errors import InputError
+from cbp_compress.packing.evaluation import tensors_in
+
+_SQUASHING = (F.softmax, torch.softmax, Tensor.softmax, torch.sigmoid, Tensor.sigmoid)
+_PROBE_TEMPERATURE = 2.0  # a model is too sure of the images that it was trained on
+
+
+class ExactProbabilities(TorchFunctionMode):
+    """Under autocast, a last softmax or sigmoid would round what the loss needs to 0 or 1."""
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Sequence[Any] = (), kwargs: Any = None
+    ) -> Any:
+        if func in _SQUASHING and args and args[0].ndim <= 2:
+            args = (args[0].float(), *args[1:])
+        return func(*args, **(kwargs or {}))
+
+
+def distillation_loss(logits: Tensor, teacher_logits: Tensor, temperature: float) -> Tensor:
+    """T² KL(teacher || student), with both softened by T."""
+    student, teacher = (F.log_softmax(each / temperature, dim=-1) for each in (logits, teacher_logits))
+    return temperature**2 * F.kl_div(student, teacher, reduction="batchmean", log_target=True)
+
+
+def _floats(output: Any) -> list[Tensor]:
+    if not (found := [x.float() for x in tensors_in(output) if x.is_floating_point()]):
+        raise InputError(
+            "The model returns no floating-point tensor to learn from. Return the scores, not their argmax."
+        )
+    return found
+
+
+@dataclass(frozen=True)
+class Goal:
+    """A classifier's `kind` of output gives the KL divergence. None gives any outputs' relative squared error."""
+
+    kind: str | None = None
+
+    def logits(self, output: Any) -> Tensor:
+        """As data.outputs.as_logits."""
+        values = _floats(output)[0]
+        if self.kind == "probabilities":
+            values = values.clamp_min(TINY).log()
+        elif self.kind == "sigmoids":
+            values = values.clamp_min(TINY).log() - (-values.clamp_max(ALMOST_ONE)).log1p()
+        return F.pad(values, (1, 0)) if values.shape[1] == 1 else values
+
+    def _choices(self, output: Any) -> Tensor:
+        """Logits, with each of several sigmoids as a choice of its own."""
+        logits = self.logits(output)
+        return (
+            F.pad(logits[..., None], (1, 0)) if self.kind == "sigmoids" and _floats(output)[0].shape[1] > 1 else logits
+        )
+
+    def divergence(self, output: Any, target: Any, temperature: float = 1.0) -> Tensor:
+        if self.kind:
+            return distillation_loss(self._choices(output), self._choices(target), temperature)
+        pairs = zip(_floats(output), _floats(target), strict=True)
+        return torch.stack([(x - y).square().mean() / _spread(y) for x, y in pairs]).mean()
+
+    def probe(self, output: Any, generator: torch.Generator) -> Tensor:
+        """A random projection. For a small change of the output, its change's mean square is the divergence."""
+
+        def noise(x: Tensor) -> Tensor:
+            return torch.randn(x.shape, generator=generator).to(x.device)
+
+        if not self.kind:
+            floats = _floats(output)
+            return torch.stack(
+                [(x * noise(x)).sum() / (_spread(x.detach()) * x.numel() * len(floats)).sqrt() for x in floats]
+            ).sum()
+        logits = self._choices(output)
+        p = (logits.detach() / _PROBE_TEMPERATURE).softmax(-1)
+        z = noise(p) * p.sqrt()
+        return (logits * (z - p * z.sum(-1, keepdim=True))).sum() * (2 * len(p)) ** -0.5
+
+
+def _spread(x: Tensor) -> Tensor:
+    return x.var(correction=0) + 1e-3 * x.square().mean() + 1e-20

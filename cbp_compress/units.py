@@ -1,0 +1,34 @@
+"""Amounts as people write them. Each parser raises ValueError with the right form."""
+
+import re
+from decimal import Decimal
+from itertools import pairwise
+
+_BYTES = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "ki": 2**10, "mi": 2**20, "gi": 2**30}
+_NUMBER = r"(\d+(?:\.\d*)?|\.\d+)"
+
+
+def parse_duration(text: str) -> float:
+    parts = re.fullmatch(rf"(?:{_NUMBER}h)? ?(?:{_NUMBER}m(?:in)?)? ?(?:{_NUMBER}s)?", text.strip().lower())
+    seconds = parts and sum(float(n or 0) * unit for n, unit in zip(parts.groups(), (3600, 60, 1), strict=True))
+    if not seconds:
+        raise ValueError(f"'{text}' is no duration: write it like 90s, 30m or 1h30m")
+    return seconds
+
+
+def parse_bytes(text: str) -> int:
+    parts = re.fullmatch(rf"{_NUMBER} ?([kmg]i?)?b?", text.strip().lower())
+    if not parts or not (count := int(Decimal(parts[1]) * _BYTES[parts[2] or ""])):
+        raise ValueError(f"'{text}' is no size: write it like 80000, 500kB, 1.8MB or 2MiB")
+    return count
+
+
+def parse_steps(text: str) -> tuple[int, tuple[tuple[int, int], ...]]:
+    """A count, and after it any changes that a time budget made: 640,200:580 aims at 580 from step 200 on."""
+    if not re.fullmatch(r"0*[1-9]\d*(,\d+:\d+)*", text.strip()):
+        raise ValueError(f"'{text}' is no number of steps: give a whole number from 1")
+    first, *rest = text.split(",")
+    changes = tuple((int(step), int(total)) for step, total in (change.split(":") for change in rest))
+    if not all(a < b < min(before, after) for (a, before), (b, after) in pairwise([(0, int(first)), *changes])):
+        raise ValueError(f"the changes in '{text}' are out of order: copy them as a run printed them")
+    return int(first), changes

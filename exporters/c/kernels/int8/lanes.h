@@ -1,0 +1,171 @@
+/* Vectors of 32-bit sums for each instruction set with byte products. QUADS is 0 where there is none. */
+#ifndef CBP_LANES_H
+#define CBP_LANES_H
+
+#include <string.h>
+
+#include "../../internal.h"
+#include "../variant.h"
+
+#if defined(CBP_PLAIN) || !defined(__GNUC__)
+#define QUADS 0
+#elif defined(__AVX512VNNI__) && defined(__AVX512BW__) && defined(__AVX512VL__)
+#define QUADS 16
+#elif defined(__AVX2__)
+#define QUADS 8
+#elif (defined(__aarch64__) && !defined(__AARCH64EB__)) || defined(__wasm_simd128__)
+#define QUADS 4
+#else
+#define QUADS 0
+#endif
+
+#if QUADS
+#define INLINE static inline __attribute__((always_inline))
+#define UNROLL _Pragma("GCC unroll 16")
+
+/* A lane is a quad of bytes, a pair of halves, or one sum. */
+typedef int32_t lanes __attribute__((vector_size(4 * QUADS), may_alias));
+typedef uint32_t unsigned_lanes __attribute__((vector_size(4 * QUADS)));
+typedef int16_t halves __attribute__((vector_size(4 * QUADS)));
+typedef uint16_t unsigned_halves __attribute__((vector_size(4 * QUADS)));
+
+INLINE lanes all(int32_t x) { return x - (lanes){0}; }
+
+INLINE lanes load(const void *from) {
+    lanes x;
+    memcpy(&x, from, sizeof x);
+    return x;
+}
+
+INLINE lanes all_quads(const uint8_t *from) {
+    int32_t quad;
+    memcpy(&quad, from, sizeof quad);
+    lanes x = all(quad);
+#if QUADS == 8
+    __asm__("" : "+x"(x)); /* or GCC masks the scalar, and broadcasts twice from registers */
+#endif
+    return x;
+}
+
+INLINE lanes even_inputs(lanes x) { return x & 0x00FF00FF; }
+INLINE lanes odd_inputs(lanes x) { return (lanes)((unsigned_halves)x >> 8); }
+INLINE lanes even_weights(lanes w) { return (lanes)((halves)((unsigned_halves)w << 8) >> 8); }
+INLINE lanes odd_weights(lanes w) { return (lanes)((halves)w >> 8); }
+
+/* dot adds the products of four input bytes and four weights to each lane. Where CENTRE is 128, it takes the inputs
+ * less that, and planning makes up for it. widen and narrow go between QUADS bytes and lanes. */
+#if QUADS == 16
+#include <immintrin.h>
+enum { PIXELS = 7, VECTORS = 2, CENTRE = 0 };
+INLINE lanes dot(lanes sum, lanes x, lanes w) {
+    __asm__("vpdpbusd %2, %1, %0" : "+v"(sum) : "v"(x), "v"(w)); /* with the intrinsic, GCC 12 copies every sum */
+    return sum;
+}
+INLINE lanes least(lanes a, lanes b) { return (lanes)_mm512_min_epi32((__m512i)a, (__m512i)b); }
+INLINE lanes most(lanes a, lanes b) { return (lanes)_mm512_max_epi32((__m512i)a, (__m512i)b); }
+INLINE lanes widen(const uint8_t *from) { return (lanes)_mm512_cvtepu8_epi32(_mm_loadu_si128((const void *)from)); }
+INLINE void narrow(uint8_t *to, lanes x) { _mm_storeu_si128((void *)to, _mm512_cvtepi32_epi8((__m512i)x)); }
+INLINE lanes look_up(const int8_t *table, lanes codes) {
+    return (lanes)_mm512_shuffle_epi8(_mm512_broadcast_i32x4(_mm_loadu_si128((const void *)table)), (__m512i)codes);
+}
+#elif QUADS == 8
+#include <immintrin.h>
+enum { PIXELS = 5, VECTORS = 2, CENTRE = 0 };
+INLINE lanes dot_halves(lanes a, lanes b) { return (lanes)_mm256_madd_epi16((__m256i)a, (__m256i)b); }
+INLINE lanes least(lanes a, lanes b) { return (lanes)_mm256_min_epi32((__m256i)a, (__m256i)b); }
+INLINE lanes most(lanes a, lanes b) { return (lanes)_mm256_max_epi32((__m256i)a, (__m256i)b); }
+INLINE lanes widen(const uint8_t *from) { return (lanes)_mm256_cvtepu8_epi32(_mm_loadl_epi64((const void *)from)); }
+INLINE void narrow(uint8_t *to, lanes x) {
+    const __m128i words = _mm_packs_epi32(_mm256_castsi256_si128((__m256i)x), _mm256_extracti128_si256((__m256i)x, 1));
+    _mm_storel_epi64((void *)to, _mm_packus_epi16(words, words));
+}
+INLINE lanes look_up(const int8_t *table, lanes codes) {
+    return (lanes)_mm256_shuffle_epi8(_mm256_broadcastsi128_si256(_mm_loadu_si128((const void *)table)), (__m256i)codes);
+}
+#elif defined(__aarch64__)
+#include <arm_neon.h>
+enum { PIXELS = 7, VECTORS = 2, CENTRE = 128 };
+INLINE lanes dot(lanes sum, lanes x, lanes w) {
+    const int8x16_t a = veorq_s8((int8x16_t)x, vdupq_n_s8(-128)), b = (int8x16_t)w;
+#ifdef __ARM_FEATURE_DOTPROD
+    return (lanes)vdotq_s32((int32x4_t)sum, a, b);
+#else
+    return sum + (lanes)vpaddq_s32(vpaddlq_s16(vmull_s8(vget_low_s8(a), vget_low_s8(b))), vpaddlq_s16(vmull_high_s8(a, b)));
+#endif
+}
+INLINE lanes least(lanes a, lanes b) { return (lanes)vminq_s32((int32x4_t)a, (int32x4_t)b); }
+INLINE lanes most(lanes a, lanes b) { return (lanes)vmaxq_s32((int32x4_t)a, (int32x4_t)b); }
+INLINE lanes widen(const uint8_t *from) { return (lanes)vmovl_u16(vget_low_u16(vmovl_u8(vget_low_u8((uint8x16_t)all_quads(from))))); }
+INLINE void narrow(uint8_t *to, lanes x) {
+    const uint16x4_t words = vmovn_u32((uint32x4_t)x);
+    const uint8x8_t bytes = vmovn_u16(vcombine_u16(words, words));
+    memcpy(to, &bytes, QUADS);
+}
+INLINE lanes look_up(const int8_t *table, lanes codes) { return (lanes)vqtbl1q_s8(vld1q_s8(table), (uint8x16_t)codes); }
+#else
+#include <wasm_simd128.h>
+enum { PIXELS = 4, VECTORS = 4, CENTRE = 0 };
+INLINE lanes dot_halves(lanes a, lanes b) { return wasm_i32x4_dot_i16x8(a, b); }
+INLINE lanes least(lanes a, lanes b) { return wasm_i32x4_min(a, b); }
+INLINE lanes most(lanes a, lanes b) { return wasm_i32x4_max(a, b); }
+INLINE lanes widen(const uint8_t *from) { return wasm_u32x4_extend_low_u16x8(wasm_u16x8_extend_low_u8x16(wasm_v128_load32_zero(from))); }
+INLINE void narrow(uint8_t *to, lanes x) {
+    const v128_t words = wasm_i16x8_narrow_i32x4(x, x);
+    wasm_v128_store32_lane(to, wasm_u8x16_narrow_i16x8(words, words), 0);
+}
+INLINE lanes look_up(const int8_t *table, lanes codes) { return wasm_i8x16_swizzle(wasm_v128_load(table), codes); }
+#endif
+
+#if QUADS == 8 || defined(__wasm__)
+INLINE lanes dot(lanes sum, lanes x, lanes w) {
+    return sum + dot_halves(even_inputs(x), even_weights(w)) + dot_halves(odd_inputs(x), odd_weights(w));
+}
+#endif
+
+/* cbp_finish for QUADS channels. */
+typedef struct {
+    lanes offset, limit, multiplier, bias, other_multiplier, low, high;
+    const uint8_t *other;
+    uint8_t *out;
+    int shift, count, wide;
+} finisher;
+
+INLINE finisher finisher_for(const cbp_op *op, int channel, int count) {
+    return (finisher){load(op->offset + channel), load(op->limit + channel), load(op->multiplier + channel),
+                      load(op->bias + channel), all(op->other_multiplier), all(op->low), all(op->high),
+                      op->other_multiplier ? op->other.data + channel : NULL,
+                      op->out.data + (size_t)channel * (op->wide ? 4 : 1), op->shift, MIN(count, QUADS), op->wide};
+}
+
+/* Lanes beyond `count` may be another channel's or pixel's, and are neither read nor written. */
+static __attribute__((noinline, unused)) void finish_some(const finisher *f, size_t at, const lanes *scaled) {
+    for (int i = 0; i < f->count; i++) {
+        const int32_t y = (*scaled)[i] + (f->other ? f->other[at + i] * f->other_multiplier[0] : 0);
+        if (f->wide) ((int32_t *)(void *)f->out)[at + i] = y;
+        else f->out[at + i] = (uint8_t)cbp_clamp(y >> CBP_FRACTION, f->low[0], f->high[0]);
+    }
+}
+
+/* `sum` has the offset in it already. */
+INLINE void finish(const finisher *f, size_t at, lanes sum) {
+    lanes y = most(least(sum >> f->shift, f->limit), -f->limit) * f->multiplier + f->bias;
+    if (f->count == QUADS && !f->wide) {
+        if (f->other) y += widen(f->other + at) * f->other_multiplier;
+        narrow(f->out + at, least(most(y >> CBP_FRACTION, f->low), f->high));
+        return;
+    }
+#if QUADS == 16
+    if (!f->wide) {
+        const __mmask16 mask = (__mmask16)((1 << f->count) - 1);
+        if (f->other) y += (lanes)_mm512_cvtepu8_epi32(_mm_maskz_loadu_epi8(mask, f->other + at)) * f->other_multiplier;
+        _mm_mask_storeu_epi8(f->out + at, mask, _mm512_cvtepi32_epi8((__m512i)least(most(y >> CBP_FRACTION, f->low), f->high)));
+        return;
+    }
+#endif
+    const finisher copy = *f; /* so that the caller's can stay in registers */
+    const lanes scaled = y;
+    finish_some(&copy, at, &scaled);
+}
+
+#endif
+#endif

@@ -1,0 +1,1 @@
+"""What `export --format mcu` adds to the C runtime."""

@@ -1,0 +1,93 @@
+/* Convolutions for the Cortex-M4 and M7, whose SMLAD multiplies two pairs of 16-bit numbers and adds both.
+ * Four pixels' inputs are widened into pairs. Two weights at a time then come from flash as they lie there,
+ * through a small table, and meet all four. Other CPUs run the same steps in plain C. */
+#include "paired.h"
+
+enum { PIXELS = 4, UNIT = 8 }; /* pairs of weights in one pass of the inner loop */
+
+#if defined(__GNUC__)
+#define INLINE static inline __attribute__((always_inline))
+#define UNROLL _Pragma("GCC unroll 8")
+#else
+#define INLINE static inline
+#define UNROLL
+#endif
+
+/* One pair of weights against two pixels' pairs. */
+#if defined(__ARM_FEATURE_DSP) && defined(__thumb2__) && defined(__GNUC__)
+INLINE void add_two(int32_t *a, int32_t *b, const uint32_t *x, uint32_t weights) {
+    uint32_t first, second;
+    __asm__("ldrd %2, %3, %4\n\tsmlad %0, %2, %5, %0\n\tsmlad %1, %3, %5, %1"
+            : "+r"(*a), "+r"(*b), "=&r"(first), "=&r"(second)
+            : "o"(*(const uint32_t(*)[2])x), "r"(weights));
+}
+#else
+INLINE int32_t signed_half(uint32_t x) { return (int32_t)((x & 0xFFFF) ^ 0x8000) - 0x8000; }
+
+INLINE void add_two(int32_t *a, int32_t *b, const uint32_t *x, uint32_t weights) {
+    const int32_t low = signed_half(weights), high = signed_half(weights >> 16);
+    *a += (int32_t)(x[0] & 0xFFFF) * low + (int32_t)(x[0] >> 16) * high;
+    *b += (int32_t)(x[1] & 0xFFFF) * low + (int32_t)(x[1] >> 16) * high;
+}
+#endif
+
+INLINE uint32_t pair_of(int32_t low, int32_t high) { return ((uint32_t)low & 0xFFFF) | (uint32_t)high << 16; }
+
+/* to[pair][pixel], with zeros up to a whole unit. */
+static void gather(const cbp_op *op, int32_t pixel, int32_t first, uint32_t *to, const uint32_t *end) {
+    const int32_t depth = op->in.c / op->groups, y = pixel / op->out.w, x = pixel % op->out.w;
+    const uint32_t zero = (uint32_t)op->in.zero;
+    uint32_t waiting = 0;
+    int odd = 0;
+    for (int32_t i = 0; i < op->window.size[0]; i++)
+        for (int32_t j = 0; j < op->window.size[1]; j++) {
+            const uint8_t *from = cbp_under(op, y, x, i, j);
+            int32_t left = depth;
+            if (from) from += first;
+            if (odd) *to = waiting | (from ? *from++ : zero) << 16, to += PIXELS, left--;
+            for (; from && left > 1; left -= 2, from += 2, to += PIXELS) *to = from[0] | (uint32_t)from[1] << 16;
+            for (; left > 1; left -= 2, to += PIXELS) *to = zero | zero << 16;
+            if ((odd = left)) waiting = from ? *from : zero;
+        }
+    for (; to < end; to += PIXELS, odd = 0) *to = odd ? waiting : 0;
+}
+
+INLINE void add_row(const int bits, const cbp_op *op, const uint32_t *pairs, const uint8_t *row, const uint32_t *x,
+                    const uint32_t *end, int32_t *sums) {
+    int32_t a = 0, b = 0, c = 0, d = 0;
+    for (; x < end; x += UNIT * PIXELS, row += 2 * bits) {
+        uint32_t codes = 0;
+        UNROLL for (int pair = 0; pair < UNIT; pair++) {
+            const int bit = 2 * bits * pair;
+            if (bit % 16 == 0) codes = row[bit / 8] | (uint32_t)row[bit / 8 + 1] << 8;
+            const uint32_t two = codes >> bit % 16 & ((1u << 2 * bits) - 1);
+            const uint32_t weights = bits <= 2   ? pairs[two]
+                                     : bits == 4 ? pair_of(op->levels[two & 15], op->levels[two >> 4])
+                                                 : pair_of((int32_t)((two & 255) ^ 128) - 128, (int32_t)((two >> 8) ^ 128) - 128);
+            add_two(&a, &b, x + pair * PIXELS, weights);
+            add_two(&c, &d, x + pair * PIXELS + 2, weights);
+        }
+    }
+    sums[0] = a, sums[1] = b, sums[2] = c, sums[3] = d;
+}
+
+void cbp_convolve_paired(const cbp_op *op, uint32_t *scratch) {
+    const int32_t depth = op->in.c / op->groups, each = op->out.c / op->groups, pixels = op->out.h * op->out.w, bits = op->bits;
+    const uint32_t *end = scratch + (op->window.size[0] * op->window.size[1] * depth + 15) / 16 * UNIT * PIXELS;
+    const size_t row_bytes = cbp_row_bytes(op);
+    uint32_t pairs[16];
+    for (int two = 0; bits <= 2 && two < 1 << 2 * bits; two++) pairs[two] = pair_of(op->levels[two & ((1 << bits) - 1)], op->levels[two >> bits]);
+    for (int32_t pixel = 0; pixel < pixels; pixel += PIXELS)
+        for (int32_t group = 0, count = cbp_clamp(pixels - pixel, 1, PIXELS); group < op->groups; group++) {
+            for (int32_t i = 0; i < PIXELS; i++) gather(op, pixel + (i < count ? i : 0), group * depth, scratch + i, end);
+            for (int32_t c = group * each; c < (group + 1) * each; c++) {
+                const uint8_t *row = op->weights + c * row_bytes;
+                int32_t sums[PIXELS];
+                if (bits == 1) add_row(1, op, pairs, row, scratch, end, sums);
+                else if (bits == 2) add_row(2, op, pairs, row, scratch, end, sums);
+                else if (bits == 4) add_row(4, op, pairs, row, scratch, end, sums);
+                else add_row(8, op, pairs, row, scratch, end, sums);
+                for (int32_t i = 0; i < count; i++) cbp_finish(op, c, (size_t)(pixel + i) * op->out.c + c, sums[i]);
+            }
+        }
+}

@@ -1,0 +1,1 @@
+"""What `export --format web` adds to the C runtime."""

@@ -1,0 +1,52 @@
+/** As ImageData: rows of RGBA bytes. RGB and grey bytes are taken too. */
+export interface Pixels {
+  data: Uint8Array | Uint8ClampedArray;
+  width: number;
+  height: number;
+}
+
+export interface Preprocessing {
+  size: number;
+  resize: number;
+  mean: number[];
+  std: number[];
+  interpolation: "bilinear" | "bicubic";
+  width?: number;
+  squash?: boolean;
+  bgr?: boolean;
+}
+
+export interface Prediction {
+  index: number;
+  name: string;
+  probability: number;
+}
+
+export interface Options {
+  /** By default 8 bits if the file has calibrated ranges. */
+  activations?: "float32" | "int8";
+  /** By default the cbp.wasm beside cbp.js. */
+  wasm?: Source;
+}
+
+/** In Node, a string that is no URL is a path. */
+export type Source = string | URL | ArrayBuffer | ArrayBufferView;
+
+export interface Model {
+  readonly classes: string[];
+  readonly preprocessing: Preprocessing | null;
+  readonly inputSize: number;
+  readonly outputSize: number;
+  /** Normalised NCHW floats, of one image or more, to the model's outputs. */
+  run(input: Float32Array): Float32Array;
+  /** Resizes, crops and normalises an image as the file says. */
+  prepare(image: Pixels): Float32Array;
+  /** The best classes of an image, five by default. */
+  classify(image: Pixels, top?: number): Prediction[];
+}
+
+/** Rejects with an Error if the file cannot be fetched, is damaged, or cannot be run. */
+export function load(source: Source, options?: Options): Promise<Model>;
+
+/** An image file's pixels, upright. For browsers and their workers. */
+export function decode(file: Blob): Promise<Pixels>;

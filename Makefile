@@ -7,7 +7,7 @@ demo: .venv/installed
 	$(BIN)/cbp-compress demo
 
 test: .venv/installed
-	$(BIN)/pytest -n 2 --dist loadgroup
+	$(BIN)/pytest -n 2 --dist loadgroup -rfEs
 
 # mypy cannot follow the package-dir mapping, so it checks an installed copy, and with that the packaging.
 lint: .venv/installed

@@ -1,31 +1,31 @@
-"""The paper's ablation on the fast recipe, with binary weights, with and without distillation.
+"""What the constraint is worth: the fast recipe with its window and λ, and with straight-through gradients alone.
 
 OMP_NUM_THREADS=1 python benchmarks/ablation.py resnet20-jpeg.pth cifar10-jpeg
 """
 
-import math
 from dataclasses import replace
+from statistics import fmean
 
-from common import table
 from task import Task, parser
 
 from cbp_compress.method.recipes import FAST
-from cbp_compress.training.trainer import Job
 
-CONSTRAINTS = {"window": "with the window", "no-window": "without the window", "none": "straight-through alone"}
+CONSTRAINTS = {"window": "window and λ", "none": "straight-through alone"}
 
 
 def main() -> None:
     arguments = parser(__doc__)
+    arguments.add_argument("--scheme", default="binary")
     arguments.add_argument("--steps", type=int, default=300)
+    arguments.add_argument("--fit", type=int)
+    arguments.add_argument("--seeds", type=int, default=3)
     given = arguments.parse_args()
-    task, rows = Task(given.checkpoint, given.data), []
+    task = Task(given)
     for constraint, name in CONSTRAINTS.items():
-        rows.append([name])
-        for recipe in (FAST, replace(FAST, logit_weight=0, block_weight=0)):
-            cbp = task.train(Job("binary", replace(recipe, constraint=constraint), given.steps)).cbp
-            rows[-1] += [f"{task.test_top1(cbp.pack(max_cfs=math.inf)):.2f}", f"{cbp.verify().relative_cfs:.2g}"]
-    print(table(["", "top-1, distilled", "relative CFS", "top-1, labels only", "relative CFS"], rows))
+        recipe = replace(FAST, constraint=constraint)
+        runs = (task.train(given.scheme, recipe, given.steps, seed=seed, fit=given.fit) for seed in range(given.seeds))
+        scores = [task.test_top1(task.pack(run.descent)) for run in runs]
+        print(f"{name}: top-1 {fmean(scores):.2f} ({', '.join(f'{x:.2f}' for x in scores)})", flush=True)
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ from common import initialised, table
 
 from cbp_compress.errors import InputError
 from cbp_compress.exporters import load_cbp
-from cbp_compress.exporters.c_folder import check_supported
+from cbp_compress.exporters.c_support import check_supported
 
 ARCHS = ["alexnet", "alexnet_bn", "resnet18", "resnet50", "googlenet", "vgg11_bn", "mobilenet_v2", "densenet121"]
 ARCHS += ["mobilenet_v3_small", "efficientnet_b0", "regnet_x_400mf", "shufflenet_v2_x1_0", "squeezenet1_1"]
@@ -36,7 +36,7 @@ def row(arch: str, data: Path, folder: Path) -> list[str]:
     checkpoint, run = folder / f"{arch}.pth", folder / arch
     if not checkpoint.exists():
         torch.save(initialised(arch).state_dict(), checkpoint)
-    budget = ["--steps", 2, "--batch-size", 4, "--min-baseline", 0]
+    budget = ["--steps", 2, "--fit", 0, "--batch-size", 4, "--min-baseline", 0]
     summary = call("quantize", checkpoint, "--scheme", "binary", "--data", data, *budget, "--out", run)
     try:
         check_supported(load_cbp(run / "model.cbp"))

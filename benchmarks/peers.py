@@ -1,18 +1,19 @@
-"""Brevitas, torchao's PARQ and the float control, each in a plain training loop.
+"""Brevitas and torchao's PARQ, each in a plain training loop.
 
-They get what cbp-compress gets: the same layers, batches, precision and memory format, a scale per channel,
-Adam with cosine decay, and fresh BatchNorm statistics at the end.
+They get what cbp-compress gets: the same layers, images, precision and memory format, a scale per channel, Adam with
+cosine decay, and its whole loss, with the teacher's logits and blocks and the anchored BatchNorm.
 """
 
 import copy
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import torch
 from brevitas.core.function_wrapper import TensorClampSte
+from brevitas.graph.gpfq import gpfq_mode
+from brevitas.graph.qronos import Qronos
 from brevitas.inject.enum import ScalingImplType, StatsOp
 from brevitas.nn import QuantConv2d
 from brevitas.quant import SignedBinaryWeightPerTensorConst
@@ -22,19 +23,22 @@ from torchao.prototype.parq.optim import ProxPARQ, QuantOptimizer
 from torchao.prototype.parq.quant import LSBQuantizer
 
 from cbp_compress import PackedModel
+from cbp_compress.method.fitting.blocks import find_blocks
 from cbp_compress.method.layer_plan import plan_layers
+from cbp_compress.method.recipes import FAST
 from cbp_compress.packing.pack import pack_model
 from cbp_compress.packing.packed_model import Metadata, PackedTensor, layer_name
-from cbp_compress.training.trainer import refresh_batch_norms
+from cbp_compress.training.feeds import ImageFeed
+from cbp_compress.training.goal import Goal
+from cbp_compress.training.objective import Objective
 
-BATCH_SIZE = 64
+BATCH_SIZE, SETTLING_STEPS, QRONOS_IMAGES = 16, 8, 32
 
 
 class BinaryPerChannel(SignedBinaryWeightPerTensorConst):
-    scaling_impl_type = ScalingImplType.STATS
+    scaling_impl_type = ScalingImplType.PARAMETER_FROM_STATS
     scaling_stats_op = StatsOp.AVE
     scaling_per_output_channel = True
-    # The default clamps the weights to their scale in place, which shrinks a scale taken from them at every step.
     tensor_clamp_impl = TensorClampSte
 
 
@@ -45,17 +49,24 @@ class Contestant:
     plan: Callable[[int], None] = lambda steps: None  # tells it how many steps there will be
 
 
-def control(model: nn.Module, keys: list[str], lr: float) -> Contestant:
-    return Contestant(torch.optim.Adam(model.parameters(), lr, fused=True))
-
-
-def brevitas(model: nn.Module, keys: list[str], lr: float) -> Contestant:
+def brevitas(model: nn.Module, keys: list[str], lr: float, feed: ImageFeed | None = None) -> Contestant:
     plain = {name: model.get_submodule(name) for name in map(layer_name, keys)}
     for name, conv in plain.items():
         shape = (conv.in_channels, conv.out_channels, conv.kernel_size, conv.stride, conv.padding)
         twin = QuantConv2d(*shape, bias=conv.bias is not None, weight_quant=BinaryPerChannel)
         twin.weight.data, twin.bias = conv.weight.data, conv.bias
         model.set_submodule(name, twin)
+        twin.quant_weight()  # takes the scales from the pretrained weights
+    if feed:
+        batches = feed.calibration(QRONOS_IMAGES)
+        with (
+            torch.no_grad(),
+            gpfq_mode(model.eval(), use_quant_activations=False, act_order=True, algorithm_impl=Qronos) as mode,
+        ):
+            for _ in range(mode.num_layers):
+                for inputs in batches:
+                    mode.model(*inputs)
+                mode.update()
 
     def finish() -> None:
         for name, conv in plain.items():
@@ -87,41 +98,42 @@ def _as_binary(key: str, weight: np.ndarray) -> PackedTensor:
     return tensor
 
 
-@dataclass(frozen=True)
-class Finished:
-    model: nn.Module
-    steps: int
-    seconds: float
-    pack: Callable[[], PackedModel]  # as ours is packed
-
-
-def run_peer(task: Task, make: Callable[..., Contestant], lr: float, steps: int, seconds: float = 0) -> Finished:
-    """Given `seconds`, `steps` is a first guess, and the schedule follows the clock."""
-    model = task.hardware.place(copy.deepcopy(task.model), task.example)
-    plan = plan_layers(model, task.example, "binary", [], {})
-    keys = [] if make is control else [layer.key for layer in plan if layer.scheme]
-    began, batches = time.perf_counter(), task.batches(BATCH_SIZE, augment=False)
-    contestant = make(model, keys, lr)
-    model.train()
-    for step, batch in enumerate(batches.stream(range(10**6))):
-        if seconds and step >= 10:  # the first steps are slower
-            steps = max(step, round(step * seconds / (time.perf_counter() - began)))
+def run_peer(task: Task, name: str, lr: float, seconds: float) -> tuple[nn.Module, PackedModel, int, float]:
+    """The schedule follows the clock. Returns the model, its packed form, the steps and the seconds."""
+    began, model, feed = time.perf_counter(), copy.deepcopy(task.model), task.feed(FAST, size=BATCH_SIZE)
+    feed.augment = False  # as for cbp-compress, in a run of under two epochs
+    plan, blocks = plan_layers(model, task.example, "binary", [], {}), find_blocks(model, task.example)
+    keys, teacher = [layer.key for layer in plan if layer.scheme], copy.deepcopy(model).requires_grad_(False)
+    contestant = (
+        parq(model, keys, lr) if name == "PARQ" else brevitas(model, keys, lr, feed if "Qronos" in name else None)
+    )
+    objective = Objective(
+        model.eval(), teacher, blocks, Goal("logits"), FAST.for_data(feed.count / task.outputs), task.hardware
+    )
+    steps, training_began = 100, time.perf_counter()
+    for step, sample in enumerate(feed.stream(range(10**6))):
+        if step >= 3:
+            now = time.perf_counter()
+            steps = max(
+                step, round(step * (began + seconds - training_began) / (now - training_began) - SETTLING_STEPS / 2)
+            )
         if step == steps:
             break
         contestant.plan(steps)
         for group in contestant.optimizer.param_groups:
             group["lr"] = lr * (1 + np.cos(np.pi * step / steps)) / 2
-        with task.hardware.autocast():
-            loss = nn.functional.cross_entropy(model(task.inputs(batch)), task.hardware.send(batch.labels))
-        loss.backward()
+        objective(sample.inputs, sample.labels)[0].backward()
         contestant.optimizer.step()
         model.zero_grad()
     contestant.finish()
-    refresh_batch_norms(model, (task.inputs(batches[step]) for step in range(max(2, steps // 20))), task.hardware)
+    objective.settle(sample.inputs for sample in feed.stream(range(SETTLING_STEPS)))
     taken = time.perf_counter() - began
 
     binary = {key: _as_binary(key, model.get_parameter(key).detach().numpy()) for key in keys}
     model.load_state_dict({key: torch.tensor(tensor.values()) for key, tensor in binary.items()}, strict=False)
-    keep_as = "int8" if keys else "float32"
-    pack = partial(pack_model, model, task.example, binary, [x.key for x in plan], keep_as, Metadata(task.view))
-    return Finished(model, steps, taken, pack)
+    return (
+        model,
+        pack_model(model, (task.example,), binary, [x.key for x in plan], "int8", Metadata(task.view)),
+        steps,
+        taken,
+    )

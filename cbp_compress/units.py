@@ -3,6 +3,7 @@
 import re
 from decimal import Decimal
 from itertools import pairwise
+from numbers import Real
 
 _BYTES = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "ki": 2**10, "mi": 2**20, "gi": 2**30}
 _NUMBER = r"(\d+(?:\.\d*)?|\.\d+)"
@@ -32,3 +33,8 @@ def parse_steps(text: str) -> tuple[int, tuple[tuple[int, int], ...]]:
     if not all(a < b < min(before, after) for (a, before), (b, after) in pairwise([(0, int(first)), *changes])):
         raise ValueError(f"the changes in '{text}' are out of order: copy them as a run printed them")
     return int(first), changes
+
+
+def is_whole(value: object, least: int) -> bool:
+    """NumPy's integers and floats such as 1e3 count too."""
+    return isinstance(value, Real) and float(value) >= least and float(value).is_integer()

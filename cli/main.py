@@ -86,7 +86,8 @@ _command(
     "quantize",
     ["CHECKPOINT"],
     _EVERYTHING,
-    "Run all six stages, or those that are left.\n\nCHECKPOINT is a file, a Hugging Face or timm folder, or the name of torchvision weights. "
+    "Run all six stages, or those that are left.\n\nCHECKPOINT is a file, a Hugging Face or timm folder, "
+    "or the name of torchvision weights. "
     "Without --data, images are synthesised from the model. The run folder is ./<checkpoint>-<scheme> by default.",
     "resnet18.pth --scheme ternary --data photos --time 30m",
 )

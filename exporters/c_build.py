@@ -25,7 +25,7 @@ def write_sources(folder: Path) -> None:
 
 
 class Build:
-    """The Makefile's programs under these variables, each made when it is first run. Its folder lasts as long as it does."""
+    """The Makefile's programs under these variables, each made when it is first run."""
 
     def __init__(self, *variables: str) -> None:
         self._temporary = tempfile.TemporaryDirectory(prefix="cbp-c-")

@@ -4,6 +4,7 @@ import json
 import math
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import onnx
 from google.protobuf.message import DecodeError
@@ -29,7 +30,7 @@ def save_onnx(model: PackedModel, path: StrPath, *, plain: bool = False) -> None
         output.CopyFrom(typed)
     layers = [model.tensors[key] for key in model.metadata.layers]
     version = 2 if plain else replace(model, ranges=()).version
-    forms: list[list[object]] = [[t.encoding, t.shape, t.levels, t.scale_type][: 2 + version] for t in layers]
+    forms: list[Any] = [[t.encoding, t.shape, t.levels, t.scale_type][: 2 + version] for t in layers]
     if plain:
         forms = [["int8" if t.scale and t.whole_levels() else "float32", t.shape, (), "float32"] for t in layers]
     about = {"version": version, **model.metadata.to_json(), "forms": forms}

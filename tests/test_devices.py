@@ -157,7 +157,8 @@ def test_a_damaged_file_is_a_javascript_error(web, tmp_path):
     script = f"""
 const outcomes = [];
 for (const text of JSON.parse(readFileSync({json.dumps(str(tmp_path / "files.json"))})))
-  outcomes.push(await load(Buffer.from(text, "base64")).then(m => (m.run(new Float32Array(m.inputSize)), "ran"), e => e.name + e.message));
+  outcomes.push(await load(Buffer.from(text, "base64"))
+    .then(m => (m.run(new Float32Array(m.inputSize)), "ran"), e => e.name + e.message));
 console.log(JSON.stringify(outcomes));"""
     outcomes = node(web, script)
     assert all("no intact .cbp file" in outcome for outcome in outcomes[:2])
@@ -167,13 +168,16 @@ console.log(JSON.stringify(outcomes));"""
 # Drops a photograph on the real page, and classifies it in a worker too.
 DRIVER = """<iframe src="index.html"></iframe><script type="module">
 const frame = document.querySelector("iframe"), pause = () => new Promise(done => setTimeout(done, 20));
-const photo = new File([await (await fetch("photo.png")).blob()], "photo.png"), dataTransfer = new DataTransfer();
+const photo = new File([await (await fetch("photo.png")).blob()], "photo.png");
+const dataTransfer = new DataTransfer();
 dataTransfer.items.add(photo);
 while (!frame.contentDocument.querySelector("#status")?.textContent.startsWith("Ready")) await pause();
 frame.contentWindow.dispatchEvent(new DragEvent("drop", { dataTransfer, cancelable: true }));
-while (!frame.contentDocument.querySelector("li")) await pause();
-const shown = [...frame.contentDocument.querySelectorAll("li")].map(row => [...row.children].map(cell => cell.textContent));
-new Worker("worker.js", { type: "module" }).onmessage = ({ data }) => fetch("done", { method: "POST", body: JSON.stringify([shown, data]) });
+const page = frame.contentDocument;
+while (!page.querySelector("li")) await pause();
+const shown = [...page.querySelectorAll("li")].map(row => [...row.children].map(cell => cell.textContent));
+new Worker("worker.js", { type: "module" }).onmessage = ({ data }) =>
+  fetch("done", { method: "POST", body: JSON.stringify([shown, data]) });
 </script>"""
 WORKER = """import { decode, load } from "./cbp.js";
 postMessage((await load("model.cbp")).classify(await decode(await (await fetch("photo.png")).blob())));"""
@@ -194,7 +198,8 @@ def test_the_page_in_a_browser(cli, web, tmp_path):
 
     server = ThreadingHTTPServer(("127.0.0.1", 0), partial(Handler, directory=folder))
     threading.Thread(target=server.serve_forever, daemon=True).start()
-    words = "chromium --headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync".split()
+    words = ["chromium", "--headless", "--no-first-run"]
+    words += [f"--disable-{x}" for x in ("gpu", "quic", "background-networking", "component-update", "sync")]
     words += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0) + [
         f"--user-data-dir={tmp_path / 'profile'}"
     ]

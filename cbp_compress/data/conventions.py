@@ -13,7 +13,7 @@ from cbp_compress.data.scoring import Predict, rank_classes
 from cbp_compress.progress import silent
 
 _FIRST_LOOK, _SECOND_LOOK = 32, 160  # images
-_SCALINGS = {
+_SCALINGS: dict[int, list[tuple[tuple[float, ...], tuple[float, ...]]]] = {
     3: [
         ((0.485, 0.456, 0.406), (0.229, 0.224, 0.225)),
         ((0.5,) * 3, (0.5,) * 3),

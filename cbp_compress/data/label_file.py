@@ -112,7 +112,7 @@ def _one_hot(path: Path, columns: dict[int, list[str]], numbers: list[int], aske
     order = list(flags)
     for length in range(len(order), max(1, len(order) - 3), -1):
         for start in range(len(order) - length + 1):
-            if (sum(flags[c].astype(int) for c in order[start : start + length]) == 1).all():
+            if (np.sum([flags[c] for c in order[start : start + length]], 0) == 1).all():
                 return order[start : start + length]
     if len(flags) > 1 and len(flags) == len(columns) and asked:
         odd = int(np.flatnonzero(sum(flag.astype(int) for flag in flags.values()) != 1)[0])

@@ -65,7 +65,8 @@ class _Lister:
             return listing
         if table is None:
             path = find_label_file(folder.resolve(), role)
-            if path is None or not (table := Table.read(path)).has_labels():
+            table = Table.read(path) if path else None
+            if table is None or not table.has_labels():
                 return listing
         self.report(f"The labels of {folder} come from {table.path}.")
         return read_labels(table, listing.images, self.column, self.report)
@@ -155,7 +156,9 @@ class Data:
     def find(
         cls, root: Path, label_file: Path | None, report: Report, *, training: bool, column: str | None = None
     ) -> Self:
-        return cls(root, *_find(root, _Lister(label_file and Table.read(label_file), column, report), training))
+        return cls(
+            root, *_find(root, _Lister(Table.read(label_file) if label_file else None, column, report), training)
+        )
 
     def fingerprint(self) -> str:
         parts = [(listing.images.fingerprint(), listing.names) for listing in (self.train, self.rest) if listing]

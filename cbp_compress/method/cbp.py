@@ -4,7 +4,6 @@ import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from numbers import Integral, Real
 from typing import Any
 
 import torch
@@ -20,6 +19,7 @@ from cbp_compress.method.recipes import Recipe, recipe_for
 from cbp_compress.method.schemes import check_storage, parse_scheme
 from cbp_compress.packing.evaluation import Axes, as_inputs, axis_pairs, check_view
 from cbp_compress.packing.packed_model import Metadata, PackedModel, layer_name
+from cbp_compress.units import is_whole
 
 
 class CBP:
@@ -58,7 +58,7 @@ class CBP:
         check_export: bool = True,
         free_axes: Axes = (),
     ) -> None:
-        if not isinstance(steps, Integral) or steps < 1 or not (lr is None or (isinstance(lr, Real) and lr > 0)):
+        if not is_whole(steps, 1) or not (lr is None or (hasattr(lr, "__float__") and lr > 0)):
             raise InputError("steps must be a whole number of at least 1, and lr above 0.")
         check_model(model)
         self._example = tuple(x[:2].clone() for x in as_inputs(example))

@@ -79,7 +79,7 @@ def _matching(pattern: str, names: Mapping[str, str]) -> set[str]:
 def check_model(model: nn.Module) -> None:
     if not isinstance(model, nn.Module) or isinstance(model, torch.jit.ScriptModule):
         raise InputError(
-            f"The model must be a plain torch.nn.Module, and is a {type(model).__name__}. Build one, and load its weights."
+            f"The model must be a torch.nn.Module, and is a {type(model).__name__}. Build one, and load its weights."
         )
     if any(parameter.dtype != torch.float32 for parameter in model.parameters()):
         raise InputError("The model must be float32. Call .float() on it; autocast is fine.")

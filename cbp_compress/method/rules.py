@@ -45,7 +45,8 @@ class FastRule:
         share = min(1, (done + 1) / _WARM_UP) * (1 + math.cos(math.pi * pace.progress(done))) / 2
         for group, rate in zip(self.optimizer.param_groups, self.initial_rates, strict=True):
             group["lr"] = rate * share
-        for bank in (*self.banks, self.free):
+        self.free.take_gradients()
+        for bank in self.banks:
             bank.take_gradients()  # they lack the factor a, which Adam would divide out again
         self.optimizer.step()
         self.optimizer.zero_grad()

@@ -66,7 +66,8 @@ def _choose(leaves: dict[str, Tensor], batch: int, wanted: str | None) -> str:
         return name
     if not scores:
         raise InputError(
-            f"The network does not return a batch of logits, but {listed or 'no tensor'}. For other tasks, use the Python API."
+            f"The network does not return a batch of logits, but {listed or 'no tensor'}. "
+            "For other tasks, use the Python API."
         )
     last = [name for name, x in scores.items() if not any(y is not x and _follows_from(y, x) for y in scores.values())]
     if "logits" not in scores and len(last) > 1:

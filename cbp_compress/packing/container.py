@@ -213,7 +213,7 @@ class _Reader:
 
 
 def from_bytes(file: bytes) -> PackedModel:
-    """Raises ValueError with the fault. The caller has checked the magic, the size, and that the version is not newer."""
+    """Raises ValueError with the fault. The caller has checked the magic, the size and the version."""
     try:
         _, version, checksum, size, index_size, metadata_size = HEADER.unpack_from(file)
         _require(version > 0, "its version is 0")

@@ -12,7 +12,7 @@ from cbp_compress.errors import CBPError
 from cbp_compress.packing.onnx_graph import open_session, to_onnx
 from cbp_compress.packing.packed_model import INPUT, PackedModel, Range
 
-_SAMPLED = 4096  # values of each activation, from each input
+_SAMPLED = 2048  # values of each activation, from each input
 
 
 def _best_range(values: NDArray[Any], low: float, high: float) -> tuple[float, float]:

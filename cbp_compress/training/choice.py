@@ -40,7 +40,7 @@ def _bytes(model: nn.Module, sizes: Sizes, key: str, scheme: Scheme | None) -> i
 def room(
     model: nn.Module, widths: Mapping[str, Sequence[Scheme | None]], sizes: Sizes, limit: int, ranges: bool
 ) -> int:
-    """The limit, less what calibrated activations would add if they are wanted or it costs little. Refuses too small a one."""
+    """The limit, less the activations' ranges if they are wanted or cost little. Refuses too small a limit."""
     smallest = sizes.base + sum(min(_bytes(model, sizes, key, x) for x in each) for key, each in widths.items())
     check_limit(limit, smallest + sizes.ranges * ranges)
     return max(smallest, limit - sizes.ranges * (ranges or sizes.ranges < 0.01 * limit))

@@ -124,8 +124,10 @@ class Compression:
             return trainer
         saved = read_state(path)
         self.job = resumed_job(self.job, self.model, saved)
-        if self.clock:
-            self.clock.resume(saved.get("spent", 0.0))
+        if "spent" not in saved:  # version 1 had fixed its steps
+            self.clock = None
+        elif self.clock:
+            self.clock.resume(saved["spent"])
         trainer = Trainer(self.model, teacher, feed, self.job, self.hardware, saved=saved)
         self.report(f"Resuming at step {trainer.done} of {self.job.pace.steps}.")
         return trainer

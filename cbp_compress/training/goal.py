@@ -1,5 +1,6 @@
 """How a model's outputs are held against the float model's."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -84,7 +85,7 @@ class Goal:
         logits = self._choices(output)
         p = (logits.detach() / _PROBE_TEMPERATURE).softmax(-1)
         z = noise(p) * p.sqrt()
-        return (logits * (z - p * z.sum(-1, keepdim=True))).sum() * (2 * len(p)) ** -0.5
+        return (logits * (z - p * z.sum(-1, keepdim=True))).sum() / math.sqrt(2 * len(p))
 
 
 def _spread(x: Tensor) -> Tensor:

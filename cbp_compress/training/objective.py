@@ -1,5 +1,6 @@
 """The loss C: labels, the teacher's outputs, and those of the teacher's blocks."""
 
+from collections.abc import Iterable
 from contextlib import ExitStack
 from typing import Any
 
@@ -49,15 +50,21 @@ class Objective(nn.Module):
         hardware: Hardware,
     ):
         super().__init__()
-        self.student, self.blocks, self.goal, self.recipe, self.hardware = student, blocks, goal, recipe, hardware
+        self.student, self.goal, self.recipe, self.hardware = student, goal, recipe, hardware
         self.teachers = [] if teacher is None else [teacher]  # in a list, so that it is no submodule
         self.anchors = None if teacher is None else Anchors(student, teacher)
+        self.outputs: list[Tensor] = []
+        self.hooks = ExitStack()  # set once, or torch.compile would start over at every step
+        for model in (student, *self.teachers):
+            self.hooks.enter_context(hooked(model, blocks, self._keep))
+
+    def _keep(self, name: str, module: nn.Module, inputs: Any, output: Tensor) -> None:
+        self.outputs.append(output)
 
     def run(self, model: nn.Module, inputs: Inputs) -> tuple[Any, list[Tensor]]:
-        outputs: list[Tensor] = []
+        self.outputs = []
         with ExitStack() as stack:
             stack.enter_context(self.hardware.autocast())
-            stack.enter_context(hooked(model, self.blocks, lambda name, module, given, output: outputs.append(output)))
             modes = (
                 self.anchors,
                 FastDepthwise() if torch.is_grad_enabled() and inputs[0].is_cpu else None,
@@ -65,7 +72,18 @@ class Objective(nn.Module):
             )
             for mode in filter(None, modes):
                 stack.enter_context(mode)
-            return model(*inputs), outputs
+            return model(*inputs), self.outputs
+
+    @torch.no_grad()
+    def settle(self, batches: Iterable[Inputs]) -> None:
+        """Give the student's BatchNorms the running statistics that go with its weights. This ends training."""
+        self.hooks.close()
+        if self.anchors and self.anchors.pairs:
+            self.anchors.gather()
+            for inputs in batches:
+                for model in (*self.teachers, self.student):
+                    self.run(model, inputs)
+            self.anchors.settle()
 
     def of_outputs(self, output: Any, target: Any, labels: Tensor | None) -> Tensor:
         share = 1.0 if labels is None else self.recipe.logit_weight if self.teachers else 0.0

@@ -190,19 +190,9 @@ class Trainer:
         del samples
         self.model.eval()
         if self.loss.anchors and not self.held_out:
-            self._settle_norms()
+            self.loss.settle(x.inputs for x in self.feed.stream(range(settling_steps(self.done)), whole=True))
             self._keep_the_better(report)
         self.save(path, clock)
-
-    @torch.no_grad()
-    def _settle_norms(self) -> None:
-        anchors = self.loss.anchors
-        if anchors and anchors.pairs:
-            anchors.gather()
-            for sample in self.feed.stream(range(settling_steps(self.done)), whole=True):
-                for model in (*self.loss.teachers, self.model):
-                    self.loss.run(model, sample.inputs)
-            anchors.settle()
 
     def _keep_the_better(self, report: Report) -> None:
         """So that training never makes a model worse than the fit left it."""

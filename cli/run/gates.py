@@ -27,7 +27,8 @@ def _baseline(run: Run, record: Record) -> list[Gate]:
     limit = chance + (100 - chance) / 10 if limit is None else limit
     failure = (
         f"The float model scores {top1:.2f}%, below {limit:.3g}% (chance is {chance:.3g}%). Likely causes: other "
-        "preprocessing (--size, --resize, --no-crop, --mean, --std, --bgr), classes in another order (--classes), the wrong --arch, "
+        "preprocessing (--size, --resize, --no-crop, --mean, --std, --bgr), "
+        "classes in another order (--classes), the wrong --arch, "
         "or untrained weights. --min-baseline 0 goes on anyway."
     ) + (f" {hint}" if (hint := record.get("preprocessing_hint")) else "")
     return [Gate("baseline", top1, limit, failure if top1 < limit else None)]
@@ -53,7 +54,7 @@ def _exported(run: Run, record: Record) -> list[Gate]:
     )
     gates = [Gate("parity", error, PARITY, failure if error > PARITY else None)]
     for device, result in record.get("devices", {}).items():
-        failure = f"The {device} export does not give the host's result. Do not ship it. Export it again, with a current toolchain."
+        failure = f"The {device} export does not give the host's result. Do not ship it: export it again."
         gates.append(Gate(device, float(not result["matches"]), 0, None if result["matches"] else failure))
     limit, before = run.settings.max_drop, record["models"]["float"]["top1"]
     if limit is not None and before is not None:

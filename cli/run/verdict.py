@@ -42,7 +42,10 @@ def _more_bytes(run: Run) -> str | None:
     halved = next((count for count, predicted in choice["curve"] if predicted <= loss / 2), None)
     if halved is None or not loss:
         return None
-    return f"--max-bytes {-(-max(halved, now) // 1000)}kB would halve the predicted loss or better (the file is {size(now)} now)."
+    return (
+        f"--max-bytes {-(-max(halved, now) // 1000)}kB would halve the predicted loss or better "
+        f"(the file is {size(now)} now)."
+    )
 
 
 def remedies(run: Run) -> list[str]:

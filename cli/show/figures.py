@@ -41,7 +41,7 @@ def deployment_lines(summary: dict[str, Any]) -> Iterator[str]:
         if name == "web":
             yield f"Web: in Node, {outcome}. The runtime has {size(found['runtime_bytes'])}."
         elif found["on_host"]:
-            yield f"Firmware: its sources ran on this machine, NOT on the emulated board ({found['on_host']}); {outcome}."
+            yield f"Firmware: run on this machine, NOT on the emulated board ({found['on_host']}); {outcome}."
         else:
             yield (
                 f"Firmware: on the emulated Cortex-M4, {outcome} bit for bit. Flash {size(found['flash'])}, "

@@ -66,18 +66,20 @@ def _literal(text: str) -> str:
 def identifier(text: str) -> str:
     """A name for C and for make, that is none of the folder's own."""
     name = re.sub(r"[^a-z0-9]+", "_", text.lower()).strip("_")[:48]
-    return name if re.fullmatch(r"(?!(main|board.*|cbp.*|host|run)$)[a-z]\w*", name) else f"model_{name}".rstrip("_")
+    return name if re.fullmatch(r"(?!(main|board.*|cbp.*)$)[a-z]\w*", name) else f"model_{name}".rstrip("_")
 
 
 def save_mcu(model: PackedModel, folder: StrPath, name: str = "model") -> None:
     """Write NAME.c, NAME.h, the kernels that they use, and an example that `make` builds into firmware.elf."""
     if not model.ranges or (view := model.metadata.preprocessing) is None:
         raise InputError(
-            'Firmware needs calibrated activations and the preprocessing. Give compress activations="int8" and preprocessing=.'
+            "Firmware needs calibrated activations and the preprocessing. "
+            'Give compress activations="int8" and preprocessing=.'
         )
     if not can_build():
         raise InputError(
-            "The firmware is planned by the C runtime, which needs make and a C compiler for this machine. Install them."
+            "The firmware is planned by the C runtime, which needs make and a C compiler for this machine. "
+            "Install them."
         )
     check_supported(model)
     plan, folder, name = plan_of(model), Path(folder), identifier(name)

@@ -52,7 +52,7 @@ class Block:
 
     def part(self, rng: np.random.Generator, count: int) -> list[Values]:
         """The same crop of the same few items, for the teacher and the student."""
-        pair = self.inputs[rng.integers(len(self.inputs))]
+        pair = self.inputs[int(rng.integers(len(self.inputs)))]
         if not self.crops:
             return list(pair)
         items, _, *sides = next(iter(pair[0].values())).shape

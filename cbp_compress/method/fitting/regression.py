@@ -1,5 +1,7 @@
 """One layer's weights, such that its quantized input gives the float network's output."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -78,11 +80,9 @@ def _shortcut_error(
     parts = zip(teacher.read(site.shortcut), student.read(site.shortcut), chosen, strict=True)
     lack = torch.cat([geometry.outputs(t, rows) - geometry.outputs(s, rows) for t, s, rows in parts], 1).to(y.device)
     if site.norm is not None:
-        gamma, variance = (student.fixed.get(site.norm.args[index]) for index in (1, 4))  # type: ignore[arg-type]
-        assert variance is not None
-        gain = (variance + site.norm.args[7 if len(site.norm.args) > 7 else 6]).rsqrt() * (
-            1 if gamma is None else gamma
-        )
+        arguments: Any = site.norm.args
+        gamma, variance = student.fixed.get(arguments[1], 1), student.fixed[arguments[4]]
+        gain = (variance + arguments[7 if len(arguments) > 7 else 6]).rsqrt() * gamma
         lack = (lack / gain.view(len(y), 1, -1).to(y.device)).nan_to_num_(0, 0, 0)
     # A channel that adds little of its own is not blown up to mend the shortcut.
     own = y.var(1, correction=0, keepdim=True)
@@ -94,7 +94,7 @@ def fit_layer(
 ) -> Start | None:
     """Both walks have stopped before the layer. Changes its weight, and its bias or the BatchNorm after it."""
     source, weight, bias = (*site.node.args, None)[:3]
-    weight = student.fixed[weight]  # type: ignore[index]
+    weight = student.fixed[weight]
     geometry = Geometry.of(site.node, weight)
     w = geometry.matrix(weight).to("cpu" if weight.is_mps else weight.device, copy=True)  # MPS lacks the solvers
     chosen = geometry.choose(student.read(source), row_count(w.shape[2], len(weight), len(w)))
@@ -106,7 +106,7 @@ def fit_layer(
     if site.shortcut is not None:
         y += _shortcut_error(site, teacher, student, geometry, chosen, y)
 
-    shift = student.fixed.get(site.norm.args[3] if site.norm else bias)  # type: ignore[arg-type]
+    shift = student.fixed.get(site.norm.args[3] if site.norm else bias)
     centred = shift is not None and x.shape[1] > 1
     x_mean, y_mean = (t.mean(1, keepdim=True) * centred for t in (x, y))
     latent, scale = _solve(x.sub_(x_mean), y.sub_(y_mean), w, scheme, metric)

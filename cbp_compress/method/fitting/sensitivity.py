@@ -43,7 +43,7 @@ def _rounding_error(rows: Tensor, scheme: Scheme | None) -> Tensor:
 
 
 def _ratios(w: Tensor, x: Tensor | None, schemes: Sequence[Scheme]) -> dict[str, float]:
-    """Each width's error to the reference's. w is groups × outputs × depth, and x its centred rows if they are known."""
+    """Each width's error to the reference's. w is groups × outputs × depth, and x its centred rows if known."""
     w = w[:, :: -(-w.shape[1] // _MOST_OUTPUTS)].cpu()
     quadratic = None if x is None else quadratic_of(x.cpu())
 

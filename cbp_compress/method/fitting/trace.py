@@ -66,7 +66,9 @@ class Trace:
         names = {**signature.inputs_to_parameters, **signature.inputs_to_buffers}
         lifted = signature.inputs_to_lifted_tensor_constants
         holders = [node for node in program.graph.nodes if node.op == "placeholder"]
-        self.keys = {node: canonical.get(names[node.name], names[node.name]) for node in holders if node.name in names}
+        self.keys: dict[Any, str] = {
+            node: canonical.get(names[node.name], names[node.name]) for node in holders if node.name in names
+        }
         self.constants = {node: program.constants[lifted[node.name]] for node in holders if node.name in lifted}
         self.constants |= {n: getattr(program.graph_module, n.target) for n in program.graph.find_nodes(op="get_attr")}
         self.inputs = [node for node in holders if node.name in signature.user_inputs]
@@ -88,12 +90,12 @@ class Trace:
         uses = Counter(key for node, key in self.keys.items() for _ in node.users)
         place = {node: index for index, node in enumerate(self.nodes)}
         for node in self.nodes:
-            key = self.keys.get(node.args[1], "") if _is(node, _LAYERS) else ""  # type: ignore[arg-type]
+            key = self.keys.get(node.args[1], "") if _is(node, _LAYERS) else ""
             if key not in keys or uses[key] > 1:
                 continue
             norm, shortcut = _only_user(node), None
             channels_first = not _is(node, [aten.linear]) or node.meta["val"].ndim == 2
-            if not (norm and _is(norm, _NORMS) and channels_first and uses[self.keys.get(norm.args[3], "")] == 1):  # type: ignore[arg-type]
+            if not (norm and _is(norm, _NORMS) and channels_first and uses[self.keys.get(norm.args[3], "")] == 1):
                 norm = None
             end = norm or node
             if (item := _only_user(end)) and item.target is operator.getitem:
@@ -152,10 +154,10 @@ class Walk:
 
     def __init__(self, trace: Trace, model: nn.Module, batches: Iterable[Inputs]) -> None:
         state = dict(model.named_parameters(remove_duplicate=False)) | dict(model.named_buffers(remove_duplicate=False))
-        self.fixed = trace.constants | {node: state[key].detach() for node, key in trace.keys.items()}
+        self.fixed: dict[Any, Any] = trace.constants | {node: state[key].detach() for node, key in trace.keys.items()}
         self.nodes, self.done = trace.nodes, 0
         self.last_reader = {x: node for node in trace.nodes for x in node.all_input_nodes}
-        self.values = [dict(zip(trace.inputs, inputs, strict=True)) for inputs in batches]
+        self.values: list[dict[Node, Any]] = [dict(zip(trace.inputs, inputs, strict=True)) for inputs in batches]
 
     def stop_before(self, stop: Node) -> None:
         end = self.nodes.index(stop, self.done)
@@ -186,4 +188,4 @@ class Walk:
 
     def read(self, node: Any) -> list[Tensor]:
         """For each batch."""
-        return [values.get(node, self.fixed.get(node)) for values in self.values]  # type: ignore[misc]
+        return [values.get(node, self.fixed.get(node)) for values in self.values]

@@ -36,7 +36,7 @@ def _with_ranges(context: Context, packed: PackedModel) -> PackedModel:
         images = context.splits.train
         chosen = np.random.default_rng(0).permutation(len(images))[:_CALIBRATION_IMAGES].tolist()
         context.report(
-            f"Calibrating the activations on {len(chosen)} {'train' if context.run.settings.data else 'synthetic'} images."
+            f"Calibrating activations on {len(chosen)} {'train' if context.run.settings.data else 'synthetic'} images."
         )
         chunks = (views for views, _ in decode(images, chosen, view.channels, view.crop, 16) if views)
         batches = ([np.ascontiguousarray(view.normalise(np.stack(list(views.values()))))] for views in chunks)

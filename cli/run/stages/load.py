@@ -43,7 +43,8 @@ def _read(context: Context) -> FloatModel:
         if is_leader():
             write_whole(path, text)
         raise InputError(
-            f"{error} A factory for it is drafted: check its lines marked CHECK, and then add --arch {quoted(Path(f'{path}:Net'))}"
+            f"{error} A factory for it is drafted: check its lines marked CHECK, "
+            f"and then add --arch {quoted(Path(f'{path}:Net'))}"
         ) from None
 
 

@@ -183,7 +183,7 @@ def perform(context: Context) -> Record:
         if not settings.data:
             feed = ImageFeed(_batches(context, context.splits.train, job.recipe, size)[0], hardware)
         trainer = compression.trainer(feed, state_path, stop)
-        trainer.run(state_path, context.report, stop, clock)
+        trainer.run(state_path, context.report, stop, compression.clock)
     pace, usual = trainer.cbp.pace, 0 if job.recipe.is_paper else fit_effort(trainer.cbp.pace.planned * size)
     repeat = f"--steps {pace}" + (f" --fit {effort}" if effort != usual else "")
     if clock:

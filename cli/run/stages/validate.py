@@ -31,7 +31,8 @@ def _predictors(context: Context, engine: str) -> tuple[dict[str, Predictor], di
         own = {"c": "c", "int8": "c", "cbp": engine}.get(name, "onnxruntime")
         if name in ("c", "int8") and not can_build():
             context.report(
-                f"{'The C folder is' if name == 'c' else '8-bit activations are'} NOT validated: there is no make or no C compiler here."
+                f"{'The C folder is' if name == 'c' else '8-bit activations are'} NOT validated: "
+                "there is no make or no C compiler here."
             )
         else:
             predictors[name] = Predictor(path, own, activations="int8" if name == "int8" else "float32")

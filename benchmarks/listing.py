@@ -14,7 +14,7 @@ from PIL import Image
 from cbp_compress import Preprocessing
 from cbp_compress.data.batches import Batches
 from cbp_compress.data.classes import imagenet_ids
-from cbp_compress.data.splits import Data
+from cbp_compress.data.folders.splits import Data
 from cbp_compress.progress import silent
 
 

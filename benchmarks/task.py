@@ -14,8 +14,8 @@ from torch import nn
 
 from cbp_compress import PackedModel, Preprocessing
 from cbp_compress.data.batches import SMALL, Batches
+from cbp_compress.data.folders.splits import Data, hold_out
 from cbp_compress.data.scoring import rank_classes, score
-from cbp_compress.data.splits import Data, hold_out
 from cbp_compress.exporters import Predictor, save_onnx
 from cbp_compress.method.descent import Descent
 from cbp_compress.method.layer_plan import plan_layers

@@ -9,11 +9,11 @@ import numpy as np
 from cbp_compress.cli.run.context import optional_path
 from cbp_compress.cli.run.folder import Record
 from cbp_compress.data.classes import read_classes
+from cbp_compress.data.folders.splits import Data
 from cbp_compress.data.images import Unreadable, open_image
 from cbp_compress.data.outputs import as_logits, as_probabilities, class_count
 from cbp_compress.data.preprocessing import Preprocessing
 from cbp_compress.data.scoring import rank_classes, score
-from cbp_compress.data.splits import Data
 from cbp_compress.errors import InputError
 from cbp_compress.exporters import Predictor
 from cbp_compress.exporters.contents import read_contents

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from safetensors.torch import save_file
 
 from cbp_compress.data.batches import Batches
-from cbp_compress.data.splits import Data
+from cbp_compress.data.folders.splits import Data
 from cbp_compress.demo import FOLDER
 from cbp_compress.models.catalogue import DEMO_INPUT
 from cbp_compress.models.networks import DemoNet

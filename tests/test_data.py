@@ -13,9 +13,9 @@ from torchvision import transforms
 from cbp_compress import InputError, Preprocessing
 from cbp_compress.data import batches as batches_module
 from cbp_compress.data.batches import Batches
+from cbp_compress.data.folders.splits import Data
 from cbp_compress.data.images import ArrayImages, open_image
 from cbp_compress.data.scoring import Score, score
-from cbp_compress.data.splits import Data
 from cbp_compress.progress import silent
 
 

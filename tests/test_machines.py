@@ -18,8 +18,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from cbp_compress import CBP, InputError, Preprocessing
 from cbp_compress.cpus import usable_cpus
 from cbp_compress.data.batches import Batches
+from cbp_compress.data.folders.listing import list_folder
 from cbp_compress.data.images import ArrayImages
-from cbp_compress.data.listing import list_folder
 from cbp_compress.exporters import Predictor, c_build
 from cbp_compress.method.constraint import cs, quantize
 from cbp_compress.method.recipes import recipe_for

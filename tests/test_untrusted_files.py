@@ -11,7 +11,7 @@ import pytest
 import torch
 
 from cbp_compress import InputError
-from cbp_compress.data.archives import read_archive
+from cbp_compress.data.folders.archives import read_archive
 from cbp_compress.models.checkpoint import read_checkpoint
 from cbp_compress.models.loading import load_model
 

@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 
 from cbp_compress.cli.run.folder import Run
 from cbp_compress.data.classes import read_classes
+from cbp_compress.data.folders.splits import Data, Splits
 from cbp_compress.data.images import ArrayImages, Images, Indices
 from cbp_compress.data.preprocessing import Preprocessing
 from cbp_compress.data.scoring import Predict, rank_classes
-from cbp_compress.data.splits import Data, Splits
 from cbp_compress.errors import InputError
 from cbp_compress.progress import Report, silent
 from cbp_compress.ranks import is_distributed

@@ -13,7 +13,7 @@ from cbp_compress.cli.run.gates import gates_of
 from cbp_compress.cli.run.settings import STAGES, Settings
 from cbp_compress.cli.run.summary import summarise, write_summary
 from cbp_compress.cli.show.command_lines import command
-from cbp_compress.data.splits import Data
+from cbp_compress.data.folders.splits import Data
 from cbp_compress.errors import GateError, InputError
 from cbp_compress.files import sha256
 from cbp_compress.progress import Report

@@ -7,9 +7,9 @@ from cbp_compress.cli.run.context import Context, optional_path
 from cbp_compress.cli.run.devices import check_devices
 from cbp_compress.cli.run.folder import Record
 from cbp_compress.data.classes import read_classes
+from cbp_compress.data.folders.splits import Data
 from cbp_compress.data.images import Images, Indices
 from cbp_compress.data.scoring import agreement, largest_losses, margin, score
-from cbp_compress.data.splits import Data
 from cbp_compress.errors import InputError
 from cbp_compress.exporters import Predictor, load_cbp
 from cbp_compress.exporters.c_build import can_build

@@ -9,8 +9,8 @@ from pathlib import Path, PureWindowsPath
 import numpy as np
 
 from cbp_compress.data.classes import clean
+from cbp_compress.data.folders.listing import Listing, entries, is_image
 from cbp_compress.data.images import Images
-from cbp_compress.data.listing import Listing, entries, is_image
 from cbp_compress.errors import InputError, some, suggest
 from cbp_compress.files import read_text
 from cbp_compress.progress import Report

@@ -9,11 +9,11 @@ from typing import Self
 
 import numpy as np
 
-from cbp_compress.data.archives import read_archive
 from cbp_compress.data.classes import clean, match_classes
+from cbp_compress.data.folders.archives import read_archive
+from cbp_compress.data.folders.label_file import Table, find_label_file, read_labels
+from cbp_compress.data.folders.listing import Listing, entries, is_image, list_folder
 from cbp_compress.data.images import Images
-from cbp_compress.data.label_file import Table, find_label_file, read_labels
-from cbp_compress.data.listing import Listing, entries, is_image, list_folder
 from cbp_compress.errors import InputError, some
 from cbp_compress.progress import Report
 

@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from cbp_compress.data.folders.listing import Listing
+from cbp_compress.data.folders.pickled_arrays import Refused, integers, unpickle
 from cbp_compress.data.images import ArrayImages
-from cbp_compress.data.listing import Listing
-from cbp_compress.data.pickled_arrays import Refused, integers, unpickle
 from cbp_compress.errors import InputError, first_line, some
 from cbp_compress.files import read_bytes
 

@@ -109,8 +109,9 @@ static void put_bytes(const activation *in, const float *input) {
 static void get_bytes(const activation *out, float *output) {
     for (size_t c = 0; c < (size_t)out->c; c++)
         for (size_t at = c; at < out->c * pixels(out); at += out->c) {
-            const double steps = out->wide ? ((const int32_t *)(const void *)out->data)[at] / (double)(1 << CBP_FRACTION) - 0.5
-                                           : ((const uint8_t *)out->data)[at];
+            const double steps =
+                out->wide ? ((const int32_t *)(const void *)out->data)[at] / (double)(1 << CBP_FRACTION) - 0.5
+                          : ((const uint8_t *)out->data)[at];
             *output++ = (float)((steps - out->zero) * out->step);
         }
 }

@@ -12,7 +12,8 @@ int main(int argc, char **argv) {
     if (!status) status = cbp_load(&m, data, size, (cbp_options){.threads = 1});
     free(data);
     cbp_free_all(&m);
-    if (status && status != CBP_ERROR_UNSUPPORTED) return fprintf(stderr, "cbp-check: %s\n", cbp_status_text(status)), 1;
+    if (status && status != CBP_ERROR_UNSUPPORTED)
+        return fprintf(stderr, "cbp-check: %s\n", cbp_status_text(status)), 1;
     if (status && m.lowering) printf("%d\n", m.lowering - 1);
     else puts(status ? "refused" : "runs");
     return 0;

@@ -83,7 +83,9 @@ typedef struct activation {
 
 typedef cbp_window window;
 
-static inline int rows_under(const window *w, int rows) { return (rows - 1) * w->stride[0] + (w->size[0] - 1) * w->dilation[0] + 1; }
+static inline int rows_under(const window *w, int rows) {
+    return (rows - 1) * w->stride[0] + (w->size[0] - 1) * w->dilation[0] + 1;
+}
 
 /* Constrained weights are taken `rows` at a time. Such a run of levels is one of at most 16 patterns times
  * one level, and is kept as a byte: the pattern's number above the level's. Eight bytes make a word. */

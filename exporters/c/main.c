@@ -7,8 +7,9 @@
 
 #include "cbp.h"
 
-static const char usage[] = "usage: cbp-run MODEL.cbp INPUT.f32 OUTPUT.f32 [--repeat N] [--threads N]\n"
-                            "               [--activations float32|int8] [--kernels best|basic|reference] [--describe]\n";
+static const char usage[] =
+    "usage: cbp-run MODEL.cbp INPUT.f32 OUTPUT.f32 [--repeat N] [--threads N]\n"
+    "               [--activations float32|int8] [--kernels best|basic|reference] [--describe]\n";
 
 static int complain(int code, const char *path, const char *fault) {
     fprintf(stderr, "cbp-run: %s: %s\n", path, fault);
@@ -89,9 +90,11 @@ int main(int argc, char **argv) {
             if (value < 1 || value > 1000000 || *end) return complain(2, argv[i], "needs a number from 1 to 1000000");
             *option = (int)value, i++;
         } else if (!strcmp(argv[i], "--activations")) {
-            if ((activations = choice(argv[++i], (const char *[]){"file", "float32", "int8"})) < 0) return fputs(usage, stderr), 2;
+            if ((activations = choice(argv[++i], (const char *[]){"file", "float32", "int8"})) < 0)
+                return fputs(usage, stderr), 2;
         } else if (!strcmp(argv[i], "--kernels")) {
-            if ((kernels = choice(argv[++i], (const char *[]){"best", "basic", "reference"})) < 0) return fputs(usage, stderr), 2;
+            if ((kernels = choice(argv[++i], (const char *[]){"best", "basic", "reference"})) < 0)
+                return fputs(usage, stderr), 2;
         } else if (!strcmp(argv[i], "--describe")) {
             described = 1;
         } else if (path_count++ < 3) {
@@ -108,7 +111,8 @@ int main(int argc, char **argv) {
     long images = input ? count_images(input, cbp_input_size(model)) : 0;
     int code = images ? run_images(model, input, images, paths[2], repeat) : 2;
     if (!images)
-        fprintf(stderr, "cbp-run: %s: must be a file of whole images, %zu floats each\n", paths[1], cbp_input_size(model));
+        fprintf(stderr, "cbp-run: %s: must be a file of whole images, %zu floats each\n", paths[1],
+                cbp_input_size(model));
     if (!code && described) describe(model);
     if (input) fclose(input);
     cbp_close(model);

@@ -7,7 +7,9 @@
 
 static const cbp_model *model;
 
-static size_t place(const void *data) { return data ? (size_t)((const uint8_t *)data - (const uint8_t *)(model->arena + ALIGN)) : 0; }
+static size_t place(const void *data) {
+    return data ? (size_t)((const uint8_t *)data - (const uint8_t *)(model->arena + ALIGN)) : 0;
+}
 
 static void numbers(const char *name, const int32_t *values, size_t count) {
     printf("\"%s\":[", name);
@@ -31,7 +33,8 @@ static const char *kernel_name(cbp_kernel *kernel) {
 static void print_step(const step *s) {
     const cbp_op *op = &s->op;
     const cbp_window *w = &op->window;
-#define MAP(name) numbers(#name, (int32_t[]){(int32_t)place(op->name.data), op->name.c, op->name.h, op->name.w, op->name.zero}, 5);
+#define MAP(name) \
+    numbers(#name, (int32_t[]){(int32_t)place(op->name.data), op->name.c, op->name.h, op->name.w, op->name.zero}, 5);
 #define LIST(owner, name, count) numbers(#name, owner->name, count);
 #define NUMBER(name) printf("\"" #name "\":%" PRId32 ",", op->name);
     printf("{");
@@ -48,12 +51,14 @@ static void print_step(const step *s) {
 }
 
 static void print_activation(const activation *a) {
-    printf("{\"at\":%zu,\"channels\":%d,\"pixels\":%d,\"zero\":%d,\"wide\":%d,\"step\":%.17g}", place(a->data), a->c, a->h * a->w, a->zero, a->wide, a->step);
+    printf("{\"at\":%zu,\"channels\":%d,\"pixels\":%d,\"zero\":%d,\"wide\":%d,\"step\":%.17g}", place(a->data), a->c,
+           a->h * a->w, a->zero, a->wide, a->step);
 }
 
 int main(int argc, char **argv) {
     cbp_model *m;
-    cbp_status status = argc == 2 ? cbp_open_with(argv[1], (cbp_options){1, CBP_INT8, CBP_KERNELS_REFERENCE}, &m) : CBP_ERROR_IO;
+    cbp_status status =
+        argc == 2 ? cbp_open_with(argv[1], (cbp_options){1, CBP_INT8, CBP_KERNELS_REFERENCE}, &m) : CBP_ERROR_IO;
     if (status) return fprintf(stderr, "cbp-emit: %s\n", cbp_status_text(status)), 1;
     model = m;
     printf("{\"arena\":%zu,\"input\":", (m->arena_floats - ALIGN) * sizeof(float));

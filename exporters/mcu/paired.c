@@ -61,9 +61,10 @@ INLINE void add_row(const int bits, const cbp_op *op, const uint32_t *pairs, con
             const int bit = 2 * bits * pair;
             if (bit % 16 == 0) codes = row[bit / 8] | (uint32_t)row[bit / 8 + 1] << 8;
             const uint32_t two = codes >> bit % 16 & ((1u << 2 * bits) - 1);
-            const uint32_t weights = bits <= 2   ? pairs[two]
-                                     : bits == 4 ? pair_of(op->levels[two & 15], op->levels[two >> 4])
-                                                 : pair_of((int32_t)((two & 255) ^ 128) - 128, (int32_t)((two >> 8) ^ 128) - 128);
+            const uint32_t weights =
+                bits <= 2   ? pairs[two]
+                : bits == 4 ? pair_of(op->levels[two & 15], op->levels[two >> 4])
+                            : pair_of((int32_t)((two & 255) ^ 128) - 128, (int32_t)((two >> 8) ^ 128) - 128);
             add_two(&a, &b, x + pair * PIXELS, weights);
             add_two(&c, &d, x + pair * PIXELS + 2, weights);
         }
@@ -72,14 +73,17 @@ INLINE void add_row(const int bits, const cbp_op *op, const uint32_t *pairs, con
 }
 
 void cbp_convolve_paired(const cbp_op *op, uint32_t *scratch) {
-    const int32_t depth = op->in.c / op->groups, each = op->out.c / op->groups, pixels = op->out.h * op->out.w, bits = op->bits;
+    const int32_t depth = op->in.c / op->groups, each = op->out.c / op->groups, pixels = op->out.h * op->out.w,
+                  bits = op->bits;
     const uint32_t *end = scratch + (op->window.size[0] * op->window.size[1] * depth + 15) / 16 * UNIT * PIXELS;
     const size_t row_bytes = cbp_row_bytes(op);
     uint32_t pairs[16];
-    for (int two = 0; bits <= 2 && two < 1 << 2 * bits; two++) pairs[two] = pair_of(op->levels[two & ((1 << bits) - 1)], op->levels[two >> bits]);
+    for (int two = 0; bits <= 2 && two < 1 << 2 * bits; two++)
+        pairs[two] = pair_of(op->levels[two & ((1 << bits) - 1)], op->levels[two >> bits]);
     for (int32_t pixel = 0; pixel < pixels; pixel += PIXELS)
         for (int32_t group = 0, count = cbp_clamp(pixels - pixel, 1, PIXELS); group < op->groups; group++) {
-            for (int32_t i = 0; i < PIXELS; i++) gather(op, pixel + (i < count ? i : 0), group * depth, scratch + i, end);
+            for (int32_t i = 0; i < PIXELS; i++)
+                gather(op, pixel + (i < count ? i : 0), group * depth, scratch + i, end);
             for (int32_t c = group * each; c < (group + 1) * each; c++) {
                 const uint8_t *row = op->weights + c * row_bytes;
                 int32_t sums[PIXELS];

@@ -38,7 +38,8 @@ static int32_t read_row(cbp_model *m, step *s, const layer *y, int output) {
     const bool floats = !t->level_count && t->encoding != INT8;
     float top = 1e-30f;
     int32_t sum = 0;
-    for (int k = 0; floats && k < y->depth; k++) top = fmaxf(top, fabsf(cbp_tensor_value(m, t, cbp_weight_index(s, output, k))));
+    for (int k = 0; floats && k < y->depth; k++)
+        top = fmaxf(top, fabsf(cbp_tensor_value(m, t, cbp_weight_index(s, output, k))));
     for (int c = 0, k = 0; c < y->channels; c++)
         for (int tap = 0; tap < y->taps; tap++, k++) {
             const int64_t at = s->transposed ? cbp_weight_index(s, output, k) : (int64_t)output * y->depth + k;
@@ -51,7 +52,9 @@ static int32_t read_row(cbp_model *m, step *s, const layer *y, int output) {
     return sum;
 }
 
-static int span(const window *w, int columns) { return (columns - 1) * w->stride[1] + (w->size[1] - 1) * w->dilation[1] + 1; }
+static int span(const window *w, int columns) {
+    return (columns - 1) * w->stride[1] + (w->size[1] - 1) * w->dilation[1] + 1;
+}
 
 static void divide_into_jobs(const cbp_model *m, step *s, int bands, int columns) {
     const int threads = m->threads;
@@ -63,7 +66,8 @@ static void divide_into_jobs(const cbp_model *m, step *s, int bands, int columns
 static int plan_panels(cbp_model *m, step *s, const layer *y) {
     panels *p = &s->panels;
     const window *w = &s->window;
-    const int run = s->groups == 1 && w->dilation[1] == 1 ? w->size[1] * y->channels : y->channels, per_run = CEIL_DIV(run, 4);
+    const int run = s->groups == 1 && w->dilation[1] == 1 ? w->size[1] * y->channels : y->channels,
+              per_run = CEIL_DIV(run, 4);
     int zero = 0;
     while (zero < y->level_count && y->levels[zero]) zero++;
     p->bits = y->level_count ? bits_for(y->level_count + (run % 4 && zero == y->level_count)) : 8;
@@ -76,14 +80,17 @@ static int plan_panels(cbp_model *m, step *s, const layer *y) {
     p->places = cbp_allocate(m, p->quads, sizeof *p->places);
     for (int quad = 0; quad < p->quads; quad++) {
         const int tap = quad / per_run * run / y->channels;
-        p->places[quad] = (int32_t)(tap / w->size[1] * w->dilation[0] * pitch + (int64_t)(tap % w->size[1]) * w->dilation[1] * s->in->c + quad % per_run * 4);
+        p->places[quad] = (int32_t)(tap / w->size[1] * w->dilation[0] * pitch +
+                                    (int64_t)(tap % w->size[1]) * w->dilation[1] * s->in->c + quad % per_run * 4);
     }
-    const size_t width = (size_t)m->bytes->panel * 4, count = (size_t)s->groups * CEIL_DIV(s->out->c / s->groups, m->bytes->panel);
+    const size_t width = (size_t)m->bytes->panel * 4,
+                 count = (size_t)s->groups * CEIL_DIV(s->out->c / s->groups, m->bytes->panel);
     p->bytes = CEIL_DIV((size_t)p->quads * p->bits, 8) * width;
     p->unpacked_bytes = p->bits < 8 ? ROUND_UP(p->quads, 8) * width : 0;
     p->data = cbp_allocate(m, count, p->bytes);
     divide_into_jobs(m, s, CEIL_DIV(s->out->h * s->out->w, BAND_PIXELS), (int)count);
-    p->scratch = p->unpacked_bytes + (p->pads ? p->pitch * rows_under(w, CEIL_DIV(s->out->h, s->jobs / s->parts)) + 64 : 0);
+    p->scratch =
+        p->unpacked_bytes + (p->pads ? p->pitch * rows_under(w, CEIL_DIV(s->out->h, s->jobs / s->parts)) + 64 : 0);
     s->run = m->bytes->multiply;
     return run;
 }
@@ -91,13 +98,16 @@ static int plan_panels(cbp_model *m, step *s, const layer *y) {
 static void store_in_panel(const cbp_model *m, const step *s, const layer *y, int run, int output) {
     const panels *p = &s->panels;
     const int panel = m->bytes->panel, each = s->out->c / s->groups, own = output % each, bits = p->bits;
-    uint8_t *to = p->data + ((size_t)(output / each) * CEIL_DIV(each, panel) + own / panel) * p->bytes + own % panel * 4;
+    uint8_t *to =
+        p->data + ((size_t)(output / each) * CEIL_DIV(each, panel) + own / panel) * p->bytes + own % panel * 4;
     int zero = 0;
     while (bits < 8 && zero < MAX_LEVELS - 1 && y->levels[zero]) zero++;
     for (size_t first = 0, bit = 0; first < (size_t)y->depth; first += run)
         for (int k = 0; k < run; k += 4, bit += bits)
             for (int i = 0; i < 4; i++) {
-                const int code = k + i >= run ? zero : bits < 8 ? y->codes[first + k + i] : level_of(y, y->codes[first + k + i]) & 255;
+                const int code = k + i >= run ? zero
+                                 : bits < 8   ? y->codes[first + k + i]
+                                              : level_of(y, y->codes[first + k + i]) & 255;
                 to[bit / 8 * panel * 4 + i] |= (uint8_t)(code << bit % 8);
             }
 }
@@ -106,7 +116,8 @@ static void store_in_panel(const cbp_model *m, const step *s, const layer *y, in
 static int plan_depthwise(cbp_model *m, step *s) {
     panels *p = &s->panels;
     const window *w = &s->window;
-    const int together = w->dilation[1] == 1 ? 4 : 1, per_row = CEIL_DIV(w->size[1], together), vector = 4 * m->bytes->lanes;
+    const int together = w->dilation[1] == 1 ? 4 : 1, per_row = CEIL_DIV(w->size[1], together),
+              vector = 4 * m->bytes->lanes;
     p->quads = w->size[0] * per_row, p->bytes = (size_t)p->quads * vector;
     p->pitch = (size_t)span(w, ROUND_UP(s->out->w, 4));
     supported(m, (int64_t)p->pitch * rows_under(w, s->out->h) <= MAX_FLOATS / 16);
@@ -133,7 +144,8 @@ static void store_depthwise(const cbp_model *m, const step *s, const layer *y, i
 /* Returns each output's sum where the whole input is zero. */
 int32_t *cbp_load_byte_weights(cbp_model *m, step *s) {
     const tensor *t = s->tensor;
-    layer y = {s->window.size[0] * s->window.size[1], s->in->c / s->groups, (int)(t->count / s->out->c), t->level_count, .largest = 128};
+    layer y = {s->window.size[0] * s->window.size[1], s->in->c / s->groups, (int)(t->count / s->out->c), t->level_count,
+               .largest = 128};
     const float unit = t->level_count ? whole_levels(t, &y) : 1;
     supported(m, (int64_t)y.depth * 256 * y.largest < 1 << 30);
     y.codes = cbp_allocate(m, y.depth, 1);

@@ -48,7 +48,8 @@ static void take_ranges(const lowering *l) {
         const uint8_t *at = l->g->ranges.at + RANGE_SIZE * i;
         const int value = (int)cbp_little_endian(at, 2);
         activation *a = l->values[value];
-        if (a && value > a->ranged_by) a->ranged_by = value, a->low = cbp_float_at(at + 2, 0), a->high = cbp_float_at(at + 2, 1);
+        if (a && value > a->ranged_by)
+            a->ranged_by = value, a->low = cbp_float_at(at + 2, 0), a->high = cbp_float_at(at + 2, 1);
     }
 }
 
@@ -68,7 +69,8 @@ void cbp_lower(cbp_model *m, const graph *g) {
     m->activations = cbp_allocate(m, m->most_steps, sizeof(activation));
 
     int64_t shape[3] = {1, 1, 1};
-    for (size_t i = 0; i < axes; i++) shape[i ? 3 - axes + i : 0] = (int64_t)cbp_little_endian(g->input_shape.at + 4 * i, 4);
+    for (size_t i = 0; i < axes; i++)
+        shape[i ? 3 - axes + i : 0] = (int64_t)cbp_little_endian(g->input_shape.at + 4 * i, 4);
     m->input = l.values[INPUT_VALUE] = cbp_new_activation(m, (int)axes + 1, shape[0], shape[1], shape[2]);
     for (l.n = g->nodes; l.n < g->nodes + g->node_count; l.n++) {
         m->lowering = (int)(l.n - g->nodes) + 1;

@@ -80,7 +80,8 @@ void lower_slope(lowering *l) {
     step *s = cbp_new_step(l, SLOPE, in, shaped_like(l, in));
     s->slopes = cbp_allocate(l->m, in->c, sizeof(float));
     for (int c = 0; c < in->c; c++)
-        s->slopes[c] = is(l->n->op, "PRelu") ? channel_value(l, constant(l, 1), in, c) : float_attribute(l, "alpha", 0.01f);
+        s->slopes[c] =
+            is(l->n->op, "PRelu") ? channel_value(l, constant(l, 1), in, c) : float_attribute(l, "alpha", 0.01f);
 }
 
 void lower_softmax(lowering *l) {

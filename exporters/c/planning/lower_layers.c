@@ -4,7 +4,8 @@
 #include "operands.h"
 
 /* A list with an entry for each axis after the channels. One dimension stands as x. */
-static int axis_attribute(const lowering *l, const activation *in, const char *name, int part, int axis, int otherwise) {
+static int axis_attribute(const lowering *l, const activation *in, const char *name, int part, int axis,
+                          int otherwise) {
     if (in->rank == 3 && axis == 0) return otherwise;
     return integer_attribute(l, name, in->rank == 3 ? part : 2 * part + axis, otherwise);
 }
@@ -28,7 +29,8 @@ static activation *slid_over(const lowering *l, const activation *in, const wind
     int out[2];
     for (int axis = 0; axis < 2; axis++) {
         int side = axis ? in->w : in->h, stride = w->stride[axis], ceil = integer_attribute(l, "ceil_mode", 0, 0);
-        int room = side + w->before[axis] + w->after[axis] - (w->size[axis] - 1) * w->dilation[axis] - 1 + (ceil ? stride - 1 : 0);
+        int room = side + w->before[axis] + w->after[axis] - (w->size[axis] - 1) * w->dilation[axis] - 1 +
+                   (ceil ? stride - 1 : 0);
         supported(l->m, room >= 0);
         out[axis] = room / stride + 1;
         if (ceil && (out[axis] - 1) * stride >= side + w->before[axis]) out[axis]--;
@@ -64,7 +66,8 @@ static step *convolve_planes(lowering *l, activation *in, activation *out, windo
     cbp_model *m = l->m;
     activation *planes = in;
     int tap_count = w.size[0] * w.size[1], pitch = MAX(out->w, CEIL_DIV(in->w, w.stride[1])), phase_count = 0;
-    supported(m, (int64_t)pitch * (MAX(out->h, in->h) + (int64_t)w.size[0] * w.dilation[0] + w.before[0]) <= MAX_FLOATS);
+    supported(m,
+              (int64_t)pitch * (MAX(out->h, in->h) + (int64_t)w.size[0] * w.dilation[0] + w.before[0]) <= MAX_FLOATS);
     int *taps = cbp_allocate(m, tap_count, sizeof(int)), phase_of[MAX_TAPS];
     int (*phases)[2] = cbp_allocate(m, tap_count, sizeof *phases);
     for (int tap = 0; tap < tap_count; tap++) {
@@ -93,8 +96,10 @@ static step *convolve_planes(lowering *l, activation *in, activation *out, windo
 
 static void convolve(lowering *l, activation *in, window w, int64_t outputs, int groups, bool transposed) {
     activation *out = slid_over(l, in, &w, outputs);
-    bool dense = w.size[0] * w.size[1] == 1 && groups == 1 && in->plane == 1 && out->plane == 1 && !w.before[0] && !w.before[1];
-    step *s = dense || l->m->int8 ? cbp_new_step(l, dense ? LINEAR : CONVOLVE, in, out) : convolve_planes(l, in, out, w);
+    bool dense =
+        w.size[0] * w.size[1] == 1 && groups == 1 && in->plane == 1 && out->plane == 1 && !w.before[0] && !w.before[1];
+    step *s =
+        dense || l->m->int8 ? cbp_new_step(l, dense ? LINEAR : CONVOLVE, in, out) : convolve_planes(l, in, out, w);
     s->window = w, s->groups = groups, s->transposed = transposed;
     take_weights(l, s);
 }
@@ -119,7 +124,8 @@ void lower_transposed(lowering *l) {
     activation *in = spatial_input(l);
     const tensor *t = constant(l, 1);
     window w = filter_window(l, in, t);
-    supported(l->m, integer_attribute(l, "group", 0, 1) == 1 && t->shape[0] == in->c && !find_attribute(l, "output_shape"));
+    supported(l->m,
+              integer_attribute(l, "group", 0, 1) == 1 && t->shape[0] == in->c && !find_attribute(l, "output_shape"));
     float largest = 1e-30f;
     for (int c = 0; c < in->c; c++) largest = fmaxf(largest, fabsf(cbp_tensor_scale(t, c)));
     step *scaling = cbp_new_step(l, POINTWISE, in, shaped_like(l, in));
@@ -130,11 +136,13 @@ void lower_transposed(lowering *l) {
     for (int axis = 0; axis < 2; axis++) {
         int reach = (w.size[axis] - 1) * w.dilation[axis], more = axis_attribute(l, in, "output_padding", 0, axis, 0);
         b.start[axis + 1] = w.before[axis] - reach;
-        b.size[axis + 1] = ((axis ? in->w : in->h) - 1) * w.stride[axis] + 1 + 2 * reach - w.before[axis] - w.after[axis] + more;
+        b.size[axis + 1] =
+            ((axis ? in->w : in->h) - 1) * w.stride[axis] + 1 + 2 * reach - w.before[axis] - w.after[axis] + more;
     }
     step *spreading = cbp_copy_box(l, scaling->out, b, NULL);
     memcpy(spreading->spread, w.stride, sizeof spreading->spread);
-    convolve(l, spreading->out, (window){{w.size[0], w.size[1]}, {1, 1}, {w.dilation[0], w.dilation[1]}, {0}, {0}}, t->shape[1], 1, true);
+    convolve(l, spreading->out, (window){{w.size[0], w.size[1]}, {1, 1}, {w.dilation[0], w.dilation[1]}, {0}, {0}},
+             t->shape[1], 1, true);
     step *s = &l->m->steps[l->m->step_count - 1];
     for (int c = 0; c < s->out->c; c++) s->scale[c] = largest;
 }
@@ -142,7 +150,8 @@ void lower_transposed(lowering *l) {
 void lower_pool(lowering *l) {
     activation *in = spatial_input(l);
     supported(l->m, find_attribute(l, "kernel_shape") != NULL);
-    window w = read_window(l, in, axis_attribute(l, in, "kernel_shape", 0, 0, 1), axis_attribute(l, in, "kernel_shape", 0, 1, 1));
+    window w = read_window(l, in, axis_attribute(l, in, "kernel_shape", 0, 0, 1),
+                           axis_attribute(l, in, "kernel_shape", 0, 1, 1));
     step *s = cbp_new_step(l, is(l->n->op, "MaxPool") ? MAX_POOL : AVERAGE_POOL, in, slid_over(l, in, &w, in->c));
     s->window = w, s->count_padding = integer_attribute(l, "count_include_pad", 0, 0);
     s->out->steps_of = s->kind == MAX_POOL ? in : NULL;
@@ -153,14 +162,16 @@ void lower_mean(lowering *l) {
     int seen = 0;
     for (int i = 0; i < constant(l, 1)->count; i++) seen |= 1 << own_axis(l, in, constant_integer(l, 1, i));
     supported(l->m, seen == (in->rank == 4 ? 6 : 4));
-    cbp_new_step(l, MEAN, in, cbp_new_activation(l->m, integer_attribute(l, "keepdims", 0, 1) ? in->rank : 2, in->c, 1, 1));
+    cbp_new_step(l, MEAN, in,
+                 cbp_new_activation(l->m, integer_attribute(l, "keepdims", 0, 1) ? in->rank : 2, in->c, 1, 1));
 }
 
 static source source_of(const lowering *l, int position, int from, int to, float scale) {
     const char *how = "coordinate_transformation_mode";
     float at = ((float)position + 0.5f) / scale - 0.5f;
     if (text_is(l, how, "asymmetric", false)) at = (float)position / scale;
-    else if (text_is(l, how, "align_corners", false)) at = to > 1 ? (float)position * (float)(from - 1) / (float)(to - 1) : 0;
+    else if (text_is(l, how, "align_corners", false))
+        at = to > 1 ? (float)position * (float)(from - 1) / (float)(to - 1) : 0;
     else if (text_is(l, how, "pytorch_half_pixel", false)) at = to > 1 ? at : 0;
     else supported(l->m, text_is(l, how, "half_pixel", true));
     const bool linear = text_is(l, "mode", "linear", false);
@@ -181,7 +192,8 @@ void lower_resize(lowering *l) {
             scale[axis] = (float)to[axis] / (float)from[axis];
         } else {
             supported(l->m, constant(l, 2)->count == in->rank);
-            supported(l->m, cbp_tensor_value(l->m, constant(l, 2), 0) == 1 && cbp_tensor_value(l->m, constant(l, 2), 1) == 1);
+            supported(l->m,
+                      cbp_tensor_value(l->m, constant(l, 2), 0) == 1 && cbp_tensor_value(l->m, constant(l, 2), 1) == 1);
             scale[axis] = cbp_tensor_value(l->m, constant(l, 2), in->rank - 2 + axis);
             supported(l->m, scale[axis] > 0 && scale[axis] <= MAX_TAPS);
             to[axis] = (int)((float)from[axis] * scale[axis]);

@@ -7,7 +7,8 @@ static box whole(const activation *a) { return (box){{0, 0, 0}, {1, 1, 1}, {a->c
 step *cbp_copy_box(lowering *l, activation *in, box b, activation *out) {
     if (!out) (out = cbp_new_activation(l->m, in->rank, b.size[0], b.size[1], b.size[2]))->steps_of = in;
     step *s = cbp_new_step(l, COPY, in, out);
-    for (int axis = 0; axis < 3; axis++) s->start[axis] = b.start[axis], s->stride[axis] = b.size[axis] > 1 ? b.stride[axis] : 1;
+    for (int axis = 0; axis < 3; axis++)
+        s->start[axis] = b.start[axis], s->stride[axis] = b.size[axis] > 1 ? b.stride[axis] : 1;
     s->channels = b.size[0];
     return s;
 }
@@ -36,7 +37,8 @@ static bool reshapes_to(const lowering *l, int count, const int *sizes) {
 static void lower_shuffle(lowering *l, activation *in) {
     const int groups = constant_integer(l, 1, 1), swapped[] = {0, 2, 1, 3, 4};
     supported(l->m, in->rank == 4 && groups > 0 && in->c % groups == 0);
-    supported(l->m, reshapes_to(l, 5, (int[]){-1, groups, in->c / groups, in->h, in->w}) && followed_by(l, "Transpose"));
+    supported(l->m,
+              reshapes_to(l, 5, (int[]){-1, groups, in->c / groups, in->h, in->w}) && followed_by(l, "Transpose"));
     l->n++;
     for (int i = 0; i < 5; i++) supported(l->m, integer_attribute(l, "perm", i, -1) == swapped[i]);
     supported(l->m, followed_by(l, "Reshape") != NULL);
@@ -66,7 +68,8 @@ void lower_slice(lowering *l) {
     activation *in = input(l, 0, 0);
     box b = whole(in), all = b;
     for (int i = 0; i < constant(l, 1)->count; i++) {
-        int axis = own_axis(l, in, constant_integer(l, 3, i)), stride = input_value(l, 4) ? constant_integer(l, 4, i) : 1;
+        int axis = own_axis(l, in, constant_integer(l, 3, i)),
+            stride = input_value(l, 4) ? constant_integer(l, 4, i) : 1;
         supported(l->m, stride > 0);
         b.start[axis] = index_into(constant_integer(l, 1, i), all.size[axis]);
         b.stride[axis] = stride;
@@ -78,9 +81,11 @@ void lower_slice(lowering *l) {
 void lower_split(lowering *l) {
     activation *in = input(l, 0, 0), *first = NULL;
     box b = whole(in);
-    const int axis = own_axis(l, in, integer_attribute(l, "axis", 0, 0)), total = b.size[axis], parts = l->n->output_count;
+    const int axis = own_axis(l, in, integer_attribute(l, "axis", 0, 0)), total = b.size[axis],
+              parts = l->n->output_count;
     for (int i = 0; i < parts; i++, b.start[axis] += b.size[axis]) {
-        b.size[axis] = input_value(l, 1) ? constant_integer(l, 1, i) : MIN(CEIL_DIV(total, parts), total - b.start[axis]);
+        b.size[axis] =
+            input_value(l, 1) ? constant_integer(l, 1, i) : MIN(CEIL_DIV(total, parts), total - b.start[axis]);
         supported(l->m, b.size[axis] <= total - b.start[axis]);
         activation *part = l->values[l->n->output + i] = cbp_copy_box(l, in, b, NULL)->out;
         first = i ? first : part;
@@ -93,7 +98,8 @@ void lower_pad(lowering *l) {
     box b = whole(in);
     supported(l->m, text_is(l, "mode", "constant", true) && !input_value(l, 3));
     supported(l->m, !input_value(l, 2) || cbp_tensor_value(l->m, constant(l, 2), 0) == 0);
-    supported(l->m, constant(l, 1)->count == 2 * in->rank && !constant_integer(l, 1, 0) && !constant_integer(l, 1, in->rank));
+    supported(l->m,
+              constant(l, 1)->count == 2 * in->rank && !constant_integer(l, 1, 0) && !constant_integer(l, 1, in->rank));
     for (int i = 1; i < in->rank; i++) {
         int axis = own_axis(l, in, i);
         b.start[axis] = -constant_integer(l, 1, i);
@@ -124,7 +130,9 @@ void lower_squeeze(lowering *l) {
     for (int i = 0; i < count; i++) {
         int axis = constant_integer(l, 1, i);
         axis += axis < 0 ? MAX(rank, in->rank) : 0;
-        supported(l->m, in->rank == PLANE ? axis == 1 : in->plane == 1 ? axis >= 2 : axis == 2 && in->h == 1 && rank > 2);
+        supported(l->m, in->rank == PLANE ? axis == 1
+                        : in->plane == 1  ? axis >= 2
+                                          : axis == 2 && in->h == 1 && rank > 2);
     }
     cbp_copy_box(l, in, whole(in), NULL)->out->rank = rank;
 }

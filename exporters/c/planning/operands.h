@@ -67,7 +67,9 @@ static inline const tensor *constant(const lowering *l, size_t index) {
 static inline const node *followed_by(const lowering *l, const char *op) {
     const node *next = l->n + 1;
     if (next == l->g->nodes + l->g->node_count || !is(next->op, op) || next->output_count != 1) return NULL;
-    return l->readers[l->n->output] == 1 && (value_of(next, 0) == l->n->output || value_of(next, 1) == l->n->output) ? next : NULL;
+    return l->readers[l->n->output] == 1 && (value_of(next, 0) == l->n->output || value_of(next, 1) == l->n->output)
+               ? next
+               : NULL;
 }
 
 /* ONNX marks an open end with a huge number. Clamping keeps sums of these in range. */

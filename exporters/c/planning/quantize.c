@@ -43,7 +43,8 @@ static void choose_steps(cbp_model *m, activation *a, const step *writer) {
     a->step = fmax((high - low) / 255, 1e-20);
     if (writer && writer->residual) a->step = fmax(a->step, writer->residual->step / 8);
     a->zero = whole(-low / a->step, 0, 255);
-    a->wide = writer && !readers && writer->kind != CURVE && writer->kind != COPY && writer->low == -INFINITY && writer->high == INFINITY;
+    a->wide = writer && !readers && writer->kind != CURVE && writer->kind != COPY && writer->low == -INFINITY &&
+              writer->high == INFINITY;
 }
 
 /* The step's result is (sum - sums_at_zero[c]) * unit * scale[c] + bias[c]. */
@@ -62,7 +63,8 @@ static void set_terms(cbp_model *m, step *s, double unit, const int32_t *sums_at
     }
     for (int c = 0; c < out->c; c++) {
         /* In steps of the output. As much of the bias as fits goes in before the clamp, which is then centred. */
-        const double ratio = unit * (s->scale ? s->scale[c] : 1) / out->step, wanted = (s->bias ? s->bias[c] : 0) / out->step + common;
+        const double ratio = unit * (s->scale ? s->scale[c] : 1) / out->step,
+                     wanted = (s->bias ? s->bias[c] : 0) / out->step + common;
         const int32_t at_zero = sums_at_zero ? sums_at_zero[c] : sum_at_zero, half = (1 << op->shift) / 2;
         multiplier[c] = whole(ldexp(ratio, op->shift) * ONE, -(1 << 30), 1 << 30);
         const bool folds = abs(multiplier[c]) >= 4096;
@@ -78,14 +80,16 @@ static void set_terms(cbp_model *m, step *s, double unit, const int32_t *sums_at
 
 static double curve_at(const step *s, double x) {
     if (s->kind == COPY) return x;
-    const double gate = s->curve == SIGMOID || s->curve == SILU ? 1 / (1 + exp(-x)) : fmin(fmax(x * s->alpha + s->beta, 0), 1);
+    const double gate =
+        s->curve == SIGMOID || s->curve == SILU ? 1 / (1 + exp(-x)) : fmin(fmax(x * s->alpha + s->beta, 0), 1);
     return s->curve == SILU || s->curve == HARD_SWISH ? x * gate : gate;
 }
 
 static void set_table(cbp_model *m, step *s) {
     uint8_t *table = cbp_allocate(m, 256, 1);
     for (int byte = 0; byte < 256; byte++)
-        table[byte] = (uint8_t)whole(curve_at(s, (byte - s->in->zero) * s->in->step) / s->out->step + s->out->zero, 0, 255);
+        table[byte] =
+            (uint8_t)whole(curve_at(s, (byte - s->in->zero) * s->in->step) / s->out->step + s->out->zero, 0, 255);
     s->op.table = table;
 }
 
@@ -99,7 +103,8 @@ static void set_softmax(cbp_model *m, step *s) {
     const double log_unit = 0.6931471805599453 / 4096;
     int32_t *numbers = new_numbers(m, s, 257);
     supported(m, s->in->c <= INT16_MAX);
-    for (int distance = 0; distance < 256; distance++) numbers[distance] = whole(65536 * exp(-distance * s->in->step), 0, 65536);
+    for (int distance = 0; distance < 256; distance++)
+        numbers[distance] = whole(65536 * exp(-distance * s->in->step), 0, 65536);
     numbers[256] = whole(s->in->step / log_unit, 0, 1 << 21);
     s->op.flag = s->logarithm;
     set_terms(m, s, s->logarithm ? log_unit : 1.0 / 32768, NULL, 0);
@@ -153,7 +158,9 @@ static cbp_kernel *set_operation(cbp_model *m, step *s) {
     }
 }
 
-static cbp_map map_of(const activation *a) { return a ? (cbp_map){NULL, a->c, a->h, a->w, a->zero} : (cbp_map){NULL, 0, 0, 0, 0}; }
+static cbp_map map_of(const activation *a) {
+    return a ? (cbp_map){NULL, a->c, a->h, a->w, a->zero} : (cbp_map){NULL, 0, 0, 0, 0};
+}
 
 static void run_rows(const step *s, int job, void *scratch) {
     (void)scratch;
@@ -165,7 +172,8 @@ size_t cbp_quantize(cbp_model *m) {
     choose_steps(m, m->input, NULL);
     for (step *s = m->steps; s < m->steps + m->step_count; s++) {
         choose_steps(m, s->out, s);
-        s->op = (cbp_op){map_of(s->in), map_of(s->out), map_of(s->gate ? s->gate : s->residual), s->window, .groups = s->groups};
+        s->op = (cbp_op){map_of(s->in), map_of(s->out), map_of(s->gate ? s->gate : s->residual), s->window,
+                         .groups = s->groups};
         s->run = run_rows, s->jobs = MIN(m->threads, s->out->h);
         s->reference = set_operation(m, s);
         scratch = MAX(scratch, s->panels.scratch);

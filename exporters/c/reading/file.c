@@ -60,7 +60,9 @@ static void read_tensor(cursor *index, cursor *data, tensor *t) {
     list shape = array(index, 4), levels = array(index, 4);
     intact(m, kind <= (version == 1 ? FLOAT64 : DIGITS) && shape.count <= MAX_RANK);
     if (kind == DIGITS) intact(m, levels.count == 3 || levels.count == 5);
-    else intact(m, kind == CODES ? levels.count >= 2 && levels.count <= (version == 1 ? 8 : MAX_LEVELS) : levels.count == 0);
+    else
+        intact(m, kind == CODES ? levels.count >= 2 && levels.count <= (version == 1 ? 8 : MAX_LEVELS)
+                                : levels.count == 0);
     *t = (tensor){.encoding = kind, .rank = (int)shape.count, .level_count = (int)levels.count, .count = 1};
     for (int axis = 0; axis < t->rank; axis++) {
         t->shape[axis] = (int64_t)cbp_little_endian(shape.at + 4 * axis, 4);
@@ -149,7 +151,8 @@ graph cbp_read(cbp_model *m, const uint8_t *file, size_t size) {
         number(&index, 1); /* whether it was tightened */
         g.ranges = array(&index, RANGE_SIZE);
     }
-    for (const uint8_t *at = g.ranges.at; g.ranges.count && at < g.ranges.at + RANGE_SIZE * g.ranges.count; at += RANGE_SIZE) {
+    for (const uint8_t *at = g.ranges.at; g.ranges.count && at < g.ranges.at + RANGE_SIZE * g.ranges.count;
+         at += RANGE_SIZE) {
         const float low = cbp_float_at(at + 2, 0), high = cbp_float_at(at + 2, 1);
         intact(m, (int)cbp_little_endian(at, 2) < g.value_count && isfinite(low) && isfinite(high) && low <= high);
     }

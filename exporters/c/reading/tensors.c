@@ -16,11 +16,13 @@ float cbp_tensor_value(cbp_model *m, const tensor *t, int64_t index) {
 }
 
 float cbp_tensor_scale(const tensor *t, int64_t row) {
-    return t->scale_count ? (t->half_scales ? from_half : cbp_float_at)(t->scales, t->scale_count > 1 ? (size_t)row : 0) : 1;
+    return t->scale_count ? (t->half_scales ? from_half : cbp_float_at)(t->scales, t->scale_count > 1 ? (size_t)row : 0)
+                          : 1;
 }
 
 int cbp_tensor_code(cbp_model *m, const tensor *t, int64_t index) {
-    static const uint32_t threes[] = {1, 3, 9, 27, 81}, fives[] = {1, 5, 25, 125, 625, 3125, 15625, 78125, 390625, 1953125};
+    static const uint32_t threes[] = {1, 3, 9, 27, 81},
+                          fives[] = {1, 5, 25, 125, 625, 3125, 15625, 78125, 390625, 1953125};
     const uint32_t at = (uint32_t)index;
     if (t->encoding == DIGITS && t->level_count == 3) {
         intact(m, t->data[at / 5] < 243);
@@ -33,7 +35,8 @@ int cbp_tensor_code(cbp_model *m, const tensor *t, int64_t index) {
     }
     const uint64_t bit = (uint64_t)at * t->bits;
     const uint8_t *byte = t->data + bit / 8;
-    const int pair = byte[0] | (bit % 8 + t->bits > 8 ? byte[1] << 8 : 0), code = pair >> bit % 8 & ((1 << t->bits) - 1);
+    const int pair = byte[0] | (bit % 8 + t->bits > 8 ? byte[1] << 8 : 0),
+              code = pair >> bit % 8 & ((1 << t->bits) - 1);
     intact(m, code < t->level_count);
     return code;
 }

@@ -48,7 +48,8 @@ static void copy(const step *s, int c) {
         memset(to, 0, out->plane * sizeof *to);
         for (int y = 0, row = -s->start[1]; y < in->h; y++, row += s->spread[0])
             for (int x = 0, column = -s->start[2]; x < in->w; x++, column += s->spread[1])
-                if (row >= 0 && row < out->h && column >= 0 && column < out->w) to[row * out->w + column] = from[y * in->w + x];
+                if (row >= 0 && row < out->h && column >= 0 && column < out->w)
+                    to[row * out->w + column] = from[y * in->w + x];
         return;
     }
     bool same = in->h == out->h && in->w == out->w && !s->start[1] && !s->start[2];
@@ -91,7 +92,8 @@ INLINE void pool(const bool max, const step *s, float *to, const float *from, fl
     }
     for (size_t at = 0; at < pitch * out->h; at += LANES) {
         vec result = vec_load(rows + at);
-        for (int tap = 1; tap < w->size[1]; tap++) result = combine(max, result, vec_load(rows + at + tap * w->dilation[1]));
+        for (int tap = 1; tap < w->size[1]; tap++)
+            result = combine(max, result, vec_load(rows + at + tap * w->dilation[1]));
         vec_store(rows + at, result);
     }
     for (int y = 0; y < out->h; y++, to += out->w) {
@@ -123,11 +125,13 @@ static void run_channel(const step *s, int c, float *scratch) {
     case MEAN: *to = mean(in->data + (size_t)c * in->plane, pixels); break;
     case FLATTEN: *to = in->data[(size_t)(c / pixels) * in->plane + c % pixels]; break;
     case SHUFFLE:
-        memcpy(to, in->data + (size_t)(c % s->groups * (in->c / s->groups) + c / s->groups) * in->plane, pixels * sizeof *to);
+        memcpy(to, in->data + (size_t)(c % s->groups * (in->c / s->groups) + c / s->groups) * in->plane,
+               pixels * sizeof *to);
         break;
     case PHASES: {
         const int *phase = s->phases[c % s->phase_count], *stride = s->window.stride;
-        copy_plane(s, to, in->data + (size_t)(c / s->phase_count) * in->plane, phase[0], phase[1], stride[0], stride[1]);
+        copy_plane(s, to, in->data + (size_t)(c / s->phase_count) * in->plane, phase[0], phase[1], stride[0],
+                   stride[1]);
         break;
     }
     default: copy(s, c);

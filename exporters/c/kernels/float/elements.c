@@ -82,8 +82,13 @@ void cbp_elements(const step *s, int job, void *scratch) {
 }
 
 static size_t plan(step *s, int threads) {
-    s->run = s->kind == CONVOLVE ? cbp_convolve : s->kind == LINEAR ? cbp_linear : s->kind < CURVE ? cbp_channels : cbp_elements;
-    return (s->kind == CONVOLVE ? cbp_plan_convolve : s->kind == LINEAR ? cbp_plan_linear : cbp_plan_channels)(s, threads);
+    s->run = s->kind == CONVOLVE ? cbp_convolve
+             : s->kind == LINEAR ? cbp_linear
+             : s->kind < CURVE   ? cbp_channels
+                                 : cbp_elements;
+    return (s->kind == CONVOLVE ? cbp_plan_convolve
+            : s->kind == LINEAR ? cbp_plan_linear
+                                : cbp_plan_channels)(s, threads);
 }
 
 const float_kernels cbp_float_kernels = {LANES, plan};

@@ -24,7 +24,8 @@ static void sum_by_tables(const weights *w, const float *x, int first, int count
             for (int p = 0; p < w->pattern_count; p++) {
                 float sum = 0;
                 for (int r = 0; r < w->rows && k + r < w->depth; r++) sum += w->patterns[p][r] * x[k + r];
-                for (int level = 0; level < w->level_count; level++) tables[table][p << 4 | level] = w->levels[level] * sum;
+                for (int level = 0; level < w->level_count; level++)
+                    tables[table][p << 4 | level] = w->levels[level] * sum;
             }
         const uint64_t *words = w->words + (size_t)block * w->outputs + first;
         for (int o = 0; o < count; o++) {
@@ -41,8 +42,9 @@ void cbp_linear(const step *s, int job, void *memory) {
     int first = share(w->outputs, job, s->jobs), end = share(w->outputs, job + 1, s->jobs);
     if (w->words) sum_by_tables(w, s->in->data, first, end - first, scratch);
     for (int o = first; o < end; o++) {
-        float sum = w->words ? scratch[o - first]
-                             : dot(weights_as_floats(w, (size_t)o * w->depth, w->depth, scratch), s->in->data, w->depth);
+        float sum = w->words
+                        ? scratch[o - first]
+                        : dot(weights_as_floats(w, (size_t)o * w->depth, w->depth, scratch), s->in->data, w->depth);
         s->out->data[o] = finish_one(s, o, o, sum);
     }
 }

@@ -15,7 +15,8 @@ static void gather_row(const cbp_op *op, const uint8_t *from, int pitch, lanes *
     for (; x < pitch + 3; x++) to[x - 3] = (lanes)(quad = quad >> 8 | zero);
 }
 
-INLINE void convolve_rows(const int quads, const step *s, const lanes *rows, const lanes *w, int channel, int top, int bottom) {
+INLINE void convolve_rows(const int quads, const step *s, const lanes *rows, const lanes *w, int channel, int top,
+                          int bottom) {
     const cbp_op *op = &s->op;
     const finisher f = finisher_for(op, channel, op->out.c - channel);
     const size_t channels = op->out.c, across = op->window.stride[1], down = s->panels.pitch * op->window.stride[0];
@@ -25,7 +26,8 @@ INLINE void convolve_rows(const int quads, const step *s, const lanes *rows, con
         for (int x = 0; x < width; x += 4) {
             lanes sums[4] = {f.offset, f.offset, f.offset, f.offset};
             for (int quad = 0; quad < quads; quad++)
-                UNROLL for (int i = 0; i < 4; i++) sums[i] = dot(sums[i], rows[(x + i) * across + places[quad]], w[quad]);
+                UNROLL for (int i = 0; i < 4; i++) sums[i] =
+                    dot(sums[i], rows[(x + i) * across + places[quad]], w[quad]);
             UNROLL for (int i = 0; i < 4; i++)
                 if (x + i < width) finish(&f, ((size_t)y * width + x + i) * channels, sums[i]);
         }
@@ -41,7 +43,8 @@ void cbp_depthwise(const step *s, int job, void *scratch) {
         /* From the last row up: each spills three vectors into the end of the one before. */
         for (int i = rows_under(&op->window, bottom - top); i--;) {
             const int y = top * op->window.stride[0] - op->window.before[0] + i;
-            const uint8_t *from = y >= 0 && y < op->in.h ? op->in.data + (size_t)y * op->in.w * op->in.c + v * QUADS : NULL;
+            const uint8_t *from =
+                y >= 0 && y < op->in.h ? op->in.data + (size_t)y * op->in.w * op->in.c + v * QUADS : NULL;
             gather_row(op, from, (int)p->pitch, rows + i * p->pitch);
         }
         const lanes *w = (const lanes *)(const void *)(p->data + v * p->bytes);

@@ -80,7 +80,8 @@ INLINE void narrow(uint8_t *to, lanes x) {
     _mm_storel_epi64((void *)to, _mm_packus_epi16(words, words));
 }
 INLINE lanes look_up(const int8_t *table, lanes codes) {
-    return (lanes)_mm256_shuffle_epi8(_mm256_broadcastsi128_si256(_mm_loadu_si128((const void *)table)), (__m256i)codes);
+    return (lanes)_mm256_shuffle_epi8(_mm256_broadcastsi128_si256(_mm_loadu_si128((const void *)table)),
+                                      (__m256i)codes);
 }
 #elif defined(__aarch64__)
 #include <arm_neon.h>
@@ -90,12 +91,15 @@ INLINE lanes dot(lanes sum, lanes x, lanes w) {
 #ifdef __ARM_FEATURE_DOTPROD
     return (lanes)vdotq_s32((int32x4_t)sum, a, b);
 #else
-    return sum + (lanes)vpaddq_s32(vpaddlq_s16(vmull_s8(vget_low_s8(a), vget_low_s8(b))), vpaddlq_s16(vmull_high_s8(a, b)));
+    return sum +
+           (lanes)vpaddq_s32(vpaddlq_s16(vmull_s8(vget_low_s8(a), vget_low_s8(b))), vpaddlq_s16(vmull_high_s8(a, b)));
 #endif
 }
 INLINE lanes least(lanes a, lanes b) { return (lanes)vminq_s32((int32x4_t)a, (int32x4_t)b); }
 INLINE lanes most(lanes a, lanes b) { return (lanes)vmaxq_s32((int32x4_t)a, (int32x4_t)b); }
-INLINE lanes widen(const uint8_t *from) { return (lanes)vmovl_u16(vget_low_u16(vmovl_u8(vget_low_u8((uint8x16_t)all_quads(from))))); }
+INLINE lanes widen(const uint8_t *from) {
+    return (lanes)vmovl_u16(vget_low_u16(vmovl_u8(vget_low_u8((uint8x16_t)all_quads(from)))));
+}
 INLINE void narrow(uint8_t *to, lanes x) {
     const uint16x4_t words = vmovn_u32((uint32x4_t)x);
     const uint8x8_t bytes = vmovn_u16(vcombine_u16(words, words));
@@ -108,7 +112,9 @@ enum { PIXELS = 4, VECTORS = 4, CENTRE = 0 };
 INLINE lanes dot_halves(lanes a, lanes b) { return wasm_i32x4_dot_i16x8(a, b); }
 INLINE lanes least(lanes a, lanes b) { return wasm_i32x4_min(a, b); }
 INLINE lanes most(lanes a, lanes b) { return wasm_i32x4_max(a, b); }
-INLINE lanes widen(const uint8_t *from) { return wasm_u32x4_extend_low_u16x8(wasm_u16x8_extend_low_u8x16(wasm_v128_load32_zero(from))); }
+INLINE lanes widen(const uint8_t *from) {
+    return wasm_u32x4_extend_low_u16x8(wasm_u16x8_extend_low_u8x16(wasm_v128_load32_zero(from)));
+}
 INLINE void narrow(uint8_t *to, lanes x) {
     const v128_t words = wasm_i16x8_narrow_i32x4(x, x);
     wasm_v128_store32_lane(to, wasm_u8x16_narrow_i16x8(words, words), 0);
@@ -158,7 +164,8 @@ INLINE void finish(const finisher *f, size_t at, lanes sum) {
     if (!f->wide) {
         const __mmask16 mask = (__mmask16)((1 << f->count) - 1);
         if (f->other) y += (lanes)_mm512_cvtepu8_epi32(_mm_maskz_loadu_epi8(mask, f->other + at)) * f->other_multiplier;
-        _mm_mask_storeu_epi8(f->out + at, mask, _mm512_cvtepi32_epi8((__m512i)least(most(y >> CBP_FRACTION, f->low), f->high)));
+        _mm_mask_storeu_epi8(f->out + at, mask,
+                             _mm512_cvtepi32_epi8((__m512i)least(most(y >> CBP_FRACTION, f->low), f->high)));
         return;
     }
 #endif

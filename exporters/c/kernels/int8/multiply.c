@@ -35,7 +35,8 @@ static const lanes *unpack(const panels *p, const lanes *from, lanes *to) {
     return to;
 }
 
-INLINE void add_products(const int count, const panels *p, const uint8_t *const *x, const lanes *w, lanes (*sums)[VECTORS]) {
+INLINE void add_products(const int count, const panels *p, const uint8_t *const *x, const lanes *w,
+                         lanes (*sums)[VECTORS]) {
     for (int first = 0; first < VECTORS; first += 2) {
         lanes held[PIXELS][2];
         UNROLL for (int i = 0; i < count; i++) held[i][0] = sums[i][first], held[i][1] = sums[i][first + 1];
@@ -54,7 +55,8 @@ INLINE void add_products(const int count, const panels *p, const uint8_t *const 
 #if QUADS == 8
 #define SMALL(p) ((p)->largest <= 16)
 /* Small weights let AVX2's 16-bit sums run on, for as long as 255 in every byte could not overflow them. */
-INLINE void add_small_products(const int count, const panels *p, const uint8_t *const *x, const lanes *w, lanes (*sums)[VECTORS]) {
+INLINE void add_small_products(const int count, const panels *p, const uint8_t *const *x, const lanes *w,
+                               lanes (*sums)[VECTORS]) {
     const int run = INT16_MAX / (2 * 255 * p->largest);
     for (const int32_t *at = p->places, *last = at + p->quads; at < last;) {
         halves held[PIXELS][2] = {{{0}}};
@@ -64,7 +66,9 @@ INLINE void add_small_products(const int count, const panels *p, const uint8_t *
                 const lanes quad = all_quads(x[i] + *at);
                 UNROLL for (int v = 0; v < 2; v++) {
                     lanes product; /* in assembly, or GCC 12 copies and spills the sums */
-                    __asm__("vpmaddubsw %3, %2, %1\n\tvpaddw %1, %0, %0" : "+x"(held[i][v]), "=&x"(product) : "x"(quad), "x"(pair[v]));
+                    __asm__("vpmaddubsw %3, %2, %1\n\tvpaddw %1, %0, %0"
+                            : "+x"(held[i][v]), "=&x"(product)
+                            : "x"(quad), "x"(pair[v]));
                 }
             }
         }
@@ -75,14 +79,16 @@ INLINE void add_small_products(const int count, const panels *p, const uint8_t *
 #elif defined(__wasm__)
 #define SMALL(p) ((p)->bits < 8 && PAIRS(p))
 /* The two outputs' sums are parted before the first could reach the second's bits. */
-INLINE void add_small_products(const int count, const panels *p, const uint8_t *const *x, const lanes *w, lanes (*sums)[VECTORS]) {
+INLINE void add_small_products(const int count, const panels *p, const uint8_t *const *x, const lanes *w,
+                               lanes (*sums)[VECTORS]) {
     const int run = ((1 << (SECOND - 1)) - 1) / (4 * 255);
     for (const int32_t *at = p->places, *last = at + p->quads; at < last;) {
         lanes held[PIXELS][2] = {{{0}}};
         for (const int32_t *end = at + MIN(run, last - at); at < end; at++, w += VECTORS)
             UNROLL for (int i = 0; i < count; i++) {
                 const lanes quad = all_quads(x[i] + *at), even = even_inputs(quad), odd = odd_inputs(quad);
-                UNROLL for (int v = 0; v < 2; v++) held[i][v] += dot_halves(even, w[2 * v]) + dot_halves(odd, w[2 * v + 1]);
+                UNROLL for (int v = 0; v < 2; v++) held[i][v] +=
+                    dot_halves(even, w[2 * v]) + dot_halves(odd, w[2 * v + 1]);
             }
         UNROLL for (int i = 0; i < count; i++)
             UNROLL for (int v = 0; v < 2; v++) {
@@ -139,16 +145,19 @@ static void copy_padded(const step *s, int top, int bottom, uint8_t *to) {
 static void multiply(const step *s, int job, void *scratch) {
     const panels *p = &s->panels;
     const cbp_op *op = &s->op;
-    const int bands = s->jobs / s->parts, part = job % s->parts, each = op->out.c / op->groups, per_group = CEIL_DIV(each, PANEL);
+    const int bands = s->jobs / s->parts, part = job % s->parts, each = op->out.c / op->groups,
+              per_group = CEIL_DIV(each, PANEL);
     const int top = share(op->out.h, job / s->parts, bands), bottom = share(op->out.h, job / s->parts + 1, bands);
     const size_t down = p->pitch * op->window.stride[0];
     uint8_t *padded = (uint8_t *)scratch + p->unpacked_bytes;
     if (p->pads) copy_padded(s, top, bottom, padded);
-    for (int panel = share(per_group * op->groups, part, s->parts); panel < share(per_group * op->groups, part + 1, s->parts); panel++) {
+    for (int panel = share(per_group * op->groups, part, s->parts);
+         panel < share(per_group * op->groups, part + 1, s->parts); panel++) {
         const int group = panel / per_group, first = panel % per_group * PANEL;
         const lanes *w = unpack(p, (const lanes *)(const void *)(p->data + panel * p->bytes), scratch);
         const band b = {(p->pads ? padded : op->in.data + top * down) + (size_t)group * (op->in.c / op->groups),
-                        (size_t)op->in.c * op->window.stride[1], down, (size_t)top * op->out.w, (size_t)bottom * op->out.w};
+                        (size_t)op->in.c * op->window.stride[1], down, (size_t)top * op->out.w,
+                        (size_t)bottom * op->out.w};
         if (b.end - b.first == 1) multiply_band(1, s, b, w, group * each + first, each - first);
         else multiply_band(PIXELS, s, b, w, group * each + first, each - first);
     }

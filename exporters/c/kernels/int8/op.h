@@ -70,7 +70,8 @@ static inline void cbp_finish(const cbp_op *op, int32_t c, size_t at, int32_t su
 static inline const uint8_t *cbp_under(const cbp_op *op, int32_t y, int32_t x, int32_t i, int32_t j) {
     y = y * op->window.stride[0] + i * op->window.dilation[0] - op->window.before[0];
     x = x * op->window.stride[1] + j * op->window.dilation[1] - op->window.before[1];
-    return y < 0 || y >= op->in.h || x < 0 || x >= op->in.w ? NULL : op->in.data + ((size_t)y * op->in.w + x) * op->in.c;
+    return y < 0 || y >= op->in.h || x < 0 || x >= op->in.w ? NULL
+                                                            : op->in.data + ((size_t)y * op->in.w + x) * op->in.c;
 }
 
 #endif

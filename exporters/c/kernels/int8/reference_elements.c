@@ -42,7 +42,8 @@ static int32_t log2_of(uint32_t x) {
 /* `numbers` has exp(-d steps) in 65536ths for each distance d below the largest, and then one step in 4096ths of
  * log 2. The sum is the probability in 32768ths, or with `flag` its logarithm. */
 void cbp_softmax_s8(const cbp_op *op, int32_t top, int32_t bottom) {
-    for (size_t at = (size_t)top * op->out.w * op->out.c; at < (size_t)bottom * op->out.w * op->out.c; at += op->out.c) {
+    for (size_t at = (size_t)top * op->out.w * op->out.c; at < (size_t)bottom * op->out.w * op->out.c;
+         at += op->out.c) {
         const uint8_t *x = op->in.data + at;
         int32_t most = 0;
         uint32_t total = 0;

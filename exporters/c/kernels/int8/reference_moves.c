@@ -24,7 +24,8 @@ void cbp_copy_s8(const cbp_op *op, int32_t top, int32_t bottom) {
             const uint8_t *from = op->in.data + ((size_t)row * op->in.w + column) * op->in.c;
             if (whole) memcpy(to, from + op->start[0], (size_t)op->channels);
             for (int32_t c = 0; !whole && c < op->channels; c++) {
-                const int32_t at = op->start[0] + c * op->step[0], byte = at < 0 || at >= op->in.c ? op->in.zero : from[at];
+                const int32_t at = op->start[0] + c * op->step[0],
+                              byte = at < 0 || at >= op->in.c ? op->in.zero : from[at];
                 to[c] = op->table ? op->table[byte] : (uint8_t)byte;
             }
         }
@@ -34,12 +35,14 @@ void cbp_copy_s8(const cbp_op *op, int32_t top, int32_t bottom) {
 void cbp_flatten_s8(const cbp_op *op, int32_t top, int32_t bottom) {
     const size_t pixels = (size_t)op->in.h * op->in.w;
     for (size_t c = 0; top < bottom && c < (size_t)op->in.c; c++)
-        for (size_t pixel = 0; pixel < pixels; pixel++) op->out.data[c * pixels + pixel] = op->in.data[pixel * op->in.c + c];
+        for (size_t pixel = 0; pixel < pixels; pixel++)
+            op->out.data[c * pixels + pixel] = op->in.data[pixel * op->in.c + c];
 }
 
 void cbp_shuffle_s8(const cbp_op *op, int32_t top, int32_t bottom) {
     const int32_t groups = op->groups, each = op->in.c / groups;
-    for (size_t at = (size_t)top * op->out.w * op->out.c; at < (size_t)bottom * op->out.w * op->out.c; at += op->out.c) {
+    for (size_t at = (size_t)top * op->out.w * op->out.c; at < (size_t)bottom * op->out.w * op->out.c;
+         at += op->out.c) {
         const uint8_t *restrict from = op->in.data + at;
         uint8_t *restrict to = op->out.data + at;
         for (int32_t group = 0; group < groups; group++)

@@ -31,8 +31,10 @@ void cbp_average_pool_s8(const cbp_op *op, int32_t top, int32_t bottom) {
                     for (int32_t j = 0; j < w->size[1]; j++) {
                         const uint8_t *from = cbp_under(op, y, x, i, j);
                         sum += from ? from[c] - op->in.zero : 0;
-                        count += from || (op->flag && y * w->stride[0] + i * w->dilation[0] < op->in.h + w->before[0] + w->after[0] &&
-                                          x * w->stride[1] + j * w->dilation[1] < op->in.w + w->before[1] + w->after[1]);
+                        count +=
+                            from || (op->flag &&
+                                     y * w->stride[0] + i * w->dilation[0] < op->in.h + w->before[0] + w->after[0] &&
+                                     x * w->stride[1] + j * w->dilation[1] < op->in.w + w->before[1] + w->after[1]);
                     }
                 cbp_finish(op, c, at++, count ? sum * 256 / count : 0);
             }
@@ -59,7 +61,8 @@ void cbp_resize_s8(const cbp_op *op, int32_t top, int32_t bottom) {
                 int32_t sum = 0;
                 for (int i = 0; i < 2; i++) {
                     const uint8_t *row = op->in.data + down[i] * pitch + c;
-                    const int32_t mixed = row[across[0] * channels] * (256 - across[2]) + row[across[1] * channels] * across[2];
+                    const int32_t mixed =
+                        row[across[0] * channels] * (256 - across[2]) + row[across[1] * channels] * across[2];
                     sum += mixed * (i ? down[2] : 256 - down[2]);
                 }
                 cbp_finish(op, c, at++, sum);

@@ -8,33 +8,37 @@ enum { PIXELS = 4, UNIT = 8 }; /* pairs of weights in one pass of the inner loop
 #if defined(__GNUC__)
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 8")
+#define IN_REGISTER(pointer) __asm__("" : "+r"(pointer)) /* or GCC works out a stack address anew for each use */
 #else
 #define INLINE static inline
 #define UNROLL
+#define IN_REGISTER(pointer) (void)(pointer)
 #endif
 
-/* One pair of weights against two pixels' pairs. */
-#if defined(__ARM_FEATURE_DSP) && defined(__thumb2__) && defined(__GNUC__)
-INLINE void add_two(int32_t *a, int32_t *b, const uint32_t *x, uint32_t weights) {
-    uint32_t first, second;
-    __asm__("ldrd %2, %3, %4\n\tsmlad %0, %2, %5, %0\n\tsmlad %1, %3, %5, %1"
-            : "+r"(*a), "+r"(*b), "=&r"(first), "=&r"(second)
-            : "o"(*(const uint32_t(*)[2])x), "r"(weights));
+/* One pair of weights against the four pixels' pairs. Returns where the next ones are. */
+#if defined(__ARM_FEATURE_DSP) && defined(__thumb2__) && defined(__GNUC__) && defined(__OPTIMIZE__)
+INLINE const uint32_t *add_pair(int32_t *sums, const uint32_t *x, uint32_t weights) {
+    __asm__("ldmia %4!, {r8, r10, r11, r12}\n\t"
+            "smlad %0, r8, %5, %0\n\tsmlad %1, r10, %5, %1\n\tsmlad %2, r11, %5, %2\n\tsmlad %3, r12, %5, %3"
+            : "+r"(sums[0]), "+r"(sums[1]), "+r"(sums[2]), "+r"(sums[3]), "+r"(x)
+            : "r"(weights)
+            : "r8", "r10", "r11", "r12", "memory");
+    return x;
 }
 #else
 INLINE int32_t signed_half(uint32_t x) { return (int32_t)((x & 0xFFFF) ^ 0x8000) - 0x8000; }
 
-INLINE void add_two(int32_t *a, int32_t *b, const uint32_t *x, uint32_t weights) {
+INLINE const uint32_t *add_pair(int32_t *sums, const uint32_t *x, uint32_t weights) {
     const int32_t low = signed_half(weights), high = signed_half(weights >> 16);
-    *a += (int32_t)(x[0] & 0xFFFF) * low + (int32_t)(x[0] >> 16) * high;
-    *b += (int32_t)(x[1] & 0xFFFF) * low + (int32_t)(x[1] >> 16) * high;
+    for (int i = 0; i < PIXELS; i++) sums[i] += (int32_t)(x[i] & 0xFFFF) * low + (int32_t)(x[i] >> 16) * high;
+    return x + PIXELS;
 }
 #endif
 
 INLINE uint32_t pair_of(int32_t low, int32_t high) { return ((uint32_t)low & 0xFFFF) | (uint32_t)high << 16; }
 
 /* to[pair][pixel], with zeros up to a whole unit. */
-static void gather(const cbp_op *op, int32_t pixel, int32_t first, uint32_t *to, const uint32_t *end) {
+static void gather(const cbp_op *op, int32_t pixel, int32_t first, uint32_t *restrict to, const uint32_t *end) {
     const int32_t depth = op->in.c / op->groups, y = pixel / op->out.w, x = pixel % op->out.w;
     const uint32_t zero = (uint32_t)op->in.zero;
     uint32_t waiting = 0;
@@ -45,6 +49,8 @@ static void gather(const cbp_op *op, int32_t pixel, int32_t first, uint32_t *to,
             int32_t left = depth;
             if (from) from += first;
             if (odd) *to = waiting | (from ? *from++ : zero) << 16, to += PIXELS, left--;
+            for (; from && left >= 2 * UNIT; left -= 2 * UNIT, from += 2 * UNIT, to += UNIT * PIXELS)
+                UNROLL for (int k = 0; k < UNIT; k++) to[k * PIXELS] = from[2 * k] | (uint32_t)from[2 * k + 1] << 16;
             for (; from && left > 1; left -= 2, from += 2, to += PIXELS) *to = from[0] | (uint32_t)from[1] << 16;
             for (; left > 1; left -= 2, to += PIXELS) *to = zero | zero << 16;
             if ((odd = left)) waiting = from ? *from : zero;
@@ -54,8 +60,9 @@ static void gather(const cbp_op *op, int32_t pixel, int32_t first, uint32_t *to,
 
 INLINE void add_row(const int bits, const cbp_op *op, const uint32_t *pairs, const uint8_t *row, const uint32_t *x,
                     const uint32_t *end, int32_t *sums) {
-    int32_t a = 0, b = 0, c = 0, d = 0;
-    for (; x < end; x += UNIT * PIXELS, row += 2 * bits) {
+    int32_t held[PIXELS] = {0};
+    IN_REGISTER(pairs);
+    for (; x < end; row += 2 * bits) {
         uint32_t codes = 0;
         UNROLL for (int pair = 0; pair < UNIT; pair++) {
             const int bit = 2 * bits * pair;
@@ -65,14 +72,13 @@ INLINE void add_row(const int bits, const cbp_op *op, const uint32_t *pairs, con
                 bits <= 2   ? pairs[two]
                 : bits == 4 ? pair_of(op->levels[two & 15], op->levels[two >> 4])
                             : pair_of((int32_t)((two & 255) ^ 128) - 128, (int32_t)((two >> 8) ^ 128) - 128);
-            add_two(&a, &b, x + pair * PIXELS, weights);
-            add_two(&c, &d, x + pair * PIXELS + 2, weights);
+            x = add_pair(held, x, weights);
         }
     }
-    sums[0] = a, sums[1] = b, sums[2] = c, sums[3] = d;
+    UNROLL for (int i = 0; i < PIXELS; i++) sums[i] = held[i];
 }
 
-void cbp_convolve_paired(const cbp_op *op, uint32_t *scratch) {
+void cbp_convolve_paired(const cbp_op *restrict op, uint32_t *scratch) {
     const int32_t depth = op->in.c / op->groups, each = op->out.c / op->groups, pixels = op->out.h * op->out.w,
                   bits = op->bits;
     const uint32_t *end = scratch + (op->window.size[0] * op->window.size[1] * depth + 15) / 16 * UNIT * PIXELS;
@@ -91,7 +97,9 @@ void cbp_convolve_paired(const cbp_op *op, uint32_t *scratch) {
                 else if (bits == 2) add_row(2, op, pairs, row, scratch, end, sums);
                 else if (bits == 4) add_row(4, op, pairs, row, scratch, end, sums);
                 else add_row(8, op, pairs, row, scratch, end, sums);
-                for (int32_t i = 0; i < count; i++) cbp_finish(op, c, (size_t)(pixel + i) * op->out.c + c, sums[i]);
+                UNROLL for (int i = 0; i < PIXELS; i++) sums[i] = cbp_scaled(op, c, sums[i]);
+                UNROLL for (int i = 0; i < PIXELS; i++)
+                    if (i < count) cbp_store(op, (size_t)(pixel + i) * op->out.c + c, sums[i]);
             }
         }
 }

@@ -188,4 +188,4 @@ class Walk:
 
     def read(self, node: Any) -> list[Tensor]:
         """For each batch."""
-        return [values.get(node, self.fixed.get(node)) for values in self.values]
+        return [values[node] if node in values else self.fixed[node] for values in self.values]

@@ -57,13 +57,20 @@ static inline size_t cbp_row_bytes(const cbp_op *op) {
     return ((size_t)op->window.size[0] * op->window.size[1] * (op->in.c / op->groups) * op->bits + 31) / 32 * 4;
 }
 
-/* From a sum to output `at`, of channel c. Right shifts round down, also below 0. */
-static inline void cbp_finish(const cbp_op *op, int32_t c, size_t at, int32_t sum) {
-    int32_t y = cbp_clamp((sum + op->offset[c]) >> op->shift, -op->limit[c], op->limit[c]);
-    y = y * op->multiplier[c] + op->bias[c];
+/* From a sum of channel c to steps of the output, with their fraction. Right shifts round down, also below 0. */
+static inline int32_t cbp_scaled(const cbp_op *op, int32_t c, int32_t sum) {
+    const int32_t y = cbp_clamp((sum + op->offset[c]) >> op->shift, -op->limit[c], op->limit[c]);
+    return y * op->multiplier[c] + op->bias[c];
+}
+
+static inline void cbp_store(const cbp_op *op, size_t at, int32_t y) {
     if (op->other_multiplier) y += op->other.data[at] * op->other_multiplier;
     if (op->wide) ((int32_t *)(void *)op->out.data)[at] = y;
     else op->out.data[at] = (uint8_t)cbp_clamp(y >> CBP_FRACTION, op->low, op->high);
+}
+
+static inline void cbp_finish(const cbp_op *op, int32_t c, size_t at, int32_t sum) {
+    cbp_store(op, at, cbp_scaled(op, c, sum));
 }
 
 /* The input's pixel under one tap of the window, or NULL in the padding. */

@@ -19,7 +19,7 @@ from cbp_compress.cli.main import main
 from cbp_compress.cli.show import charts
 
 # torch builds the same table of operators for every export, which is half the time of a tiny run.
-ONNXRegistry.from_torchlib = functools.cache(ONNXRegistry.from_torchlib)
+ONNXRegistry.from_torchlib = staticmethod(functools.cache(ONNXRegistry.from_torchlib))
 
 
 @dataclass

@@ -68,10 +68,10 @@ def test_a_denoiser_of_any_size(tmp_path):
 @pytest.mark.parametrize("kind", [nn.LSTM, nn.GRU])
 def test_recurrent_layers_are_constrained(kind, tmp_path):
     model, x = Recurrent(kind), torch.randn(48, 6, 12)
-    result = compress(model, x.split(8), "binary", steps=5)
+    result = compress(model, [x[:24], x[24:, :4]], "binary", steps=5, batch_size=8)
     assert list(result.schemes.values()) == ["binary"] * 4 + ["int8"]
     assert result.bytes < sum(p.nbytes for p in model.parameters()) / 3
-    assert_files_match(result, (x[:3],), tmp_path)
+    assert_files_match(result, (torch.randn(3, 9, 12),), tmp_path)
 
 
 def test_integer_inputs_several_inputs_and_embeddings(tmp_path):

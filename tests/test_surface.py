@@ -79,7 +79,7 @@ def test_python_names_and_arguments():
         in_order = [parameter for parameter in before if parameter[1] != "KEYWORD_ONLY"]
         assert now[name][: len(in_order)] == in_order, name
         assert all(parameter in now[name] for parameter in before), name
-        assert all(default is not None for *_, default in (p for p in now[name] if p not in before)), name
+        assert all(p in before or p[2] is not None or p[1] == "VAR_POSITIONAL" for p in now[name]), name
 
 
 def test_flags_and_the_c_header():

@@ -1,9 +1,6 @@
 """A torch module's inference graph as ONNX nodes that name the module's own tensors."""
 
-import io
-import logging
 from collections.abc import Collection
-from contextlib import redirect_stderr, redirect_stdout
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,10 +11,9 @@ from onnxscript import ir, optimizer
 from torch import nn
 
 from cbp_compress.errors import InputError, first_line
-from cbp_compress.packing.evaluation import Inputs
+from cbp_compress.packing.evaluation import Inputs, exporting
 from cbp_compress.packing.module_state import canonical_keys, folded_batch_norms
 from cbp_compress.packing.packed_model import OPSET, SCALE, SHIFT, Attribute, Node, PackedTensor, input_name
-from cbp_compress.quiet import without_warnings
 
 FreeAxes = Collection[tuple[int, int]]  # each an input's number, and an axis of it beside the batch
 
@@ -46,8 +42,7 @@ def _export(model: nn.Module, example: Inputs, free_axes: FreeAxes) -> ir.Graph:
     for index, x in enumerate(batch):
         shapes[x] = {axis: torch.export.Dim.DYNAMIC for axis in range(x.ndim) if not axis or (index, axis) in free_axes}
     try:
-        # The exporter warns, logs and prints about matters that the user cannot act on.
-        with without_warnings(logging.CRITICAL), redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
+        with exporting():
             program = torch.onnx.export(
                 model,
                 batch,

@@ -1,7 +1,11 @@
 """Running a user's module without changing it."""
 
+import logging
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext, redirect_stderr, redirect_stdout
+from importlib import import_module
+from importlib.util import find_spec
+from io import StringIO
 from typing import Any
 
 import torch
@@ -11,6 +15,7 @@ from torch.utils._pytree import tree_leaves
 from cbp_compress.data.preprocessing import Preprocessing
 from cbp_compress.errors import InputError, first_line
 from cbp_compress.packing.packed_model import INPUT_TYPES
+from cbp_compress.quiet import without_warnings
 
 Inputs = tuple[Tensor, ...]  # the arguments of one call
 Axes = Sequence[int] | Sequence[Sequence[int]]
@@ -71,6 +76,23 @@ def evaluating(model: nn.Module, gradients: bool = False) -> Iterator[None]:
     finally:
         for module, mode in modes:
             module.training = mode
+
+
+@contextmanager
+def exporting() -> Iterator[None]:
+    """Quietly, and with recurrent layers of any length. torch swaps their kernels for that, but not in its cache."""
+    operators = torch.ops.aten.lstm.input, torch.ops.aten.gru.input
+    with ExitStack() as stack:
+        for operator in operators:
+            operator._dispatch_cache.clear()
+            stack.callback(operator._dispatch_cache.clear)
+        for kind in ("lstm", "gru"):
+            patches = find_spec("torch.export._patches") and import_module("torch.export._patches")
+            stack.enter_context(getattr(patches, f"register_{kind}_while_loop_decomposition", nullcontext)())
+        # The exporters warn, log and print about matters that the user cannot act on.
+        for silence in (without_warnings(logging.CRITICAL), redirect_stdout(StringIO()), redirect_stderr(StringIO())):
+            stack.enter_context(silence)
+        yield
 
 
 def try_model(model: nn.Module, example: Tensor | Inputs, gradients: bool = False) -> Any:

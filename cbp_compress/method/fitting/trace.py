@@ -1,11 +1,8 @@
 """Any module as a graph that can be run a layer at a time, over many batches."""
 
-import io
-import logging
 import operator
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from contextlib import redirect_stderr
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,9 +12,8 @@ from torch.fx import Node
 from torch.fx.node import map_arg
 
 from cbp_compress.errors import InputError, first_line
-from cbp_compress.packing.evaluation import Inputs, evaluating
+from cbp_compress.packing.evaluation import Inputs, evaluating, exporting
 from cbp_compress.packing.module_state import canonical_keys
-from cbp_compress.quiet import without_warnings
 
 aten = torch.ops.aten
 _LAYERS = (aten.conv1d, aten.conv2d, aten.conv3d, aten.linear)
@@ -53,7 +49,7 @@ class Trace:
         for x, axes in zip(example, free, strict=True):
             shapes[x] = axes
         try:
-            with evaluating(model), without_warnings(logging.CRITICAL), redirect_stderr(io.StringIO()):
+            with evaluating(model), exporting():
                 program = torch.export.export(model, example, dynamic_shapes=shapes if any(free) else None)
                 if any(_changes_a_view(node) for node in program.graph.nodes):
                     program = program.run_decompositions({})

@@ -67,7 +67,7 @@ def test_own_levels_count_by_their_ratios():
     assert parse_scheme("-2,1").levels == (-1, 0.5)
 
 
-@pytest.mark.parametrize("text", ["binry", "1", "1,1", "0,0", "1,nan", "1,inf", "1,2,3,4,5,6,7,8,9", ""])
+@pytest.mark.parametrize("text", ["binry", "1", "1,1", "0,0", "1,nan", "1,inf", ",".join(map(str, range(17))), ""])
 def test_bad_levels(text):
     with pytest.raises(InputError):
         parse_scheme(text)

@@ -234,6 +234,12 @@ def test_a_tables_header_is_read(tmp_path, text):
     assert validation_labels(table_folder(tmp_path, ["val"], **{"val.csv": text})) == [2, 0, 1]
 
 
+def test_no_column_stands_in_for_an_empty_label_column(tmp_path):
+    root = table_folder(tmp_path, ["val"], **{"val.csv": "file,fold,label\n0.png,1,\n1.png,2,\n2.png,0,"})
+    with pytest.raises(InputError, match=r"line 2: .* has no class"):
+        validation_labels(root)
+
+
 def test_an_unclear_table_is_asked_about(tmp_path):
     root = table_folder(tmp_path, ["val"], **{"val.csv": "file,site,breed\n0.png,1,2\n1.png,2,0\n2.png,0,1"})
     with pytest.raises(InputError, match=r"site, breed\. Choose one with --label-column"):

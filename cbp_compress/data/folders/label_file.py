@@ -181,6 +181,9 @@ def read_labels(table: Table, images: Images, column: str | None, report: Report
     # Left out: empty columns, pandas' unnamed index, and Roboflow's column for no class.
     idle = [c for c in names if not any(columns[c]) or (names[c], set(columns[c])) == ("Unlabeled", {"0"})]
     idle += [c for c in names if has_header and names[c] in ("", "Unnamed: 0") and len(set(columns[c])) == len(lines)]
+    named = [c for c in names if re.fullmatch(_LABEL, names[c], re.IGNORECASE)]
+    if named and set(named) <= set(idle):  # no other column stands in for an empty label column
+        return _listing(path, images, columns[named[0]], numbers)
     columns = {c: cells for c, cells in columns.items() if c not in idle} or columns
     chosen = _label_column(path, names, columns, True, report)
     if chosen is None and (hot := _one_hot(path, columns, numbers, has_header)):

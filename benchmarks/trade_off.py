@@ -82,7 +82,7 @@ def plot(panels: dict[str, dict], path: Path) -> None:
         axes.set(title=title, xlabel="file, MB", ylabel="top-1, %", xlim=0)
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(alpha=0.25)
-    axes.legend(frameon=False, loc="lower right")
+    axes.legend(loc="lower right")
     figure.savefig(path, metadata={"Date": None})
 
 

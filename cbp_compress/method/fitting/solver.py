@@ -15,6 +15,22 @@ _SEARCH_WORK = 2e9  # multiply-adds for each pass over a layer, which buy a smal
 _MOST_STARTS = 24
 
 
+def _sweep(before: Tensor, wanted: Tensor, coupling: Tensor, scheme: Scheme) -> Tensor:
+    """Rounds `wanted` from its last column back. Each column's move from `before` shifts those still to come."""
+    levels, medians = before.new_tensor(scheme.levels), before.new_tensor(scheme.medians)
+    before = before.permute(2, 0, 1).contiguous()
+    wanted, moves = wanted.permute(2, 0, 1).clone(memory_format=torch.contiguous_format), torch.empty_like(before)
+    for end in range(len(before), 0, -_BLOCK):
+        start = max(0, end - _BLOCK)
+        shares = coupling[:, :, start:end] / coupling.diagonal(0, 1, 2)[:, None, start:end]
+        wanted[start:end] += (shares[:, end:].mT @ moves[end:].transpose(0, 1)).transpose(0, 1)
+        inner = shares[:, start:end].permute(1, 2, 0)[..., None].contiguous()
+        for i in range(end - 1, start - 1, -1):
+            torch.sub(before[i], levels.take(torch.bucketize(wanted[i], medians, right=True)), out=moves[i])
+            wanted[start:i].addcmul_(inner[i - start, : i - start], moves[i])
+    return quantize(wanted, scheme).permute(1, 2, 0)
+
+
 class Quadratic:
     """H, with its columns in the order of rounding: the input with the most variance first."""
 
@@ -33,34 +49,11 @@ class Quadratic:
 
     def _feed_back(self, w: Tensor, scheme: Scheme) -> Tensor:
         """Each column's rounding error is taken up by those still to come. With H = L Lᵀ the loss is |e L|²."""
-        levels, medians = w.new_tensor(scheme.levels), w.new_tensor(scheme.medians)
-        weights = w.permute(2, 0, 1).contiguous()
-        wanted, errors = weights.clone(), torch.empty_like(weights)
-        for end in range(len(weights), 0, -_BLOCK):
-            start = max(0, end - _BLOCK)
-            shares = self.factor[:, :, start:end] / self.factor.diagonal(0, 1, 2)[:, None, start:end]
-            wanted[start:end] += (shares[:, end:].mT @ errors[end:].transpose(0, 1)).transpose(0, 1)
-            inner = shares[:, start:end].permute(1, 2, 0)[..., None].contiguous()
-            for i in range(end - 1, start - 1, -1):
-                torch.sub(weights[i], levels.take(torch.bucketize(wanted[i], medians, right=True)), out=errors[i])
-                wanted[start:i].addcmul_(inner[i - start, : i - start], errors[i])
-        return quantize(wanted, scheme).permute(1, 2, 0)
+        return _sweep(w, w, self.factor, scheme)
 
     def _descend(self, q: Tensor, slope: Tensor, scheme: Scheme) -> Tensor:
         """Each weight in turn takes its best level. `slope` is (q - w) H."""
-        levels, medians = q.new_tensor(scheme.levels), q.new_tensor(scheme.medians)
-        diagonal = self.H.diagonal(0, 1, 2)[:, None]
-        before = q.permute(2, 0, 1).contiguous()
-        best, moves = (q - slope / diagonal).permute(2, 0, 1).contiguous(), torch.empty_like(before)
-        for end in range(len(before), 0, -_BLOCK):
-            start = max(0, end - _BLOCK)
-            shares = self.H[:, :, start:end] / diagonal[..., start:end]
-            best[start:end] += (shares[:, end:].mT @ moves[end:].transpose(0, 1)).transpose(0, 1)
-            inner = shares[:, start:end].permute(1, 2, 0)[..., None].contiguous()
-            for i in range(end - 1, start - 1, -1):
-                torch.sub(before[i], levels.take(torch.bucketize(best[i], medians, right=True)), out=moves[i])
-                best[start:i].addcmul_(inner[i - start, : i - start], moves[i])
-        return quantize(best, scheme).permute(1, 2, 0)
+        return _sweep(q, q - slope / self.H.diagonal(0, 1, 2)[:, None], self.H, scheme)
 
     def round(
         self, w: Tensor, scheme: Scheme, scale: Tensor | None = None, sweeps: int = 2, parts: int = 1

@@ -111,9 +111,14 @@ class RandomGraph:
         starts, steps = [self.pick(0, side - 1) // 2 for side in self.shape], [self.pick(1, 3) for _ in range(3)]
         self.add("Slice", *(self.store(np.int64(each)) for each in (starts, [2**62] * 3, [1, 2, -1], steps)))
         pads = np.int64([0, *self.rng.integers(3, size=3), 0, *self.rng.integers(3, size=3)])
-        self.add("Pad", self.store(pads))
+        self.add("Pad", self.store(pads.copy()))
         kept = [len(range(*each)) for each in zip(starts, self.shape, steps, strict=True)]
         self.shape = tuple((kept + pads[1:4] + pads[5:]).tolist())
+        if steps[0] > 1:
+            pads[[1, 5]] = 0
+            self.add("Pad", self.store(pads.copy()))
+            self.shape = tuple((self.shape + pads[1:4] + pads[5:]).tolist())
+            self.conv()
 
     def depthwise(self):
         channels, side, stride = self.pick(2, 40), self.pick(1, 2), self.pick(1, 2)
@@ -190,12 +195,31 @@ class RandomGraph:
         )
 
 
-def worst_case(scheme, depth=2**15 - 8):
-    """Every input byte is 255, and each of two outputs has all its weights at one end."""
-    ends = np.repeat([0, 1], depth).reshape(2, depth, 1, 1)
+class WideGraph(RandomGraph):
+    """A layer that is large enough for the kernels with tables of signs, and with Winograd's transform."""
+
+    def __init__(self, seed):
+        self.rng, self.nodes, self.tensors = np.random.default_rng(seed), [], {}
+        self.value, self.outputs, self.tight = "input", [], False
+        tiled = seed % 2
+        kernel, stride, dilation = (3, 1, 1) if tiled else (self.pick(1, 3), self.pick(1, 2), self.pick(1, 2))
+        channels = 4 * (self.pick(8, 10) if tiled else 8 * self.pick(2, 4) * (4 - kernel) - self.pick(0, 1))
+        sides = (self.pick(24, 36), self.pick(22, 25)) if tiled else (self.pick(5, 12), self.pick(5, 9))
+        outputs, pads = self.pick(32, 40) if tiled else self.pick(116, 128), [self.pick(0, 1) * (seed > 1)] * 4
+        levels = NAMED[["ternary", "binary", "shift2", "even16"][seed // 2 % 4] if tiled else "binary"]
+        codes = self.rng.integers(len(levels), size=(outputs, channels, kernel, kernel), dtype=np.uint8)
+        weight = self.store(PackedTensor.from_codes(codes, levels, self.floats(outputs)))
+        self.add("Conv", weight, strides=(stride,) * 2, dilations=(dilation,) * 2, pads=tuple(pads))
+        self.input_shape, self.shape = (channels, *sides), (outputs,)
+        self.tail()
+
+
+def worst_case(scheme, depth=2**15 - 8, outputs=2, side=1, pixels=(1, 8)):
+    """Every input byte is 255, and each half of the outputs has all its weights at one end."""
+    ends = np.repeat([0, 1], depth * outputs // 2).reshape(outputs, -1, side, side)
     if scheme == "int8":
         weight = PackedTensor.int8(np.float32(2 * ends - 1))
     else:
         weight = PackedTensor.from_codes(np.uint8(ends * (len(NAMED[scheme]) - 1)), NAMED[scheme], np.ones(1))
     nodes, ranges = (Node("Conv", ("input", "w"), ("#0",), {}),), (Range("input", 0, 1), Range("#0", -depth, depth))
-    return PackedModel((depth, 1, 8), ("#0",), nodes, {"w": weight}, Metadata(), ranges=ranges)
+    return PackedModel((ends.shape[1], *pixels), ("#0",), nodes, {"w": weight}, Metadata(), ranges=ranges)

@@ -6,7 +6,7 @@ import subprocess
 import numpy as np
 import pytest
 from helpers import SAMPLES, mutants, needs, resealed
-from random_graphs import RandomGraph, worst_case
+from random_graphs import RandomGraph, WideGraph, worst_case
 
 from cbp_compress import InputError, PackedModel
 from cbp_compress.exporters import Predictor, load_cbp, save_c, save_cbp
@@ -72,8 +72,8 @@ def cases(tmp_path_factory):
     """Each file has ranges, so it runs in float and in 8 bits."""
     found, folder = [], tmp_path_factory.mktemp("cases")
     for seed in range(120):
-        graph, path = RandomGraph(seed), folder / f"{seed}.cbp"
-        inputs = graph.floats(2, *graph.input_shape)
+        graph, path = RandomGraph(seed) if seed < 104 else WideGraph(seed - 104), folder / f"{seed}.cbp"
+        inputs = graph.floats(2 if seed < 104 else 1, *graph.input_shape)
         save_cbp(calibrated(graph.model(), [[inputs]]), path)
         found.append((path, inputs, joined(Predictor(path)(inputs))))
     return found
@@ -117,6 +117,28 @@ def test_the_worst_case_does_not_overflow(build, tmp_path, path_name):
         done, sums = build(path_name, tmp_path / "m.cbp", np.ones(model.input_shape))
         assert done.returncode == 0, done.stderr
         np.testing.assert_allclose(sums, np.repeat([-depth, depth], 8), rtol=3e-4)
+
+
+@pytest.mark.parametrize("path_name", ["best", "avx2"])
+@pytest.mark.parametrize(
+    ("scheme", "channels", "side"), [("binary", 8448, 1), ("binary", 8480, 1), ("even16", 972, 3), ("even16", 976, 3)]
+)
+def test_the_worst_cases_on_both_sides_of_a_kernels_bound(build, tmp_path, path_name, scheme, channels, side):
+    depth = channels * side**2
+    save_cbp(model := worst_case(scheme, depth, 256, side, (18, 30)), tmp_path / "m.cbp")
+    _, sums = build(path_name, tmp_path / "m.cbp", np.ones(model.input_shape))
+    np.testing.assert_allclose(sums, np.repeat([-depth, depth], len(sums) // 2), rtol=3e-4)
+
+
+def test_weights_that_two_layers_share_outlive_the_first(build, tmp_path):
+    graph = RandomGraph(0)
+    graph.nodes, graph.value, graph.outputs, graph.input_shape = [], "input", [], (96, 2, 2)
+    weight, inputs = graph.store(graph.floats(96, 96, 1, 1)), graph.floats(1, 96, 2, 2)
+    graph.add("Conv", weight)
+    graph.add("Conv", weight)
+    save_cbp(graph.model(), tmp_path / "m.cbp")
+    expected = joined(Predictor(tmp_path / "m.cbp")(inputs))
+    np.testing.assert_allclose(build("best", tmp_path / "m.cbp", inputs)[1], expected, atol=0.01)
 
 
 def test_a_layer_whose_sums_could_overflow_is_refused():

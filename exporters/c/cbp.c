@@ -23,15 +23,20 @@ cbp_status cbp_open_memory(const void *data, size_t size, int threads, cbp_model
     return cbp_open_memory_with(data, size, (cbp_options){.threads = threads}, model);
 }
 
-cbp_status cbp_open_memory_with(const void *data, size_t size, cbp_options options, cbp_model **model) {
+static cbp_status open_data(const void *data, size_t size, bool owned, cbp_options options, cbp_model **model) {
     *model = NULL;
     if (options.threads < 1 || options.threads > MAX_THREADS) return CBP_ERROR_THREADS;
     cbp_model *m = calloc(1, sizeof *m);
     if (!m) return CBP_ERROR_MEMORY;
+    m->owns_file = owned;
     cbp_status status = cbp_load(m, data, size, options);
     if (status) cbp_close(m);
     else *model = m;
     return status;
+}
+
+cbp_status cbp_open_memory_with(const void *data, size_t size, cbp_options options, cbp_model **model) {
+    return open_data(data, size, false, options, model);
 }
 
 static cbp_status read_file(FILE *file, uint8_t **data, size_t *size) {
@@ -64,7 +69,7 @@ cbp_status cbp_open_with(const char *path, cbp_options options, cbp_model **mode
     uint8_t *data = NULL;
     size_t size = 0;
     cbp_status status = cbp_read_file(path, &data, &size);
-    if (!status) status = cbp_open_memory_with(data, size, options, model);
+    if (!status) status = open_data(data, size, true, options, model);
     free(data);
     return status;
 }

@@ -38,6 +38,7 @@ typedef struct {
     float levels[MAX_LEVELS];
     bool half_scales;
     const uint8_t *scales, *data;
+    size_t size; /* of the data, in bytes */
 } tensor;
 
 typedef struct {
@@ -111,8 +112,21 @@ typedef struct {
     int32_t *places;   /* of each quad in the input, from the window's corner */
     int32_t *centring; /* by output: what a kernel that takes its inputs less 128 leaves out of the sum */
     bool pads;         /* the input is copied, with its padding */
-    size_t bytes, unpacked_bytes, pitch, scratch;
+    size_t bytes, pitch, scratch;
+    size_t unpacked_bytes, padded_bytes; /* the first two parts of the scratch */
 } panels;
+
+enum { SIGN_PANEL = 64, SIGN_RUN = 8, SIGN_CHUNK = 128, SIGN_TABLE = 32, SIGN_PIXELS = 2 }; /* see signs.c */
+enum { TILE = 4, TILE_POINTS = 36, SPARE_TILES = 3 };                                     /* see winograd.c */
+
+/* A layer's weights on their way from the file to the panels. */
+typedef struct {
+    int taps, channels, depth; /* of one output */
+    int level_count, largest;
+    int8_t levels[MAX_LEVELS];
+    uint8_t *codes; /* one output's, by tap and channel */
+    int run;        /* how many of those the kernel reads in one stretch */
+} layer;
 
 /* One output row or column of a RESIZE: its two sources, and the second's share. */
 typedef struct {
@@ -178,6 +192,7 @@ typedef struct {
 typedef struct {
     int lanes, panel, centre; /* no lanes: only the reference runs here */
     job_kernel *multiply, *depthwise;
+    job_kernel *winograd, *signs; /* where the instruction set gains by them */
 } byte_kernels;
 
 struct cbp_model {
@@ -188,7 +203,7 @@ struct cbp_model {
     int lowering; /* the node at work, counted from 1 */
     void *allocations;
 
-    bool int8;
+    bool int8, owns_file;
     const float_kernels *floats;
     const byte_kernels *bytes;
     step *steps;
@@ -203,6 +218,7 @@ struct cbp_model {
 _Noreturn void cbp_fail(cbp_model *m, cbp_status status);
 void *cbp_allocate(cbp_model *m, size_t count, size_t size); /* zeroed, and aligned to 64 bytes */
 void cbp_free_all(cbp_model *m);
+void cbp_release_weights(const cbp_model *m, const step *s);
 
 static inline void intact(cbp_model *m, bool condition) {
     if (!condition) cbp_fail(m, CBP_ERROR_DAMAGED);
@@ -229,6 +245,11 @@ void cbp_plan(cbp_model *m);
 void cbp_load_weights(cbp_model *m, step *s);
 size_t cbp_quantize(cbp_model *m); /* returns the scratch floats that the steps need */
 int32_t *cbp_load_byte_weights(cbp_model *m, step *s);
+typedef void row_store(const cbp_model *m, const step *s, const layer *y, int output);
+row_store *cbp_plan_panels(cbp_model *m, step *s, layer *y); /* chooses the kernel, and returns what fills its panels */
+
+static inline int bits_for(int levels) { return levels <= 2 ? 1 : levels <= 4 ? 2 : levels <= 16 ? 4 : 8; }
+static inline int level_of(const layer *y, int code) { return y->level_count ? y->levels[code] : (code ^ 128) - 128; }
 
 /* Where in its tensor an output's k-th weight is, counted by channel, y and x. */
 static inline int64_t cbp_weight_index(const step *s, int output, int k) {

@@ -1,5 +1,10 @@
 /* What all the rest stands on: allocations that are freed together, and giving up. */
+#define _DEFAULT_SOURCE
 #include <stdlib.h>
+#ifdef __linux__
+#include <sys/mman.h>
+#include <unistd.h>
+#endif
 
 #include "internal.h"
 
@@ -29,4 +34,16 @@ void cbp_free_all(cbp_model *m) {
         before = *block;
         free(block);
     }
+}
+
+/* Gives back the pages of the file that this step has repacked, or opening would hold the weights twice. */
+void cbp_release_weights(const cbp_model *m, const step *s) {
+    if (!m->owns_file || !s->tensor) return;
+    for (const step *later = s + 1; later < m->steps + m->step_count; later++)
+        if (later->tensor && later->tensor->data == s->tensor->data) return;
+#ifdef __linux__
+    const uintptr_t page = (uintptr_t)sysconf(_SC_PAGESIZE), start = (uintptr_t)s->tensor->data;
+    const uintptr_t first = ROUND_UP(start, page), end = (start + s->tensor->size) / page * page;
+    if (first < end) madvise((void *)first, end - first, MADV_DONTNEED);
+#endif
 }

@@ -10,7 +10,7 @@ extern const byte_kernels cbp_byte_kernels_dotprod;
 #endif
 
 void cbp_choose_kernels(cbp_model *m, cbp_kernels most) {
-    static const byte_kernels none = {0, 0, 0, NULL, NULL};
+    static const byte_kernels none = {0};
     m->bytes = &cbp_byte_kernels, m->floats = &cbp_float_kernels;
 #if defined(CBP_DISPATCH) && defined(__x86_64__)
     __builtin_cpu_init();

@@ -18,7 +18,9 @@
 #define cbp_plan_channels SUFFIXED(cbp_plan_channels, CBP_VARIANT)
 #define cbp_plan_convolve SUFFIXED(cbp_plan_convolve, CBP_VARIANT)
 #define cbp_plan_linear SUFFIXED(cbp_plan_linear, CBP_VARIANT)
+#define cbp_signs SUFFIXED(cbp_signs, CBP_VARIANT)
 #define cbp_tables SUFFIXED(cbp_tables, CBP_VARIANT)
+#define cbp_winograd SUFFIXED(cbp_winograd, CBP_VARIANT)
 #endif
 
 extern const byte_kernels cbp_byte_kernels;
@@ -28,6 +30,6 @@ extern const float_kernels cbp_float_kernels;
 size_t cbp_plan_convolve(step *s, int threads);
 size_t cbp_plan_linear(step *s, int threads);
 size_t cbp_plan_channels(step *s, int threads);
-job_kernel cbp_convolve, cbp_linear, cbp_channels, cbp_elements, cbp_depthwise;
+job_kernel cbp_convolve, cbp_linear, cbp_channels, cbp_elements, cbp_depthwise, cbp_signs, cbp_winograd;
 
 #endif

@@ -77,6 +77,7 @@ void cbp_plan(cbp_model *m) {
     size_t scratch = m->int8 ? cbp_quantize(m) : 0, margin = ALIGN;
     for (step *s = m->steps; !m->int8 && s < m->steps + m->step_count; s++) {
         if (s->tensor) cbp_load_weights(m, s);
+        cbp_release_weights(m, s);
         size_t needed = m->floats->plan(s, m->threads);
         scratch = MAX(scratch, needed);
         margin = MAX(margin, overreach(s, m->floats->lanes));

@@ -57,7 +57,8 @@ void cbp_lower(cbp_model *m, const graph *g) {
     const size_t axes = g->input_shape.count;
     supported(m, g->input_count == 1 && g->input_type == FLOAT32 && axes >= 1 && axes <= 3 && g->outputs.count > 0);
     lowering l = {m, g, NULL, cbp_allocate(m, g->value_count, sizeof *l.values),
-                  cbp_allocate(m, g->value_count, sizeof *l.constants), cbp_allocate(m, g->value_count, sizeof(int))};
+                  cbp_allocate(m, g->value_count, sizeof *l.constants), cbp_allocate(m, g->value_count, sizeof(int)),
+                  .padded = 0};
     for (int i = 0; i < g->tensor_count; i++) l.constants[FIRST_TENSOR + i] = &g->tensors[i];
     for (size_t i = 0; i < g->outputs.count; i++) l.readers[cbp_little_endian(g->outputs.at + 2 * i, 2)]++;
     m->most_steps = 1;

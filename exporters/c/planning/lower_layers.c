@@ -115,6 +115,11 @@ void lower_conv(lowering *l) {
     window w = filter_window(l, in, t);
     int groups = integer_attribute(l, "group", 0, 1);
     supported(l->m, groups > 0 && t->shape[0] % groups == 0 && t->shape[1] * groups == in->c);
+    if (l->padded == input_value(l, 0)) {
+        for (int axis = 0; axis < 2; axis++)
+            w.before[axis] += l->padding.before[axis], w.after[axis] += l->padding.after[axis];
+        l->values[l->padded] = NULL; /* so that the input keeps its own range */
+    }
     convolve(l, in, w, t->shape[0], groups, false);
 }
 

@@ -105,7 +105,15 @@ void lower_pad(lowering *l) {
         b.start[axis] = -constant_integer(l, 1, i);
         b.size[axis] += constant_integer(l, 1, i + in->rank) - b.start[axis];
     }
-    cbp_copy_box(l, in, b, NULL);
+    /* TensorFlow's uneven padding is a Pad before each strided Conv. That one can do it, with no copy. */
+    const node *next = followed_by(l, "Conv");
+    const window w = {.before = {-b.start[1], -b.start[2]},
+                      .after = {b.size[1] + b.start[1] - in->h, b.size[2] + b.start[2] - in->w}};
+    bool left = next && value_of(next, 0) == l->n->output && !b.start[0] && b.size[0] == in->c;
+    for (int axis = 0; axis < 2; axis++)
+        left = left && MIN(w.before[axis], w.after[axis]) >= 0 && MAX(w.before[axis], w.after[axis]) <= MAX_TAPS;
+    if (left) l->padding = w, l->values[l->padded = l->n->output] = in;
+    else cbp_copy_box(l, in, b, NULL);
 }
 
 /* x[:, i], with which GoogLeNet rescales its input. */

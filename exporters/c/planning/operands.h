@@ -13,6 +13,8 @@ typedef struct {
     activation **values;      /* by value number; NULL for constants */
     const tensor **constants; /* likewise */
     int *readers;             /* likewise: how many nodes read it */
+    window padding;           /* what a Pad has left to the Conv after it */
+    int padded;               /* and that Pad's value */
 } lowering;
 
 /* A box of the input, by channel, y and x. It may reach outside the input. */

@@ -176,6 +176,7 @@ size_t cbp_quantize(cbp_model *m) {
                          .groups = s->groups};
         s->run = run_rows, s->jobs = MIN(m->threads, s->out->h);
         s->reference = set_operation(m, s);
+        cbp_release_weights(m, s);
         scratch = MAX(scratch, s->panels.scratch);
     }
     return CEIL_DIV(scratch, sizeof(float));

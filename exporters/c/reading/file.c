@@ -82,7 +82,8 @@ static void read_tensor(cursor *index, cursor *data, tensor *t) {
     intact(m, levels.count || kind == INT8 ? scaled : t->scale_count == 0);
     t->scales = take(data, aligned((t->half_scales ? 2 : 4) * t->scale_count, version));
     const int64_t digits = t->level_count == 3 ? CEIL_DIV(t->count, 5) : 3 * CEIL_DIV(t->count, 10);
-    t->data = take(data, aligned(kind == DIGITS ? digits : CEIL_DIV(t->count * t->bits, 8), version));
+    const int64_t size = kind == DIGITS ? digits : CEIL_DIV(t->count * t->bits, 8);
+    t->data = take(data, aligned(size, version)), t->size = (size_t)size;
     for (int64_t i = 0; i < t->scale_count; i++) intact(m, isfinite(cbp_tensor_scale(t, i)));
 }
 

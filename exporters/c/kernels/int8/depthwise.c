@@ -1,6 +1,6 @@
 /* Depthwise convolutions, QUADS channels at a time. A lane gets its channel's bytes of four pixels side by side,
  * so that one byte product covers four taps of a row. */
-#include "lanes.h"
+#include "panels.h"
 
 #if QUADS
 /* to[x] holds the padded row's pixels x to x + 3. */
@@ -36,10 +36,10 @@ INLINE void convolve_rows(const int quads, const step *s, const lanes *rows, con
 void cbp_depthwise(const step *s, int job, void *scratch) {
     const panels *p = &s->panels;
     const cbp_op *op = &s->op;
-    const int bands = s->jobs / s->parts, part = job % s->parts, vectors = CEIL_DIV(op->out.c, QUADS);
-    const int top = share(op->out.h, job / s->parts, bands), bottom = share(op->out.h, job / s->parts + 1, bands);
+    const portion own = portion_of(s, job, 1, CEIL_DIV(op->out.c, QUADS));
+    const int top = own.top, bottom = own.bottom;
     lanes *rows = (lanes *)scratch + 3;
-    for (int v = share(vectors, part, s->parts); v < share(vectors, part + 1, s->parts); v++) {
+    for (int v = own.first; v < own.end; v++) {
         /* From the last row up: each spills three vectors into the end of the one before. */
         for (int i = rows_under(&op->window, bottom - top); i--;) {
             const int y = top * op->window.stride[0] - op->window.before[0] + i;

@@ -53,12 +53,18 @@ INLINE lanes even_weights(lanes w) { return (lanes)((halves)((unsigned_halves)w 
 INLINE lanes odd_weights(lanes w) { return (lanes)((halves)w >> 8); }
 
 /* dot adds the products of four input bytes and four weights to each lane. Where CENTRE is 128, it takes the inputs
- * less that, and planning makes up for it. widen and narrow go between QUADS bytes and lanes. */
+ * less that, and planning makes up for it. add_halves does the same for pairs of halves, and wraps around.
+ * widen and narrow go between QUADS bytes and lanes. */
 #if QUADS == 16
 #include <immintrin.h>
 enum { PIXELS = 7, VECTORS = 2, CENTRE = 0 };
 INLINE lanes dot(lanes sum, lanes x, lanes w) {
     __asm__("vpdpbusd %2, %1, %0" : "+v"(sum) : "v"(x), "v"(w)); /* with the intrinsic, GCC 12 copies every sum */
+    return sum;
+}
+INLINE halves pair_products(lanes x, lanes w) { return (halves)_mm512_maddubs_epi16((__m512i)x, (__m512i)w); }
+INLINE lanes add_halves(lanes sum, lanes a, lanes b) {
+    __asm__("vpdpwssd %2, %1, %0" : "+v"(sum) : "v"(a), "v"(b));
     return sum;
 }
 INLINE lanes least(lanes a, lanes b) { return (lanes)_mm512_min_epi32((__m512i)a, (__m512i)b); }
@@ -72,6 +78,12 @@ INLINE lanes look_up(const int8_t *table, lanes codes) {
 #include <immintrin.h>
 enum { PIXELS = 5, VECTORS = 2, CENTRE = 0 };
 INLINE lanes dot_halves(lanes a, lanes b) { return (lanes)_mm256_madd_epi16((__m256i)a, (__m256i)b); }
+INLINE halves pair_products(lanes x, lanes w) { return (halves)_mm256_maddubs_epi16((__m256i)x, (__m256i)w); }
+INLINE lanes add_halves(lanes sum, lanes a, lanes b) {
+    lanes product;
+    __asm__("vpmaddwd %3, %2, %1\n\tvpaddd %1, %0, %0" : "+x"(sum), "=&x"(product) : "x"(a), "x"(b));
+    return sum;
+}
 INLINE lanes least(lanes a, lanes b) { return (lanes)_mm256_min_epi32((__m256i)a, (__m256i)b); }
 INLINE lanes most(lanes a, lanes b) { return (lanes)_mm256_max_epi32((__m256i)a, (__m256i)b); }
 INLINE lanes widen(const uint8_t *from) { return (lanes)_mm256_cvtepu8_epi32(_mm_loadl_epi64((const void *)from)); }

@@ -1,40 +1,8 @@
 /* Convolutions as byte products. A job takes a band of rows, and for each panel of outputs unpacks its weights once.
  * A tile of PIXELS pixels then meets the panel, one quad of input bytes at a time. */
-#include "lanes.h"
+#include "panels.h"
 
 #if QUADS
-enum { PANEL = QUADS * VECTORS };
-
-/* WebAssembly has no byte products. Weights of -1, 0 and 1 leave room in 16 bits for a second output's, this far up. */
-#ifdef __wasm__
-enum { SECOND = 14 };
-#define PAIRS(p) ((p)->largest == 1)
-#else
-#define PAIRS(p) false
-#endif
-
-INLINE void unpack_bits(const int bits, const panels *p, const lanes *from, lanes *restrict to) {
-    const int fields = 8 / bits;
-    const lanes mask = all(0x01010101 * ((1 << bits) - 1));
-    for (int quad = 0; quad < p->quads; quad += fields, from += VECTORS)
-        UNROLL for (int field = 0; field < fields; field++)
-            UNROLL for (int v = 0; v < VECTORS; v++) *to++ = look_up(p->levels, from[v] >> field * bits & mask);
-}
-
-static const lanes *unpack(const panels *p, const lanes *from, lanes *to) {
-    if (p->bits == 8) return from;
-    if (p->bits == 1) unpack_bits(1, p, from, to);
-    else if (p->bits == 2) unpack_bits(2, p, from, to);
-    else unpack_bits(4, p, from, to);
-#ifdef __wasm__
-    for (lanes *w = to; PAIRS(p) && w < to + p->quads * VECTORS; w += 2) {
-        const lanes even = (lanes)((halves)even_weights(w[0]) + (halves)even_weights(w[1]) * (1 << SECOND));
-        w[1] = (lanes)((halves)odd_weights(w[0]) + (halves)odd_weights(w[1]) * (1 << SECOND)), w[0] = even;
-    }
-#endif
-    return to;
-}
-
 INLINE void add_products(const int count, const panels *p, const uint8_t *const *x, const lanes *w,
                          lanes (*sums)[VECTORS]) {
     for (int first = 0; first < VECTORS; first += 2) {
@@ -128,31 +96,16 @@ INLINE void multiply_band(const int count, const step *s, band b, const lanes *w
     }
 }
 
-/* The input's rows under the band, with the padding written out. */
-static void copy_padded(const step *s, int top, int bottom, uint8_t *to) {
-    const cbp_map *in = &s->op.in;
-    const window *w = &s->op.window;
-    const size_t pitch = s->panels.pitch, left = MIN(pitch, (size_t)w->before[1] * in->c), line = (size_t)in->w * in->c;
-    const size_t inside = MIN(pitch - left, line);
-    for (int y = top * w->stride[0] - w->before[0], end = y + rows_under(w, bottom - top); y < end; y++, to += pitch) {
-        const size_t copied = y >= 0 && y < in->h ? inside : 0;
-        memset(to, in->zero, left);
-        if (copied) memcpy(to + left, in->data + y * line, copied);
-        memset(to + left + copied, in->zero, pitch - left - copied);
-    }
-}
-
 static void multiply(const step *s, int job, void *scratch) {
     const panels *p = &s->panels;
     const cbp_op *op = &s->op;
-    const int bands = s->jobs / s->parts, part = job % s->parts, each = op->out.c / op->groups,
-              per_group = CEIL_DIV(each, PANEL);
-    const int top = share(op->out.h, job / s->parts, bands), bottom = share(op->out.h, job / s->parts + 1, bands);
+    const int each = op->out.c / op->groups, per_group = CEIL_DIV(each, PANEL);
+    const portion own = portion_of(s, job, 1, per_group * op->groups);
+    const int top = own.top, bottom = own.bottom;
     const size_t down = p->pitch * op->window.stride[0];
     uint8_t *padded = (uint8_t *)scratch + p->unpacked_bytes;
     if (p->pads) copy_padded(s, top, bottom, padded);
-    for (int panel = share(per_group * op->groups, part, s->parts);
-         panel < share(per_group * op->groups, part + 1, s->parts); panel++) {
+    for (int panel = own.first; panel < own.end; panel++) {
         const int group = panel / per_group, first = panel % per_group * PANEL;
         const lanes *w = unpack(p, (const lanes *)(const void *)(p->data + panel * p->bytes), scratch);
         const band b = {(p->pads ? padded : op->in.data + top * down) + (size_t)group * (op->in.c / op->groups),
@@ -163,7 +116,15 @@ static void multiply(const step *s, int job, void *scratch) {
     }
 }
 
-const byte_kernels cbp_byte_kernels = {QUADS, PANEL, CENTRE, multiply, cbp_depthwise};
+const byte_kernels cbp_byte_kernels = {
+    .lanes = QUADS, .panel = PANEL, .centre = CENTRE, .multiply = multiply, .depthwise = cbp_depthwise,
+#if QUADS >= 8
+    .winograd = cbp_winograd,
+#endif
+#if QUADS == 8
+    .signs = cbp_signs,
+#endif
+};
 #else
-const byte_kernels cbp_byte_kernels = {0, 0, 0, NULL, NULL};
+const byte_kernels cbp_byte_kernels = {0};
 #endif

@@ -22,7 +22,7 @@ from cbp_compress.method.fitting.fit import fit
 from cbp_compress.method.fitting.knapsack import cheap_culprits, check_limit, front
 from cbp_compress.method.fitting.rows import Geometry
 from cbp_compress.method.fitting.sensitivity import measure_losses
-from cbp_compress.method.fitting.solver import Quadratic
+from cbp_compress.method.fitting.solver import Curvature, round_weights
 from cbp_compress.method.fitting.trace import Trace, Walk
 from cbp_compress.method.layer_plan import plan_layers
 from cbp_compress.method.pace import Pace
@@ -55,10 +55,22 @@ def test_rows_times_the_matrix_are_the_layer(layer, shape):
 def test_the_solver_beats_plain_rounding(scheme):
     torch.manual_seed(0)
     scheme, w, x = parse_scheme(scheme), torch.randn(1, 9, 150), torch.randn(1, 600, 150).cumsum(2)
-    quadratic, scale = Quadratic(x.mT @ x / 600 + torch.eye(150)), least_squares_scale(w[0], scheme)
-    q, _, fitted = quadratic.round(w, scheme)
+    H, scale = x.mT @ x / 600 + torch.eye(150), least_squares_scale(w[0], scheme)
+    G = torch.ones(1, 9, 9) + 0.1 * torch.eye(9)
+
+    def loss(error, G=None):
+        return float(((error if G is None else G @ error) @ H * error).sum())
+
+    (q, alone), together = (round_weights(w, Curvature(H), each, scheme, 60) for each in (None, G))
     assert torch.equal(q, quantize(q, scheme))
-    assert quadratic.loss(q * fitted - w) < quadratic.loss(quantize(w / scale, scheme) * scale - w) / 4
+    assert loss(q * alone - w) < loss(quantize(w / scale, scheme) * scale - w) / 4
+    assert loss(torch.mul(*together) - w, G) < 0.8 * loss(q * alone - w, G)
+
+
+def test_the_solver_keeps_dead_channels_dead():
+    w, H = torch.randn(2, 3, 8) * torch.tensor([[0], [1e-12], [1]]), torch.eye(8).repeat(2, 1, 1)
+    rounded = torch.mul(*round_weights(w, Curvature(H), None, parse_scheme("binary"), 25))
+    torch.testing.assert_close(rounded, w.sign() * w.abs().mean(2, keepdim=True), atol=0, rtol=0.1)
 
 
 class Awkward(Tiny):
@@ -82,10 +94,10 @@ def fitted(teacher, batches, effort=0, recipe=FAST):
     model = copy.deepcopy(teacher)
     plan = plan_layers(model, batches[0], "binary", [], {})
     how = lambda x, rng: Goal().probe(model(*x), rng), for_blocks(recipe), effort, True, nullcontext, silent
-    return model, plan, fit(model, Trace(model, batches), plan, batches, batches[:2], *how)
+    return model, plan, fit(model, Trace(model, batches), plan, batches[:4], batches[4:], batches[:2], *how)
 
 
-@pytest.mark.parametrize(("kind", "depth"), [(Tiny, 4608), (Tiny, 20), (Awkward, 4608)])
+@pytest.mark.parametrize(("kind", "depth"), [(Tiny, 2304), (Tiny, 20), (Awkward, 2304)])
 def test_the_fit_beats_rounding_on_other_inputs(kind, depth, monkeypatch):
     monkeypatch.setattr(regression, "MOST_DEPTH", depth)
     torch.manual_seed(0)
@@ -112,6 +124,15 @@ def test_refining_the_blocks_lowers_their_error():
     plain, refined = (fitted(teacher, batches, effort)[0] for effort in (0, 128))
     features = [nn.Sequential(x.stem, nn.ReLU(), x.blocks) for x in (plain, refined, teacher)]
     assert error(features[1], features[2], batches) < 0.97 * error(features[0], features[2], batches)
+
+
+def test_a_batch_that_joins_late_has_the_values_of_one_that_walked_along():
+    model, batches = Tiny().eval(), smooth(1)
+    trace = Trace(model, batches)
+    walk, (_, site) = Walk(trace, model, batches), trace.sites(["blocks.0.second.weight", "blocks.1.second.weight"])
+    walk.stop_before(site.node)
+    walk.add(batches[0])
+    torch.testing.assert_close(walk.values[1], walk.values[0])
 
 
 def test_a_walk_gives_the_models_values():

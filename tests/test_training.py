@@ -1,4 +1,5 @@
 import copy
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,10 +9,14 @@ from helpers import Tiny
 from torch import nn
 
 from cbp_compress import Preprocessing
+from cbp_compress.data.batches import Batches
+from cbp_compress.data.images import ArrayImages
 from cbp_compress.method.fitting.blocks import find_blocks
 from cbp_compress.models.networks import CifarResNet, DemoNet
 from cbp_compress.training import clock
 from cbp_compress.training.anchor import Anchors
+from cbp_compress.training.budget import Costs, affordable_effort
+from cbp_compress.training.feeds import ImageFeed
 from cbp_compress.training.goal import Goal, distillation_loss
 from cbp_compress.training.hardware import Hardware
 from cbp_compress.training.objective import _RelativeError
@@ -52,6 +57,22 @@ def test_written_out_gradients_are_autograds():
     for ours, plain in pairs:
         torch.testing.assert_close(ours, plain)
         torch.testing.assert_close(torch.autograd.grad(ours, x), torch.autograd.grad(plain, x))
+
+
+def test_the_fit_gets_every_image_once_before_any_is_augmented():
+    pixels = np.random.default_rng(0).integers(256, size=(32, 72, 72, 3), dtype=np.uint8)
+    feed = ImageFeed(Batches(ArrayImages(pixels, None), Preprocessing(72, 72), 8, workers=0), CPU)
+    seen = torch.cat([x for (x,) in (*feed.calibration(16), *feed.beyond(16, 48))])
+    plain = CPU.inputs(pixels, feed.batches.preprocessing)
+    assert len(seen) == 48
+    assert (seen[:, None] == plain).flatten(2).all(2)[:32].sum(0).tolist() == [1] * 32
+    assert len(seen.unique(dim=0)) > 44
+
+
+@pytest.mark.parametrize(("seconds", "most_steps", "expected"), [(5, 10**6, 0), (600, 10**6, 3072), (600, 100, 512)])
+def test_the_fit_takes_what_the_time_and_the_steps_allow(seconds, most_steps, expected):
+    costs, feed = Costs(2, 0.25, 1e-11, 3e-11, []), SimpleNamespace(size=8)
+    assert affordable_effort(costs, feed, clock.Clock(seconds, most_steps), lambda effort: 0) == expected
 
 
 def test_distillation_loss():

@@ -4,6 +4,7 @@ import copy
 import math
 import time
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from statistics import fmean
 
@@ -12,8 +13,10 @@ from torch import Tensor, nn
 
 from cbp_compress.errors import InputError
 from cbp_compress.method.fitting.blocks import hooked
+from cbp_compress.method.fitting.rebase import round_count
 from cbp_compress.method.fitting.refine import POSITIONS, step_count
-from cbp_compress.method.fitting.regression import MOST_DEPTH, row_count
+from cbp_compress.method.fitting.regression import row_count, slices_and_steps
+from cbp_compress.method.fitting.solver import FEWEST_STEPS, Autocast
 from cbp_compress.method.layer_plan import LAYERS
 from cbp_compress.method.pace import Pace
 from cbp_compress.packing.evaluation import try_model
@@ -24,12 +27,11 @@ from cbp_compress.training.trainer import Job, Trainer, settling_steps
 
 FEWEST_FITTED, MOST_FITTED = 32, 16384
 MOST_WEIGHED = 64  # items, or one batch if that is more
-MOST_CALIBRATED = 1024  # a greater effort goes into the blocks' steps, and into synthesis
 _SEEN_PER_FITTED = 1.25
 _TRIAL_SHARE, _TRIAL_MOST = 0.01, 10.0
-_FIT_SHARE = 0.6
+_FIT_SHARE = 0.75  # of the time, with synthesis
 _FORWARD = 0.25  # of a step
-_COLUMN = 2.5e-4  # seconds that the solver takes for a column, however small
+_SOLVER_STEP = 2e-4  # seconds that a step of the solver takes, however small
 _CALLS = 2e-3  # and that a layer takes in a step of its block
 
 
@@ -37,6 +39,11 @@ def fit_effort(items_seen: float) -> int:
     """The items that the fit is given. In powers of two, so that a step count mostly implies it."""
     power = 2 ** int(math.log2(max(1.0, items_seen / _SEEN_PER_FITTED)))
     return int(min(MOST_FITTED, max(FEWEST_FITTED, power)))
+
+
+def first_items(effort: int) -> int:
+    """Those that the fit takes through every layer. The rest join where the layers need them."""
+    return min(effort, max(256, effort // 16))
 
 
 def closing_steps(feed: Feed) -> Callable[[int], float]:
@@ -49,17 +56,21 @@ class Costs:
 
     step: float
     item: float  # of a step on one rank
-    multiply_add: float
+    multiply_add: float  # in training's precision
+    exact_multiply_add: float
     layers: list[tuple[int, int, int, int]]  # depth, outputs, groups, and positions in an item
 
     def fit(self, effort: int) -> float:
         """Roughly: what it does take comes off the steps."""
-        items = min(effort, MOST_CALIBRATED)
-        seconds = 1 + (0.7 * items + 2.5 * min(items / 4, MOST_WEIGHED)) * self.item
+        seconds = 1 + (0.45 * effort + 0.4 * first_items(effort) + 3 * min(effort / 4, MOST_WEIGHED)) * self.item
+        mobile = any(groups > 1 for _, _, groups, _ in self.layers)  # such networks mostly have streams
         for depth, outputs, groups, positions in self.layers:
-            rows, part = min(items * positions, row_count(depth, outputs, groups)), min(depth, MOST_DEPTH)
-            work = groups * depth * part * (0.6 * rows + part) + outputs * depth * (4 * rows + 6 * part)
-            seconds += work * self.multiply_add + depth * _COLUMN
+            rows = min(effort * positions, row_count(depth, outputs, groups, effort))
+            slices, steps = slices_and_steps(depth, outputs // groups, effort)
+            part, steps = depth / slices, (steps + mobile * FEWEST_STEPS * round_count(effort)) * (groups == 1)
+            work = depth * rows * (0.6 * groups * part + 4 * outputs) + steps * 2 * outputs * depth * (part + outputs)
+            exact = depth * (7 * groups * part**2 + 2 * outputs * part)
+            seconds += work * self.multiply_add + exact * self.exact_multiply_add + steps * slices * _SOLVER_STEP
             seconds += step_count(effort, 2 * depth * outputs) * (
                 _CALLS + 4 * POSITIONS * depth * outputs * self.multiply_add
             )
@@ -85,6 +96,16 @@ def _layer_sizes(model: nn.Module, feed: Feed) -> list[tuple[int, int, int, int]
     return sizes
 
 
+def _multiply_add(device: torch.device, autocast: Autocast) -> float:
+    matrix, times = torch.ones(768, 768, device=device), []
+    for _ in range(3):
+        before = time.monotonic()
+        with autocast():
+            float((matrix @ matrix)[0, 0])
+        times.append(time.monotonic() - before)
+    return fmean(times[1:]) / 768**3
+
+
 def measure_costs(model: nn.Module, feed: Feed, job: Job, hardware: Hardware, seconds: float) -> Costs:
     """By a few steps on a copy of the model."""
     teacher = model if job.recipe.distils else None
@@ -97,12 +118,9 @@ def measure_costs(model: nn.Module, feed: Feed, job: Job, hardware: Hardware, se
         before = time.monotonic()
         (finished,) = trainer.step(next(samples), lambda: len(times) > 40 or (bool(times) and sum(times) > allowed))
         times.append(time.monotonic() - before)
-    step, matrix = fmean(times[len(times) // 3 :]), torch.ones(768, 768, device=hardware.device)
-    float((matrix @ matrix)[0, 0])
-    before = time.monotonic()
-    float((matrix @ matrix)[0, 0])
-    multiply_add = (time.monotonic() - before) / 768**3
-    return hardware.gather(Costs(step, step * hardware.ranks / feed.size, multiply_add, _layer_sizes(model, feed)))[0]
+    step = fmean(times[len(times) // 3 :])
+    products = _multiply_add(hardware.device, hardware.autocast), _multiply_add(hardware.device, nullcontext)
+    return hardware.gather(Costs(step, step * hardware.ranks / feed.size, *products, _layer_sizes(model, feed)))[0]
 
 
 def affordable_effort(costs: Costs, feed: Feed, clock: Clock, synthesis: Callable[[int], float]) -> int:
@@ -112,12 +130,7 @@ def affordable_effort(costs: Costs, feed: Feed, clock: Clock, synthesis: Callabl
         raise InputError(
             f"The time is too short for one step, by about {math.ceil(costs.step - left)} s. Give a longer --time."
         )
-    effort = MOST_FITTED
-    while effort >= FEWEST_FITTED:
-        steps = min(clock.most_steps, (left - costs.fit(effort) - synthesis(effort)) / costs.step)
-        if effort == FEWEST_FITTED and steps * costs.step > 0.2 * left:
-            break
-        if effort <= fit_effort(steps * feed.size) and costs.fit(effort) < _FIT_SHARE * left and steps > 0:
-            break
-        effort //= 2
-    return effort if effort >= FEWEST_FITTED else 0
+    effort = fit_effort(clock.most_steps * feed.size)
+    while effort > FEWEST_FITTED and costs.fit(effort) + synthesis(effort) > _FIT_SHARE * left:
+        effort -= 2 ** (int(math.log2(effort - 1)) - 1)  # 1024, 768, 512, 384
+    return effort if costs.fit(effort) + synthesis(effort) < 0.8 * left else 0

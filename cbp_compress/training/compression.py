@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from cbp_compress.errors import Interrupted
 from cbp_compress.method.constrained_layer import Start
 from cbp_compress.method.fitting.fit import fit
+from cbp_compress.method.fitting.rebase import rebase
 from cbp_compress.method.fitting.sensitivity import measure_losses
 from cbp_compress.method.fitting.trace import Trace
 from cbp_compress.method.layer_plan import plan_of_state
@@ -22,11 +23,11 @@ from cbp_compress.packing.sizes import Sizes
 from cbp_compress.progress import Progress, Report, silent
 from cbp_compress.training.budget import (
     FEWEST_FITTED,
-    MOST_CALIBRATED,
     MOST_WEIGHED,
     Costs,
     affordable_effort,
     closing_steps,
+    first_items,
     fit_effort,
     measure_costs,
 )
@@ -69,11 +70,11 @@ class Compression:
         return self.job.goal.probe(self.model(*inputs), generator)
 
     def _prepare(self, feed: Feed, report: Report) -> tuple[dict[str, Any], dict[str, Start] | None]:
-        """The choice of widths, and the fit."""
+        """Notes on the choice of widths and the new bases, and the fit."""
         job, choice, effort = self.job, dict[str, Any](), self.effort or 0
         if not effort and not self.limit:
-            return choice, None
-        batches = feed.calibration(min(effort, MOST_CALIBRATED) or FEWEST_FITTED)
+            return {"choice": choice}, None
+        batches = feed.calibration(first_items(effort) or FEWEST_FITTED)
         trace = Trace(self.model, batches)
         few = batches[: max(1, min(MOST_WEIGHED, effort // 4) // len(batches[0][0]))]
         if self.sizes:
@@ -84,10 +85,14 @@ class Compression:
             losses = measure_losses(self.model, trace, few, schemes, self._probe, report)
             choice = choose(self.model, job.plan, widths, losses, self.sizes, self.limit)
         if not effort:
-            return choice, None
+            return {"choice": choice}, None
         plan, autocast = with_widths(job.plan, choice.get("widths", {})), self.hardware.autocast
+        rebased = rebase(self.model, trace, plan, few, self._probe, effort, autocast, report)
         how = for_blocks(job.recipe), effort, job.kept_in_int8, autocast
-        return choice, fit(self.model, trace, plan, batches, few, self._probe, *how, report)
+        starts = fit(
+            self.model, trace, plan, batches, feed.beyond(first_items(effort), effort), few, self._probe, *how, report
+        )
+        return {"choice": choice, "rebased": rebased}, starts
 
     def _start(self, feed: Feed, teacher: nn.Module | None, stop: Callable[[], bool]) -> Trainer:
         def report(event: Progress | str) -> None:
@@ -102,14 +107,15 @@ class Compression:
         if self.hardware.ranks > 1:
             prepared, state = self.hardware.share((prepared, self.model.state_dict()))
             self.model.load_state_dict(state)
-        choice, starts = prepared
-        self.job = replace(self.job, plan=with_widths(self.job.plan, choice.get("widths", {})))
+        notes, starts = prepared
+        _follow(teacher, notes)
+        self.job = replace(self.job, plan=with_widths(self.job.plan, notes["choice"].get("widths", {})))
         if self.clock and self.costs:
             guess = self.clock.steps_left(self.costs.step, 0)
             steps = min(self.clock.most_steps, max(1, self.clock.steps_left(self.costs.step, guess)))
             self.job = replace(self.job, pace=Pace(self.hardware.gather(steps)[0]))
         trainer = Trainer(self.model, teacher, feed, self.job, self.hardware, starts)
-        trainer.notes = {"choice": choice, "effort": self.effort}
+        trainer.notes = notes | {"effort": self.effort}
         return trainer
 
     def trainer(self, feed: Feed, path: Path | None = None, stop: Callable[[], bool] = bool) -> Trainer:
@@ -124,6 +130,7 @@ class Compression:
             return trainer
         saved = read_state(path)
         self.job = resumed_job(self.job, self.model, saved)
+        _follow(teacher, saved.get("notes", {}))
         if "spent" not in saved:  # version 1 had fixed its steps
             self.clock = None
         elif self.clock:
@@ -131,6 +138,12 @@ class Compression:
         trainer = Trainer(self.model, teacher, feed, self.job, self.hardware, saved=saved)
         self.report(f"Resuming at step {trainer.done} of {self.job.pace.steps}.")
         return trainer
+
+
+def _follow(teacher: nn.Module | None, notes: Mapping[str, Any]) -> None:
+    """The blocks' outputs compare only if the teacher has the student's bases."""
+    if teacher:
+        teacher.load_state_dict(teacher.state_dict() | notes.get("rebased", {}))
 
 
 def resumed_job(job: Job, model: nn.Module, saved: Mapping[str, Any]) -> Job:

@@ -41,10 +41,17 @@ class Feed(Protocol):
     def calibration(self, count: int) -> list[Inputs]:
         """Batches of about so many different items in all. Fewer, if no more can be made."""
 
+    def beyond(self, first: int, count: int) -> Iterator[Inputs]:
+        """Batches like those of calibration(first), which bring them up to so many items."""
+
     def held_out(self) -> Iterator[Sample]: ...
 
     def stream(self, steps: range, whole: bool = False) -> Iterator[Sample]:
         """This rank's part of those steps' batches, or the whole of them."""
+
+
+def _shapes(inputs: Inputs) -> tuple[torch.Size, ...]:
+    return tuple(x.shape for x in inputs)
 
 
 class ImageFeed:
@@ -66,13 +73,23 @@ class ImageFeed:
     def example(self) -> Inputs:
         return (example_input(self.batches.preprocessing).to(self.hardware.device),)
 
+    def _once_then_augmented(self, size: int, start: int, count: int) -> Iterator[Inputs]:
+        """Batches from that one on, up to so many items in all."""
+        batches = replace(self.batches, size=size, seed=self.batches.seed + 1)
+        end = max(1, min(count, self.count * (16 if batches.augment else 1)) // size)
+        plain = min(end, self.count // size)
+        for each, steps in ((replace(batches, augment=False), (start, plain)), (batches, (max(start, plain), end))):
+            yield from (self._sample(batch).inputs for batch in each.stream(range(*steps)))
+
+    def _calibration_size(self, count: int) -> int:
+        return max(2, min(self._chunk, count, self.count * (16 if self.batches.augment else 1)))
+
     def calibration(self, count: int) -> list[Inputs]:
-        augment = self.batches.augment and count > self.count
-        count = min(count, self.count * (16 if augment else 1))
-        batches = replace(
-            self.batches, size=max(2, min(self._chunk, count)), augment=augment, seed=self.batches.seed + 1
-        )
-        return [self._sample(batch).inputs for batch in batches.stream(range(max(1, count // batches.size)))]
+        return list(self._once_then_augmented(self._calibration_size(count), 0, count))
+
+    def beyond(self, first: int, count: int) -> Iterator[Inputs]:
+        size = self._calibration_size(first)
+        return self._once_then_augmented(size, max(1, first // size), count)
 
     def held_out(self) -> Iterator[Sample]:
         batches = replace(self._plain, images=self._held, size=min(self._chunk, len(self._held)))
@@ -99,7 +116,7 @@ class TensorFeed:
     def _by_shape(items: Sequence[Inputs]) -> dict[tuple[torch.Size, ...], list[Inputs]]:
         groups: dict[tuple[torch.Size, ...], list[Inputs]] = {}
         for item in items:
-            groups.setdefault(tuple(x.shape for x in item), []).append(item)
+            groups.setdefault(_shapes(item), []).append(item)
         return groups
 
     def _stacked(self, items: Sequence[Inputs]) -> Inputs:
@@ -117,11 +134,15 @@ class TensorFeed:
     def calibration(self, count: int) -> list[Inputs]:
         return list(self._batched(self._items[:count]))
 
+    def beyond(self, first: int, count: int) -> Iterator[Inputs]:
+        traced = set(map(_shapes, self.calibration(first)))
+        return (inputs for inputs in self._batched(self._items[first:count]) if _shapes(inputs) in traced)
+
     def held_out(self) -> Iterator[Sample]:
         return map(Sample, self._batched(self._held))
 
     def stream(self, steps: range, whole: bool = False) -> Iterator[Sample]:
         for step in steps:
-            group = self._alike[tuple(x.shape for x in self._items[epoch_indices(self.seed, step, 1, self.count)[0]])]
+            group = self._alike[_shapes(self._items[epoch_indices(self.seed, step, 1, self.count)[0]])]
             indices = epoch_indices(self.seed, step, min(self.size, len(group)), len(group))
             yield Sample(self._stacked([group[index] for index in indices]))

@@ -1,18 +1,20 @@
 """Fit each layer in running order, and then each block, to the float network."""
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, islice
 
 import torch
 from torch import Tensor, nn
 from torch.fx import Node
 
-from cbp_compress.method.constrained_layer import ConstrainedLayer, Start, round_to_int8
+from cbp_compress.method.constrained_layer import ConstrainedLayer, Start, divide, round_to_int8
 from cbp_compress.method.fitting.blocks import find_blocks
 from cbp_compress.method.fitting.refine import Block, refine
-from cbp_compress.method.fitting.regression import fit_layer
-from cbp_compress.method.fitting.sensitivity import Autocast, Probe, output_metrics
-from cbp_compress.method.fitting.trace import Trace, Walk
+from cbp_compress.method.fitting.regression import batches_wanted, fit_layer
+from cbp_compress.method.fitting.sensitivity import Probe, output_metrics
+from cbp_compress.method.fitting.solver import Autocast
+from cbp_compress.method.fitting.trace import Site, Trace, Walk
 from cbp_compress.method.layer_plan import PlannedLayer
 from cbp_compress.method.recipes import Recipe
 from cbp_compress.packing.evaluation import Inputs
@@ -41,6 +43,7 @@ def fit(
     trace: Trace,
     plan: Sequence[PlannedLayer],
     batches: Sequence[Inputs],
+    more: Iterable[Inputs],
     few: Sequence[Inputs],
     probe: Probe,
     recipe: Recipe,
@@ -49,16 +52,21 @@ def fit(
     autocast: Autocast,
     report: Report,
 ) -> dict[str, Start]:
-    """Leaves the model with its weights on their levels. `few`, `probe`, `recipe` and `effort` are for the blocks."""
+    """Leaves the model with its weights on their levels. `probe` is run on `few`, and `recipe` is for the blocks.
+
+    Later layers have fewer positions in an item and more weights, so they get `more` batches too.
+    """
     schemes, starts = {layer.key: layer.scheme for layer in plan}, dict[str, Start]()
     sites = {site.node: site for site in trace.sites(schemes)}
-    batches = batches[: max(1, _MOST_BYTES // trace.stored_bytes(sites, batches[0]))]
+    room = max(1, _MOST_BYTES // trace.stored_bytes(sites))
+    batches, more = batches[:room], chain(batches[room:], more)
     teacher, student = Walk(trace, copy.deepcopy(model), batches), Walk(trace, model, batches)
     kept = [model.get_parameter(layer.key).detach() for layer in plan if kept_in_int8 and not layer.scheme]
     blocks = find_blocks(model, tuple(x[:2] for x in batches[0]), with_first=True)
     modules = dict(model.named_modules())
     watched = [layer_name(site.key) for site in sites.values() if schemes[site.key] and layer_name(site.key) in modules]
     metrics = output_metrics(model, list(dict.fromkeys(blocks + watched)), few, probe, autocast)
+    metrics = {name: (axis, divide(G, G.diagonal().mean())) for name, (axis, G) in metrics.items()}
     # Recurrent, transposed and shared weights are only rounded, first of all, so that the others make up for them.
     for key in schemes.keys() - {site.key for site in sites.values()}:
         if scheme := schemes[key]:
@@ -72,11 +80,20 @@ def fit(
             teacher.stop_before(node)
             student.stop_before(node)
 
+    def add_batches(inside: Sequence[Site], rest: Sequence[Node]) -> None:
+        wanted = max((batches_wanted(site, student, effort) for site in inside), default=0)
+        for inputs in islice(more, max(0, min(wanted, _MOST_BYTES // trace.stored_bytes(rest)) - len(student.values))):
+            with autocast():
+                teacher.add(inputs)
+                student.add(inputs)
+            report(Progress("Fitting layers", fitted, len(sites)))
+
     fitted = 0
     for nodes, name in _stretches(trace, blocks):
         inside = [sites[node] for node in nodes if node in sites]
         with torch.no_grad():
             stop_before(nodes[0])
+            add_batches(inside, [nodes[0], *list(sites)[fitted:]])
             read = {x for node in nodes for x in node.all_input_nodes}
             inputs = [
                 tuple({x: v for x, v in each.items() if x in read} for each in pair)
@@ -86,7 +103,9 @@ def fit(
             for site in inside:
                 stop_before(site.node)
                 metric = metrics.get(layer_name(site.key), (0, None))[1]
-                if start := fit_layer(site, teacher, student, schemes[site.key], kept_in_int8, metric):
+                if start := fit_layer(
+                    site, teacher, student, schemes[site.key], kept_in_int8, metric, effort, autocast
+                ):
                     starts[site.key] = start
                 report(Progress("Fitting layers", fitted := fitted + 1, len(sites)))
         block = Block(nodes, teacher, student, inputs, metrics.get(name))

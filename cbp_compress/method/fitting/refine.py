@@ -3,7 +3,7 @@
 A step costs a hundredth of one through the whole network, and its gradient is far less noisy.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +14,8 @@ from torch.fx import Node
 
 from cbp_compress.method.constrained_layer import ConstrainedLayer, Start
 from cbp_compress.method.fitting.depthwise import FastDepthwise
-from cbp_compress.method.fitting.sensitivity import Autocast, Metric
+from cbp_compress.method.fitting.sensitivity import Metric
+from cbp_compress.method.fitting.solver import Autocast
 from cbp_compress.method.fitting.trace import Trace, Walk
 from cbp_compress.method.pace import Pace
 from cbp_compress.method.recipes import Recipe
@@ -49,6 +50,7 @@ class Block:
     inputs: Sequence[Sequence[Values]]  # the teacher's and the student's, for each batch
     metric: Metric | None
     crops: bool = False
+    stretch: tuple[Tensor, float] | None = None  # a shift and a factor for the targets
 
     def part(self, rng: np.random.Generator, count: int) -> list[Values]:
         """The same crop of the same few items, for the teacher and the student."""
@@ -67,7 +69,26 @@ class Block:
     def target(self, values: Values) -> Tensor:
         with torch.no_grad():
             output: Tensor = self.teacher.run(self.nodes, values)[self.nodes[-1]]
-        return output
+        return output if self.stretch is None else torch.add(self.stretch[0].to(output), output, alpha=self.stretch[1])
+
+    def _outputs(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """The student's and the target, for a few batches."""
+        for true, own in self.inputs[:2]:
+            with torch.no_grad():
+                pair = self.student.run(self.nodes, own)[self.nodes[-1]], self.target(true)
+            yield pair
+
+    def stretch_targets(self, axis: int) -> None:
+        """Least squares shrinks what it cannot predict, and the faded signal would then fall below the thresholds of
+        later blocks. Targets that are stretched about their channels' means make up for that."""
+        own, true = (
+            torch.cat([x.movedim(axis, -1).reshape(-1, x.shape[axis]).float() for x in xs])
+            for xs in zip(*self._outputs(), strict=True)
+        )
+        mean = true.mean(0)
+        likeness = torch.cosine_similarity((own - own.mean(0)).flatten(), (true - mean).flatten(), 0)
+        factor = 1 / max(0.5, float(likeness))
+        self.stretch = (mean * (1 - factor)).view(-1, *[1] * (-1 - axis)), factor
 
     def try_crops(self) -> None:
         """Only a convolutional block is sure to have its batch, channels and positions where they are looked for."""
@@ -89,12 +110,8 @@ class Block:
         return weighed.add_(difference, alpha=_EVEN_SHARE)
 
     def error(self) -> float:
-        total = 0.0
-        for true, own in self.inputs[:2]:
-            with torch.no_grad():
-                difference = self.student.run(self.nodes, own)[self.nodes[-1]] - self.target(true)
-                total += float((difference * self.gradient(difference)).float().sum())
-        return total
+        differences = (own - target for own, target in self._outputs())
+        return sum(float((difference * self.gradient(difference)).float().sum()) for difference in differences)
 
 
 def refine(
@@ -119,12 +136,14 @@ def refine(
         return False
     block.try_crops()
     sample = block.target(block.part(rng, 1)[0])
-    positions = sample.numel() // sample.shape[1 if sample.ndim > 3 or block.crops else -1]
+    axis = 1 - sample.ndim if sample.ndim > 3 or block.crops else -1
+    positions = sample.numel() // sample.shape[axis]
     steps = steps * 4 * POSITIONS // max(positions, 4 * POSITIONS)
     if steps < _FEWEST_STEPS:
         return False
 
     with autocast():
+        block.stretch_targets(axis)
         before, saved = block.error(), {key: parameter.detach().clone() for key, parameter in own.items()}
     for layer in layers:
         layer.start(True, starts[layer.key])

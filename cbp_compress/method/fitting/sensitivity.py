@@ -5,9 +5,7 @@ proportion to the error that they leave in the layer's output.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -16,8 +14,9 @@ from cbp_compress.method.constrained_layer import divide, least_squares_scale, r
 from cbp_compress.method.constraint import quantize
 from cbp_compress.method.fitting.blocks import hooked
 from cbp_compress.method.fitting.depthwise import FastDepthwise
-from cbp_compress.method.fitting.regression import quadratic_of
+from cbp_compress.method.fitting.regression import covariance
 from cbp_compress.method.fitting.rows import Geometry
+from cbp_compress.method.fitting.solver import FEWEST_STEPS, Autocast, Curvature, round_weights
 from cbp_compress.method.fitting.trace import Trace, Walk
 from cbp_compress.method.schemes import NAMED, Scheme
 from cbp_compress.packing.evaluation import Inputs, evaluating
@@ -25,11 +24,10 @@ from cbp_compress.progress import Progress, Report
 
 # Runs the model, and gives a random projection of its output. The mean square of its change is the loss.
 Probe = Callable[[Inputs, torch.Generator], Tensor]
-Autocast = Callable[[], AbstractContextManager[Any]]
 Metric = tuple[int, Tensor]  # the channels' axis, and a matrix over them
 
 INT8 = "int8"
-_MOST_CHANNELS = 2048
+MOST_CHANNELS = 2048
 _REFERENCE = Scheme(NAMED["ternary"])
 _MOST_DEPTH, _MOST_OUTPUTS = 576, 48  # of the sample that stands for a layer
 
@@ -45,14 +43,13 @@ def _rounding_error(rows: Tensor, scheme: Scheme | None) -> Tensor:
 def _ratios(w: Tensor, x: Tensor | None, schemes: Sequence[Scheme]) -> dict[str, float]:
     """Each width's error to the reference's. w is groups × outputs × depth, and x its centred rows if known."""
     w = w[:, :: -(-w.shape[1] // _MOST_OUTPUTS)].cpu()
-    quadratic = None if x is None else quadratic_of(x.cpu())
+    H = None if x is None else Curvature(covariance(x.cpu()))
 
     def size(scheme: Scheme | None, fitted: bool) -> float:
         error = _rounding_error(w.flatten(0, 1), scheme).view_as(w)
-        if quadratic and scheme and fitted:
-            q, _, scale = quadratic.round(w, scheme, sweeps=0)
-            error = q * scale - w
-        return quadratic.loss(error) if quadratic else float(error.square().sum())
+        if H and scheme and fitted:
+            error = torch.mul(*round_weights(w, H, None, scheme, FEWEST_STEPS)) - w
+        return float((error * (error @ H.matrix if H else error)).sum())
 
     reference = max(size(_REFERENCE, False), 1e-30)
     return {scheme.name if scheme else INT8: size(scheme, True) / reference for scheme in (*schemes, None)}
@@ -110,7 +107,7 @@ def output_metrics(
 
     def add(name: str, axis: int, gradient: Tensor) -> None:
         rows = gradient.movedim(axis, -1).flatten(0, -2).float()
-        if rows.shape[1] <= _MOST_CHANNELS and (name not in sums or len(sums[name][1]) == rows.shape[1]):
+        if rows.shape[1] <= MOST_CHANNELS and (name not in sums or len(sums[name][1]) == rows.shape[1]):
             sums[name] = axis, rows.T @ rows + (sums[name][1] if name in sums else 0)
 
     def watch(name: str, module: nn.Module, inputs: object, output: Tensor) -> None:
@@ -125,4 +122,4 @@ def output_metrics(
         if outputs:
             torch.autograd.grad(loss, outputs, allow_unused=True)
         outputs.clear()
-    return {name: (axis, divide(G, G.diagonal().mean())) for name, (axis, G) in sums.items()}
+    return sums

@@ -2,7 +2,7 @@
 
 import operator
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,7 +20,7 @@ _LAYERS = (aten.conv1d, aten.conv2d, aten.conv3d, aten.linear)
 _NORMS = (aten.batch_norm, aten._native_batch_norm_legit_no_training)
 
 
-def _is(node: Any, kinds: Collection[Any]) -> bool:
+def is_one_of(node: Any, kinds: Collection[Any]) -> bool:
     return getattr(getattr(node, "target", None), "overloadpacket", None) in kinds
 
 
@@ -35,7 +35,23 @@ class Site:
     key: str
     node: Node
     norm: Node | None  # the BatchNorm that alone reads its output
+    end: Node  # that one's output, or else its own
     shortcut: Node | None  # what is then added to it, and is known before it
+
+    @property
+    def bias(self) -> Any:
+        return (*self.node.args, None)[2]
+
+    @property
+    def epsilon(self) -> Any:
+        return self.norm and self.norm.args[7 if len(self.norm.args) > 7 else 6]
+
+    def gain(self, tensors: Mapping[Any, Tensor]) -> Tensor:
+        """What the BatchNorm multiplies each channel by."""
+        weight = tensors[self.node.args[1]]
+        if self.norm is None:
+            return weight.new_ones(len(weight))
+        return torch.rsqrt(tensors[self.norm.args[4]] + self.epsilon) * tensors.get(self.norm.args[1], 1)
 
 
 class Trace:
@@ -68,41 +84,51 @@ class Trace:
         self.constants = {node: program.constants[lifted[node.name]] for node in holders if node.name in lifted}
         self.constants |= {n: getattr(program.graph_module, n.target) for n in program.graph.find_nodes(op="get_attr")}
         self.inputs = [node for node in holders if node.name in signature.user_inputs]
+        self._uses = Counter(key for node, key in self.keys.items() for _ in node.users)
         self.nodes = _shortcuts_first(program.graph.output_node())
 
-    def stored_bytes(self, stops: Collection[Node], batch: Inputs) -> int:
+    def stored_bytes(self, stops: Collection[Node]) -> int:
         """The most that two walks hold for one batch, and half as much again for a block's inputs."""
         last_reader = {x: node for node in self.nodes for x in node.all_input_nodes}
-        live, most = dict[Node, int](), sum(x.numel() for x in batch)
+        live, most = dict[Node, int](), 1
         for node in self.nodes:
             most = max(most, sum(live.values()) if node in stops else 0)
-            if node.op == "call_function" and isinstance(value := node.meta.get("val"), Tensor):
-                live[node] = getattr(getattr(value.numel(), "node", None), "hint", value.numel()) or 0
+            if node.op == "call_function" or node in self.inputs:
+                live[node] = size_of(node)
             live = {x: count for x, count in live.items() if last_reader.get(x, node) is not node}
         return 6 * most
 
+    def is_unshared(self, node: Any) -> bool:
+        """Whether it is a parameter or buffer, and is read in just one place."""
+        return self._uses[self.keys.get(node, "")] == 1
+
     def sites(self, keys: Collection[str]) -> Iterator[Site]:
         """In running order. A weight that is used twice, or in any other operator, has no site."""
-        uses = Counter(key for node, key in self.keys.items() for _ in node.users)
         place = {node: index for index, node in enumerate(self.nodes)}
         for node in self.nodes:
-            key = self.keys.get(node.args[1], "") if _is(node, _LAYERS) else ""
-            if key not in keys or uses[key] > 1:
+            key = self.keys.get(node.args[1], "") if is_one_of(node, _LAYERS) else ""
+            if key not in keys or not self.is_unshared(node.args[1]):
                 continue
             norm, shortcut = _only_user(node), None
-            channels_first = not _is(node, [aten.linear]) or node.meta["val"].ndim == 2
-            if not (norm and _is(norm, _NORMS) and channels_first and uses[self.keys.get(norm.args[3], "")] == 1):
+            channels_first = not is_one_of(node, [aten.linear]) or node.meta["val"].ndim == 2
+            if not (norm and is_one_of(norm, _NORMS) and channels_first and self.is_unshared(norm.args[3])):
                 norm = None
             end = norm or node
             if (item := _only_user(end)) and item.target is operator.getitem:
                 end = item
-            if (add := _only_user(end)) and _is(add, (aten.add, aten.add_)) and not add.kwargs:
-                alike = (x for x in add.all_input_nodes if _shape(x) == _shape(node))
+            if (add := _only_user(end)) and is_one_of(add, (aten.add, aten.add_)) and not add.kwargs:
+                alike = (x for x in add.all_input_nodes if shape_of(x) == shape_of(node))
                 shortcut = next((x for x in alike if place.get(x, len(place)) < place[node]), None)
-            yield Site(key, node, norm, shortcut)
+            yield Site(key, node, norm, end, shortcut)
 
 
-def _shape(node: Node) -> str:
+def size_of(node: Node) -> int:
+    """For the batch that was traced."""
+    count = value.numel() if isinstance(value := node.meta.get("val"), Tensor) else 0
+    return getattr(getattr(count, "node", None), "hint", count) or 0
+
+
+def shape_of(node: Node) -> str:
     return str(getattr(node.meta.get("val"), "shape", None))
 
 
@@ -151,15 +177,23 @@ class Walk:
     def __init__(self, trace: Trace, model: nn.Module, batches: Iterable[Inputs]) -> None:
         state = dict(model.named_parameters(remove_duplicate=False)) | dict(model.named_buffers(remove_duplicate=False))
         self.fixed: dict[Any, Any] = trace.constants | {node: state[key].detach() for node, key in trace.keys.items()}
-        self.nodes, self.done = trace.nodes, 0
+        self.nodes, self.inputs, self.done = trace.nodes, trace.inputs, 0
         self.last_reader = {x: node for node in trace.nodes for x in node.all_input_nodes}
-        self.values: list[dict[Node, Any]] = [dict(zip(trace.inputs, inputs, strict=True)) for inputs in batches]
+        self.values: list[dict[Node, Any]] = []
+        for inputs in batches:
+            self.add(inputs)
+
+    def _advanced(self, nodes: Iterable[Node], stored: dict[Node, Any]) -> dict[Node, Any]:
+        return {x: v if v is stored.get(x) else _shrunk(v) for x, v in self.run(nodes, stored).items()}
+
+    def add(self, inputs: Inputs) -> None:
+        """One more batch, which catches up with the others."""
+        self.values.append(self._advanced(self.nodes[: self.done], dict(zip(self.inputs, inputs, strict=True))))
 
     def stop_before(self, stop: Node) -> None:
         end = self.nodes.index(stop, self.done)
         for number, stored in enumerate(self.values):
-            values = self.run(self.nodes[self.done : end], stored)
-            self.values[number] = {x: v if v is stored.get(x) else _shrunk(v) for x, v in values.items()}
+            self.values[number] = self._advanced(self.nodes[self.done : end], stored)
         self.done = end
 
     def mark(self) -> tuple[int, list[dict[Node, Any]]]:
@@ -175,7 +209,7 @@ class Walk:
                 continue
             args, kwargs = map_arg((node.args, node.kwargs), lambda x: _widened(values.get(x, self.fixed.get(x))))
             # A stored copy may lie otherwise in memory than the traced value did.
-            function: Any = aten.reshape if _is(node, (aten.view, aten._unsafe_view)) else node.target
+            function: Any = aten.reshape if is_one_of(node, (aten.view, aten._unsafe_view)) else node.target
             values[node] = function(*args, **kwargs)
             for x in node.all_input_nodes:
                 if self.last_reader[x] is node:

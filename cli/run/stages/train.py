@@ -25,7 +25,7 @@ from cbp_compress.method.recipes import PAPER_NETWORKS, Recipe
 from cbp_compress.packing.sizes import Sizes
 from cbp_compress.progress import silent
 from cbp_compress.ranks import is_leader
-from cbp_compress.training.budget import MOST_CALIBRATED, fit_effort
+from cbp_compress.training.budget import fit_effort
 from cbp_compress.training.choice import room, widths_of
 from cbp_compress.training.clock import Clock
 from cbp_compress.training.compression import Compression
@@ -132,7 +132,7 @@ def _compression(context: Context, model: nn.Module, job: Job, clock: Clock | No
 def _announce(context: Context, compression: Compression, feed: ImageFeed, synthesis: Synthesis | None) -> None:
     settings, clock = context.run.settings, compression.clock
     work = [f"synthesise {synthesis.images} images"] if synthesis else []
-    work += [f"fit to {min(compression.effort, MOST_CALIBRATED)} images"] if compression.effort else []
+    work += [f"fit to {compression.effort} images"] if compression.effort else []
     work += [
         f"steps of {feed.size} for up to {duration(clock.seconds)} in all"
         if clock

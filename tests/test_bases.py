@@ -1,0 +1,114 @@
+"""New bases for the channels between linear layers."""
+
+import copy
+from contextlib import nullcontext
+
+import pytest
+import torch
+from helpers import Tiny
+from test_fit import error, fitted, smooth
+from torch import nn
+
+from cbp_compress.errors import Interrupted
+from cbp_compress.method.fitting.rebase import rebase
+from cbp_compress.method.fitting.trace import Trace
+from cbp_compress.method.layer_plan import plan_layers
+from cbp_compress.method.pace import Pace
+from cbp_compress.method.recipes import FAST
+from cbp_compress.progress import silent
+from cbp_compress.training.compression import Compression
+from cbp_compress.training.feeds import TensorFeed
+from cbp_compress.training.goal import Goal
+from cbp_compress.training.hardware import Hardware
+from cbp_compress.training.trainer import Job
+
+
+class Inverted(nn.Module):
+    def __init__(self, kernel, norm):
+        super().__init__()
+        self.expand, self.project = nn.Conv2d(6, 24, kernel, padding="same"), nn.Conv2d(24, 6, 1, bias=kernel > 1)
+        self.norm = nn.Sequential(norm(6), nn.Dropout())
+
+    def forward(self, x):
+        return x + self.norm(self.project(self.expand(x).relu()))
+
+
+def mobile(norm=nn.BatchNorm2d, tap=nn.Identity):
+    torch.manual_seed(0)
+    stem = nn.Conv2d(3, 16, 3, 2), nn.ReLU(), nn.Conv2d(16, 6, 1), nn.BatchNorm2d(6)
+    head = nn.Conv2d(6, 24, 1), nn.ReLU(), nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(24, 8)
+    model = nn.Sequential(*stem, Inverted(1, norm), tap(), Inverted(3, nn.Identity), *head)
+    for layer in (model[4].expand, model[6].expand, model[7]):  # trained layers use some channels far more than others
+        layer.weight.data *= torch.logspace(0.5, -1, 6).view(6, 1, 1)
+    torch.optim.swa_utils.update_bn([x for (x,) in smooth(4)], model)
+    model[3].weight.data, model[3].bias.data = torch.tensor([1, -2, 0.5, 0, 3, 1]), torch.randn(6)
+    return model.eval()
+
+
+def rebased(teacher, batches, effort=1024):
+    model = copy.deepcopy(teacher)
+    plan, trace = plan_layers(model, batches[0], "binary", [], {}), Trace(model, batches)
+    return model, rebase(
+        model, trace, plan, batches, lambda x, g: Goal().probe(model(*x), g), effort, nullcontext, silent
+    )
+
+
+def test_a_new_basis_keeps_the_outputs_and_the_batch_norms_true():
+    teacher, batches = mobile(), smooth(4)
+    model, changed = rebased(teacher, batches)
+    assert {"2.weight", "3.running_var", "4.expand.weight", "6.project.bias", "7.weight"} < set(changed)
+    torch.testing.assert_close(model(batches[0][0] + 1), teacher(batches[0][0] + 1), atol=1e-4, rtol=0)
+    seen = model[:3](torch.cat([x for (x,) in batches]))
+    torch.testing.assert_close(model[3].running_mean, seen.mean((0, 2, 3)), atol=1e-2, rtol=0)
+    torch.testing.assert_close(model[3].running_var, seen.var((0, 2, 3)), atol=0, rtol=0.15)
+
+
+def test_factored_linear_layers_keep_their_outputs():
+    torch.manual_seed(0)
+    teacher = nn.Sequential(
+        *(nn.Linear(a, b) for a, b in [(9, 5), (5, 7), (7, 12)]), nn.Tanh(), nn.Linear(12, 2)
+    ).eval()
+    model, changed = rebased(teacher, [(x := torch.randn(64, 3, 9),)])
+    assert len(changed) == 5
+    torch.testing.assert_close(model(x), teacher(x), atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: Tiny().eval(),
+        lambda: mobile(tap=nn.ReLU),
+        lambda: mobile(lambda width: nn.GroupNorm(2, width)),
+        lambda: mobile(lambda width: nn.BatchNorm2d(width, affine=False)),
+    ],
+)
+def test_the_outputs_stay_where_something_else_touches_the_channels(make):
+    teacher, batches = make(), smooth(2)
+    model, changed = rebased(teacher, batches, 0)
+    assert "4.expand.weight" not in changed
+    torch.testing.assert_close(model(*batches[0]), teacher(*batches[0]), atol=1e-5, rtol=0)
+
+
+def test_the_fit_loses_less_in_the_new_basis():
+    teacher, batches, others = mobile(), smooth(8), smooth(4)
+    plain, turned = (fitted(start, batches)[0] for start in (teacher, rebased(teacher, batches)[0]))
+    assert error(turned, teacher, others) < 0.75 * error(plain, teacher, others)
+
+
+def test_a_resumed_run_learns_from_the_teacher_in_the_new_basis(tmp_path):
+    batches, hardware = smooth(4), Hardware(torch.device("cpu"))
+
+    def trainer(path=None):
+        model = mobile()
+        job = Job(plan_layers(model, batches[0], "binary", [], {}), FAST, Pace(6), Goal())
+        return Compression(model, job, hardware, effort=32).trainer(TensorFeed(batches, 8, 0, hardware), path)
+
+    whole, stopped = trainer(), trainer(tmp_path / "state.pt")
+    whole.run()
+    with pytest.raises(Interrupted):
+        stopped.run(tmp_path / "state.pt", stop=lambda: stopped.done == 2)
+    resumed = trainer(tmp_path / "state.pt")
+    resumed.run()
+    assert resumed.held_out == whole.held_out
+    (teacher,), x = resumed.loss.teachers, batches[0][0]
+    assert float(Goal().divergence(resumed.model[:5](x), teacher[:5](x))) < 0.5

@@ -96,7 +96,8 @@ def _measured(site: Site, walk: Walk, autocast: Autocast) -> _Layer:
     x = torch.cat([geometry.inputs(*pair) for pair in zip(sources, chosen, strict=True)], 1)
     x = x.cpu() if x.is_mps else x  # MPS lacks the solvers
     mean = x.mean(1, keepdim=True)
-    return _Layer(site, walk.fixed, mean, covariance(x - mean, autocast))
+    with autocast():
+        return _Layer(site, walk.fixed, mean, covariance(x - mean))
 
 
 def rebase(

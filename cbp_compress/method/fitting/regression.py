@@ -1,13 +1,14 @@
 """One layer's weights, such that its quantized input gives the float network's output."""
 
 from contextlib import nullcontext
+from itertools import accumulate
 
 import torch
 from torch import Tensor
 
 from cbp_compress.method.constrained_layer import Start, divide, round_to_int8
 from cbp_compress.method.fitting.rows import Geometry
-from cbp_compress.method.fitting.solver import FEWEST_STEPS, Autocast, Curvature, round_weights
+from cbp_compress.method.fitting.solver import FEWEST_STEPS, Autocast, Curvature, narrowed, round_weights
 from cbp_compress.method.fitting.trace import Site, Walk, size_of
 from cbp_compress.method.schemes import Scheme
 
@@ -37,14 +38,13 @@ def batches_wanted(site: Site, walk: Walk, effort: int) -> int:
     return 2 * rows * len(weight) // max(1, size_of(site.node))
 
 
-def covariance(x: Tensor, autocast: Autocast = nullcontext) -> Tensor:
+def covariance(x: Tensor) -> Tensor:
     """Of centred rows, with a damping that draws toward the pretrained weights: more where the rows are few."""
     (groups, rows, depth), block = x.shape, 512
-    H = x.new_zeros(groups, depth, depth)
-    with autocast():
-        for some in x.split(max(depth, 1024), 1):  # so that the errors of 16-bit products average out
-            for start in range(0, depth, block):  # one triangle is enough
-                H[:, start : start + block, start:] += some[..., start : start + block].mT @ some[..., start:]
+    H = x.new_zeros(groups, depth, depth, dtype=torch.float32)
+    for some in x.split(max(depth, 1024), 1):  # so that the errors of 16-bit products average out
+        for start in range(0, depth, block):  # one triangle is enough
+            H[:, start : start + block, start:] += some[..., start : start + block].mT @ some[..., start:]
     H = (H.triu() + H.triu(1).mT) / rows
     variances = H.diagonal(0, 1, 2)
     floor = 1e-6 * variances.mean() + 1e-20
@@ -58,33 +58,26 @@ def damped(metric: Tensor) -> Tensor:
     return (metric + torch.diag(0.3 * diagonal + 1e-3 * diagonal.mean() + 1e-30))[None]
 
 
-def _product(x: Tensor, w: Tensor, autocast: Autocast) -> Tensor:
-    with autocast():
-        return torch.cat([some @ w.mT for some in x.split(4096, 1)], 1).float()
-
-
 def _solve(
     x: Tensor, y: Tensor, w: Tensor, scheme: Scheme | None, metric: Tensor | None, effort: int, autocast: Autocast
 ) -> tuple[Tensor, Tensor | None]:
     """Changes w, the pretrained matrix. Returns its scales, and where each weight would best lie were it alone free."""
     (slices, steps), latent, scale = slices_and_steps(w.shape[2], w.shape[1], effort), torch.empty_like(w), None
     G = None if metric is None or len(w) > 1 else damped(metric.to(w.device))
-    lack = y - _product(x, w, autocast)
+    lack = y - x @ w.mT.to(x.dtype)
     for first in range(slices):  # each has all the taps of some channels, and takes up the errors of those before it
         inputs, before = x[..., first::slices].contiguous(), w[..., first::slices].contiguous()
-        H = Curvature(covariance(inputs, autocast))
-        with autocast():
-            moments = lack.mT @ inputs
-        weights = real = before + H.solve(moments.float() / x.shape[1])
-        with autocast():
-            if scheme:
+        H = Curvature(covariance(inputs))
+        weights = real = before + H.solve((lack.mT.to(x.dtype) @ inputs).float() / x.shape[1])
+        if scheme:
+            with autocast():
                 q, scale = round_weights(real, H, G, scheme, steps, scale)
                 weights = q * scale
                 slope = (weights - real) @ H.matrix / H.diagonal
                 slope = slope if G is None else G @ slope / G.diagonal(0, 1, 2)[..., None]
                 latent[..., first::slices] = q - divide(slope, scale)
         if first + 1 < slices:
-            lack -= _product(inputs, weights - before, autocast)
+            lack -= inputs @ (weights - before).mT.to(x.dtype)
         w[..., first::slices] = weights
     return latent, scale
 
@@ -118,19 +111,22 @@ def fit_layer(
     autocast = autocast if len(w) == 1 else nullcontext  # small products are slow in 16 bits
     chosen = geometry.choose(student.read(source), row_count(w.shape[2], len(weight), len(w), effort))
     x, y = (w.new_empty(len(w), sum(map(len, chosen)), size) for size in (w.shape[2], w.shape[1]))
-    xs, ys = (t.split([len(rows) for rows in chosen], 1) for t in (x, y))
+    ends = [0, *accumulate(map(len, chosen))]
+    with autocast():
+        pretrained = narrowed(w.mT)
     for i, (own, true) in enumerate(zip(student.read(source), teacher.read(source), strict=True)):
-        xs[i].copy_(geometry.inputs(own, chosen[i]))
-        ys[i].copy_(_product(geometry.inputs(true, chosen[i]).to(w.device), w, autocast))
+        x[:, ends[i] : ends[i + 1]] = geometry.inputs(own, chosen[i])
+        y[:, ends[i] : ends[i + 1]] = geometry.inputs(true, chosen[i]).to(pretrained) @ pretrained
     if site.shortcut is not None:
         y += _shortcut_error(site, teacher, student, geometry, chosen, y)
 
     shift = student.fixed.get(site.norm.args[3] if site.norm else site.bias)
     centred = shift is not None and x.shape[1] > 1
     x_mean, y_mean = (t.mean(1, keepdim=True) * centred for t in (x, y))
-    latent, scale = _solve(x.sub_(x_mean), y.sub_(y_mean), w, scheme, metric, effort, autocast)
+    x = x.sub_(x_mean).to(pretrained.dtype)
+    latent, scale = _solve(x, y.sub_(y_mean), w, scheme, metric, effort, autocast)
     # Least squares shrinks what it cannot predict, and from layer to layer the signal would fade.
-    lost = y.square().mean(1) / _product(x, w, autocast).square().mean(1)
+    lost = y.square().mean(1) / (x @ w.mT.to(x.dtype)).float().square().mean(1)
     gain = lost.sqrt().nan_to_num(1, 1, 1).clamp(0.5, 2)[..., None]
     weight.copy_(geometry.weight(w * gain))
     if int8 and not scheme:

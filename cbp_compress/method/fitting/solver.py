@@ -27,6 +27,11 @@ _SCALES_MOVE = 0.2  # from this share of the steps on
 _FLATTEST = 1e-3  # of the mean curvature: below it lie the rounding errors of 16-bit products
 
 
+def narrowed(x: Tensor) -> Tensor:
+    """In the precision of autocast's products. Autocast would convert it anew for each."""
+    return x.to((x.new_ones(1, 1) @ x.new_ones(1, 1)).dtype)
+
+
 class Curvature:
     """matrix = size diag(unit) V diag(values) Vᵀ diag(unit). The penalty measures each weight in its `unit`."""
 
@@ -51,11 +56,10 @@ def round_weights(
     first = least_squares_scale(w.flatten(0, 1), scheme).view(*w.shape[:2], 1) if scale is None else scale
     size = torch.where(first > 0, first, first.mean() + 1e-20)
     curvature, unit, U = H.values, H.unit, None
-    precision = (size.mT @ size).dtype  # autocast would convert the vectors anew at every step
     if G is not None:
         outputs = Curvature(G * (size / size.mean()) * (size / size.mean()).mT, 0.7)
-        curvature, unit, U = curvature * outputs.values.mT, unit * outputs.unit.mT, outputs.vectors.to(precision)
-    V, emphasis, growth = H.vectors.to(precision), H.unit.square(), (_PENALTIES[1] / _PENALTIES[0]) ** (1 / steps)
+        curvature, unit, U = curvature * outputs.values.mT, unit * outputs.unit.mT, narrowed(outputs.vectors)
+    V, emphasis, growth = narrowed(H.vectors), H.unit.square(), (_PENALTIES[1] / _PENALTIES[0]) ** (1 / steps)
     w, a, multiplier = w / size, torch.ones_like(size), torch.zeros_like(w)
     z = q = w
     for step in range(steps):

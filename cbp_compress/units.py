@@ -35,6 +35,17 @@ def parse_steps(text: str) -> tuple[int, tuple[tuple[int, int], ...]]:
     return int(first), changes
 
 
+def parse_fit(text: str) -> tuple[int, tuple[tuple[int, int], ...]]:
+    """A count, and after it any cuts that a time budget made: 2048,31:1024 has 1024 after the first 31 layers."""
+    if not re.fullmatch(r"\d+(,\d+:0*[1-9]\d*)*", text.strip()):
+        raise ValueError(f"'{text}' is no number of inputs: give a whole number from 0")
+    first, *rest = text.split(",")
+    cuts = tuple((int(layer), int(count)) for layer, count in (cut.split(":") for cut in rest))
+    if not all(a < b and after < before for (a, before), (b, after) in pairwise([(-1, int(first)), *cuts])):
+        raise ValueError(f"the cuts in '{text}' are out of order: copy them as a run printed them")
+    return int(first), cuts
+
+
 def is_whole(value: object, least: int) -> bool:
     """NumPy's integers and floats such as 1e3 count too."""
     return isinstance(value, Real) and float(value) >= least and float(value).is_integer()

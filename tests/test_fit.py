@@ -93,7 +93,7 @@ def error(model, teacher, batches):
 def fitted(teacher, batches, effort=0, recipe=FAST):
     model = copy.deepcopy(teacher)
     plan = plan_layers(model, batches[0], "binary", [], {})
-    how = lambda x, rng: Goal().probe(model(*x), rng), for_blocks(recipe), effort, True, nullcontext, silent
+    how = lambda x, rng: Goal().probe(model(*x), rng), for_blocks(recipe), lambda _: effort, True, nullcontext, silent
     return model, plan, fit(model, Trace(model, batches), plan, batches[:4], batches[4:], batches[:2], *how)
 
 

@@ -16,6 +16,7 @@ from helpers import SAMPLES, TINY, command
 from cbp_compress.cli.run import synthetic
 from cbp_compress.cli.run.folder import locked
 from cbp_compress.training import trainer
+from cbp_compress.training.budget import Costs
 from cbp_compress.training.clock import Clock
 
 
@@ -159,6 +160,18 @@ def test_a_version_2_run_folder_goes_on(cli):
     for stage in ("verify", "pack", "export", "validate"):
         cli(stage, "r")
     assert Path("r/model.cbp").stat().st_size <= manifest["settings"]["max_bytes"]
+
+
+def test_a_timed_run_that_cut_its_fit_is_repeated_by_its_flags(cli, words, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(Costs, "by_layer", lambda self, effort: [0, 0, 0, effort, 0, 0])
+        patch.setattr(Clock, "steps_left", lambda *_: 3)
+        repeat = cli(*words[:-4], "--time", "1m", "--fit", 128, "--out", "timed", "--json").json["repeat"]
+    assert repeat.startswith("--steps 3 --fit 128,0:")
+    for out, flags in (("again", repeat), ("uncut", "--steps 3 --fit 128")):
+        cli(*words[:-4], *flags.split(), "--out", out)
+    assert Path("again/model.cbp").read_bytes() == Path("timed/model.cbp").read_bytes()
+    assert Path("uncut/model.cbp").read_bytes() != Path("timed/model.cbp").read_bytes()
 
 
 def test_a_timed_run_that_changed_its_pace_is_repeated_by_its_steps(cli, words, monkeypatch):

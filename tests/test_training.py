@@ -12,10 +12,12 @@ from cbp_compress import Preprocessing
 from cbp_compress.data.batches import Batches
 from cbp_compress.data.images import ArrayImages
 from cbp_compress.method.fitting.blocks import find_blocks
+from cbp_compress.method.pace import Pace
 from cbp_compress.models.networks import CifarResNet, DemoNet
 from cbp_compress.training import clock
 from cbp_compress.training.anchor import Anchors
 from cbp_compress.training.budget import Costs, affordable_effort
+from cbp_compress.training.effort import Effort
 from cbp_compress.training.feeds import ImageFeed
 from cbp_compress.training.goal import Goal, distillation_loss
 from cbp_compress.training.hardware import Hardware
@@ -23,6 +25,7 @@ from cbp_compress.training.objective import _RelativeError
 from cbp_compress.training.synthesis import Synthesis, _Moments, synthesise
 
 CPU = Hardware(torch.device("cpu"))
+COSTS = Costs(1, 0.12, 1e-11, 3e-11, [(576 << n, 64 << n, 1, 3136 >> 2 * n) for n in range(4) for _ in range(4)])
 
 
 def test_blocks_are_found_in_any_network():
@@ -69,10 +72,23 @@ def test_the_fit_gets_every_image_once_before_any_is_augmented():
     assert len(seen.unique(dim=0)) > 44
 
 
-@pytest.mark.parametrize(("seconds", "most_steps", "expected"), [(5, 10**6, 0), (600, 10**6, 3072), (600, 100, 512)])
-def test_the_fit_takes_what_the_time_and_the_steps_allow(seconds, most_steps, expected):
-    costs, feed = Costs(2, 0.25, 1e-11, 3e-11, []), SimpleNamespace(size=8)
-    assert affordable_effort(costs, feed, clock.Clock(seconds, most_steps), lambda effort: 0) == expected
+def test_the_fit_takes_what_the_time_and_the_steps_allow():
+    def effort(seconds, most_steps=10**6, synthesis=0):
+        return affordable_effort(COSTS, SimpleNamespace(size=8), clock.Clock(seconds, most_steps), lambda _: synthesis)
+
+    assert 0.5 * 300 < COSTS.fit(effort(300)) < 0.75 * 300
+    assert 0 == effort(5) < effort(300, synthesis=100) < effort(300)
+    assert effort(600, 100) == 512
+
+
+@pytest.mark.parametrize(("at", "factor"), [(0, 1), (0, 2), (6, 3), (12, 2)])
+def test_the_fit_ends_in_time_when_the_load_changes(at, factor):
+    timer = SimpleNamespace(seconds=sum(COSTS.by_layer(4096)) / 0.75, spent=0)
+    effort = Effort(Pace(4096), timer, COSTS)
+    for layer in range(len(COSTS.layers)):
+        timer.spent += COSTS.by_layer(effort(layer))[layer] * (factor if layer >= at else 1)
+    assert 0.6 < timer.spent / timer.seconds < 1.05
+    assert bool(effort.pace.changes) == (factor > 1)
 
 
 def test_distillation_loss():

@@ -28,12 +28,12 @@ from cbp_compress.packing.sizes import measure_sizes
 from cbp_compress.progress import Report, silent
 from cbp_compress.training.choice import room, widths_of
 from cbp_compress.training.clock import Clock
-from cbp_compress.training.compression import Compression
+from cbp_compress.training.compression import Compression, repeating_fit
 from cbp_compress.training.feeds import TensorFeed
 from cbp_compress.training.goal import Goal
 from cbp_compress.training.hardware import local_hardware
 from cbp_compress.training.trainer import Job
-from cbp_compress.units import parse_bytes, parse_duration, parse_steps
+from cbp_compress.units import parse_bytes, parse_duration, parse_fit, parse_steps
 
 _MOST_BYTES, _MOST_ITEMS = 2 << 30, 200_000  # of the inputs, which are held in memory
 _EPOCHS, _SECONDS, _FEWEST_STEPS = 10, 1800.0, 200
@@ -94,7 +94,7 @@ def compress(
     max_bytes: int | str | None = None,
     time: float | str | None = None,
     steps: int | str | None = None,
-    fit: int | None = None,
+    fit: int | str | None = None,
     keep: Sequence[str] = (),
     layer_schemes: Mapping[str, str] | None = None,
     keep_as: str = "int8",
@@ -124,10 +124,10 @@ def compress(
     """
     check_model(model)
     check_storage(keep_as)
-    for name, value, least in (("fit", fit, 0), ("batch_size", batch_size, 1), ("seed", seed, 0)):
+    for name, value, least in (("batch_size", batch_size, 1), ("seed", seed, 0)):
         _whole(name, value, least)
     limit, seconds = _parsed("max_bytes", max_bytes, parse_bytes, "B"), _parsed("time", time, parse_duration, "s")
-    counted = _parsed("steps", steps, parse_steps)
+    counted, (given, cuts) = _parsed("steps", steps, parse_steps), _parsed("fit", fit, parse_fit) or (None, ())
     faults = {
         "Give a scheme, such as 'ternary', or max_bytes.": scheme is None and limit is None,
         "time and steps each set the budget. Give one of them.": seconds and counted,
@@ -161,7 +161,7 @@ def compress(
     clock = None if counted else Clock(seconds or _SECONDS, 10**8 if seconds else usual)
     job = Job(plan, FAST, Pace(*counted) if counted else Pace(usual), Goal(), keep_as == "int8", seed=seed)
     student = hardware.place(copy.deepcopy(original), example)
-    compression = Compression(student, job, hardware, sizes, scheme, within, fit, clock, report)
+    compression = Compression(student, job, hardware, sizes, scheme, within, given, clock, report, cuts)
     effort = compression.plan(feed)
     trainer = compression.trainer(feed)
     trainer.run(report=report, clock=clock)
@@ -186,5 +186,5 @@ def compress(
         ]
     schemes = {layer_name(x.key): x.scheme.name if x.scheme else keep_as for x in trainer.cbp.plan}
     pace = trainer.cbp.pace
-    repeat = {"steps": str(pace) if pace.changes else pace.steps, "fit": effort}
+    repeat = {"steps": str(pace) if pace.changes else pace.steps, "fit": repeating_fit(effort, trainer)}
     return Compressed(packed, original, sum(errors) / len(errors), len(to_bytes(packed)), schemes, repeat)

@@ -31,14 +31,21 @@ _SEEN_PER_FITTED = 1.25
 _TRIAL_SHARE, _TRIAL_MOST = 0.01, 10.0
 _FIT_SHARE = 0.75  # of the time, with synthesis
 _FORWARD = 0.25  # of a step
+_WALK = 0.4  # of a step: the float and the quantized network's forward passes
+_GATHER = 500  # multiply-adds that take as long as to gather, centre and convert a value
 _SOLVER_STEP = 2e-4  # seconds that a step of the solver takes, however small
-_CALLS = 2e-3  # and that a layer takes in a step of its block
+_CALLS = 1.5e-3  # and that a layer takes in a step of its block
 
 
 def fit_effort(items_seen: float) -> int:
     """The items that the fit is given. In powers of two, so that a step count mostly implies it."""
     power = 2 ** int(math.log2(max(1.0, items_seen / _SEEN_PER_FITTED)))
     return int(min(MOST_FITTED, max(FEWEST_FITTED, power)))
+
+
+def lower_effort(effort: int) -> int:
+    """1024, 768, 512, 384 and so on."""
+    return effort - (1 << int(math.log2(effort - 1)) - 1)
 
 
 def first_items(effort: int) -> int:
@@ -60,21 +67,36 @@ class Costs:
     exact_multiply_add: float
     layers: list[tuple[int, int, int, int]]  # depth, outputs, groups, and positions in an item
 
-    def fit(self, effort: int) -> float:
-        """Roughly: what it does take comes off the steps."""
-        seconds = 1 + (0.45 * effort + 0.4 * first_items(effort) + 3 * min(effort / 4, MOST_WEIGHED)) * self.item
-        mobile = any(groups > 1 for _, _, groups, _ in self.layers)  # such networks mostly have streams
-        for depth, outputs, groups, positions in self.layers:
+    def _solving(self, depth: int, outputs: int, steps: int, slices: int = 1) -> float:
+        return steps * (2 * outputs * depth * (depth / slices + outputs) * self.multiply_add + slices * _SOLVER_STEP)
+
+    def by_layer(self, effort: int) -> list[float]:
+        """Roughly: what the fit does take comes off the steps."""
+        # A layer's share of a pass goes by its outputs, and by its products where they are many.
+        passes = [outputs * positions * (200 + depth) for depth, outputs, _, positions in self.layers]
+        seconds, items, each = [], float(first_items(effort)), _WALK * self.item / max(1, sum(passes))
+        for number, (depth, outputs, groups, positions) in enumerate(self.layers):
             rows = min(effort * positions, row_count(depth, outputs, groups, effort))
+            joining = max(0, min(effort, 2 * rows / positions) - items)
+            items += joining
             slices, steps = slices_and_steps(depth, outputs // groups, effort)
-            part, steps = depth / slices, (steps + mobile * FEWEST_STEPS * round_count(effort)) * (groups == 1)
-            work = depth * rows * (0.6 * groups * part + 4 * outputs) + steps * 2 * outputs * depth * (part + outputs)
-            exact = depth * (7 * groups * part**2 + 2 * outputs * part)
-            seconds += work * self.multiply_add + exact * self.exact_multiply_add + steps * slices * _SOLVER_STEP
-            seconds += step_count(effort, 2 * depth * outputs) * (
-                _CALLS + 4 * POSITIONS * depth * outputs * self.multiply_add
+            part = depth / slices
+            seconds.append(
+                each * (joining * sum(passes[:number]) + 2 * items * passes[number])
+                + depth * rows * (groups * (0.6 * part + _GATHER) + 3 * outputs) * self.multiply_add
+                + depth * (7 * groups * part**2 + 2 * outputs * part) * self.exact_multiply_add
+                + self._solving(depth, outputs, steps * (groups == 1), slices)
+                + step_count(effort, 2 * depth * outputs)
+                * (_CALLS + 4 * POSITIONS * (depth + 400) * outputs * self.multiply_add)
             )
         return seconds
+
+    def fit(self, effort: int) -> float:
+        """With what comes before its first layer."""
+        mobile = any(groups > 1 for _, _, groups, _ in self.layers)  # such networks mostly have streams
+        steps = mobile * FEWEST_STEPS * round_count(effort)
+        bases = sum(self._solving(depth, outputs, steps) for depth, outputs, groups, _ in self.layers if groups == 1)
+        return 1 + (3 + mobile) * min(effort / 4, MOST_WEIGHED) * self.item + bases / 2 + sum(self.by_layer(effort))
 
 
 def _layer_sizes(model: nn.Module, feed: Feed) -> list[tuple[int, int, int, int]]:
@@ -132,5 +154,5 @@ def affordable_effort(costs: Costs, feed: Feed, clock: Clock, synthesis: Callabl
         )
     effort = fit_effort(clock.most_steps * feed.size)
     while effort > FEWEST_FITTED and costs.fit(effort) + synthesis(effort) > _FIT_SHARE * left:
-        effort -= 2 ** (int(math.log2(effort - 1)) - 1)  # 1024, 768, 512, 384
+        effort = lower_effort(effort)
     return effort if costs.fit(effort) + synthesis(effort) < 0.8 * left else 0

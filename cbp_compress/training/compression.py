@@ -33,6 +33,7 @@ from cbp_compress.training.budget import (
 )
 from cbp_compress.training.choice import choose, widths_of, with_widths
 from cbp_compress.training.clock import Clock
+from cbp_compress.training.effort import Effort
 from cbp_compress.training.feeds import Feed
 from cbp_compress.training.hardware import Hardware
 from cbp_compress.training.trainer import Job, Trainer, read_state
@@ -51,6 +52,7 @@ class Compression:
     effort: int | None = None  # the items of the fit, or by default what goes with the budget
     clock: Clock | None = None
     report: Report = silent
+    cuts: tuple[tuple[int, int], ...] = ()  # from this layer on, the fit has that effort
     costs: Costs | None = None
 
     def plan(self, feed: Feed, synthesis: Callable[[int], float] = lambda effort: 0.0) -> int:
@@ -88,11 +90,12 @@ class Compression:
             return {"choice": choice}, None
         plan, autocast = with_widths(job.plan, choice.get("widths", {})), self.hardware.autocast
         rebased = rebase(self.model, trace, plan, few, self._probe, effort, autocast, report)
-        how = for_blocks(job.recipe), effort, job.kept_in_int8, autocast
+        paced = Effort(Pace(effort, self.cuts), None if self.cuts else self.clock, self.costs)
+        how = for_blocks(job.recipe), paced, job.kept_in_int8, autocast
         starts = fit(
             self.model, trace, plan, batches, feed.beyond(first_items(effort), effort), few, self._probe, *how, report
         )
-        return {"choice": choice, "rebased": rebased}, starts
+        return {"choice": choice, "rebased": rebased, "cuts": paced.pace.changes}, starts
 
     def _start(self, feed: Feed, teacher: nn.Module | None, stop: Callable[[], bool]) -> Trainer:
         def report(event: Progress | str) -> None:
@@ -156,3 +159,9 @@ def resumed_job(job: Job, model: nn.Module, saved: Mapping[str, Any]) -> Job:
         ),
         pace=pace,
     )
+
+
+def repeating_fit(effort: int, trainer: Trainer) -> int | str:
+    """As --fit takes it."""
+    cuts = trainer.notes.get("cuts")
+    return str(Pace(effort, cuts)) if cuts else effort

@@ -51,7 +51,7 @@ class Settings:
     recipe: str = _affects("train", "fast")
     epochs: float | None = _affects("train")
     steps: int | str | None = _affects("train")
-    fit: int | None = _affects("train")
+    fit: int | str | None = _affects("train")
     time: float | None = _affects("train")
     batch_size: int | None = _affects("train")
     lr: float | None = _affects("train")

@@ -1,7 +1,7 @@
 """Fit each layer in running order, and then each block, to the float network."""
 
 import copy
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain, islice
 
 import torch
@@ -47,7 +47,7 @@ def fit(
     few: Sequence[Inputs],
     probe: Probe,
     recipe: Recipe,
-    effort: int,
+    effort_at: Callable[[int], int],
     kept_in_int8: bool,
     autocast: Autocast,
     report: Report,
@@ -55,10 +55,11 @@ def fit(
     """Leaves the model with its weights on their levels. `probe` is run on `few`, and `recipe` is for the blocks.
 
     Later layers have fewer positions in an item and more weights, so they get `more` batches too.
+    `effort_at` is asked before each block, with the number of layers that are done.
     """
     schemes, starts = {layer.key: layer.scheme for layer in plan}, dict[str, Start]()
     sites = {site.node: site for site in trace.sites(schemes)}
-    room = max(1, _MOST_BYTES // trace.stored_bytes(sites))
+    least, room = len(batches), max(1, _MOST_BYTES // trace.stored_bytes(sites))
     batches, more = batches[:room], chain(batches[room:], more)
     teacher, student = Walk(trace, copy.deepcopy(model), batches), Walk(trace, model, batches)
     kept = [model.get_parameter(layer.key).detach() for layer in plan if kept_in_int8 and not layer.scheme]
@@ -80,8 +81,10 @@ def fit(
             teacher.stop_before(node)
             student.stop_before(node)
 
-    def add_batches(inside: Sequence[Site], rest: Sequence[Node]) -> None:
-        wanted = max((batches_wanted(site, student, effort) for site in inside), default=0)
+    def add_batches(inside: Sequence[Site], rest: Sequence[Node], effort: int) -> None:
+        most = max(least, -(-effort // len(batches[0][0])))
+        del teacher.values[most:], student.values[most:]
+        wanted = min(most, max((batches_wanted(site, student, effort) for site in inside), default=0))
         for inputs in islice(more, max(0, min(wanted, _MOST_BYTES // trace.stored_bytes(rest)) - len(student.values))):
             with autocast():
                 teacher.add(inputs)
@@ -90,10 +93,10 @@ def fit(
 
     fitted = 0
     for nodes, name in _stretches(trace, blocks):
-        inside = [sites[node] for node in nodes if node in sites]
+        inside, effort = [sites[node] for node in nodes if node in sites], effort_at(fitted)
         with torch.no_grad():
             stop_before(nodes[0])
-            add_batches(inside, [nodes[0], *list(sites)[fitted:]])
+            add_batches(inside, [nodes[0], *list(sites)[fitted:]], effort)
             read = {x for node in nodes for x in node.all_input_nodes}
             inputs = [
                 tuple({x: v for x, v in each.items() if x in read} for each in pair)

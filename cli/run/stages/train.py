@@ -28,13 +28,13 @@ from cbp_compress.ranks import is_leader
 from cbp_compress.training.budget import fit_effort
 from cbp_compress.training.choice import room, widths_of
 from cbp_compress.training.clock import Clock
-from cbp_compress.training.compression import Compression
+from cbp_compress.training.compression import Compression, repeating_fit
 from cbp_compress.training.feeds import ImageFeed
 from cbp_compress.training.hardware import example_input
 from cbp_compress.training.history import HISTOGRAM_RANGE
 from cbp_compress.training.synthesis import Synthesis
 from cbp_compress.training.trainer import Job
-from cbp_compress.units import parse_steps
+from cbp_compress.units import parse_fit, parse_steps
 
 FAST_EPOCHS, FAST_SECONDS, PAPER_EPOCHS = 10, 1800.0, 1000
 _UNLIMITED = 10**8
@@ -119,14 +119,16 @@ def _budget(context: Context, job: Job, feed: ImageFeed, began: float) -> tuple[
     return job, Clock(settings.time or FAST_SECONDS, most, began)
 
 
-def _compression(context: Context, model: nn.Module, job: Job, clock: Clock | None, effort: int | None) -> Compression:
+def _compression(context: Context, model: nn.Module, job: Job, clock: Clock | None, earlier: int | None) -> Compression:
     settings, loaded = context.run.settings, context.run.stages["load"]
     sizes, limit = Sizes(**loaded["sizes"]) if "sizes" in loaded else None, None
     if sizes and settings.max_bytes:
         limit = room(
             model, widths_of(job.plan, settings.scheme), sizes, settings.max_bytes, settings.activations == "int8"
         )
-    return Compression(model, job, context.hardware, sizes, settings.scheme, limit, effort, clock, context.report)
+    given, cuts = (None, ()) if settings.fit is None else parse_fit(str(settings.fit))
+    effort = given if earlier is None else earlier
+    return Compression(model, job, context.hardware, sizes, settings.scheme, limit, effort, clock, context.report, cuts)
 
 
 def _announce(context: Context, compression: Compression, feed: ImageFeed, synthesis: Synthesis | None) -> None:
@@ -167,7 +169,7 @@ def perform(context: Context) -> Record:
     job = replace(job, recipe=job.recipe.for_data(per_class))
 
     job, clock = _budget(context, job, feed, began)
-    compression = _compression(context, model, job, clock, earlier.get("effort", settings.fit))
+    compression = _compression(context, model, job, clock, earlier.get("effort"))
     resuming = hardware.gather(state_path.exists())[0]
     if not resuming:
         compression.plan(feed, lambda effort: 0 if settings.data else Synthesis.for_effort(effort, view).work)
@@ -185,7 +187,8 @@ def perform(context: Context) -> Record:
         trainer = compression.trainer(feed, state_path, stop)
         trainer.run(state_path, context.report, stop, compression.clock)
     pace, usual = trainer.cbp.pace, 0 if job.recipe.is_paper else fit_effort(trainer.cbp.pace.planned * size)
-    repeat = f"--steps {pace}" + (f" --fit {effort}" if effort != usual else "")
+    fit = repeating_fit(effort, trainer)
+    repeat = f"--steps {pace}" + (f" --fit {fit}" if fit != usual else "")
     if clock:
         context.report(f"Took {pace.steps} steps ({pace.steps * size / feed.count:.3g} epochs); {repeat} repeats it.")
     return {

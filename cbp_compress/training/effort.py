@@ -1,0 +1,39 @@
+"""The fit's effort, layer by layer. Where the machine turns out slower than it was timed, the rest gets less."""
+
+from dataclasses import dataclass
+
+from cbp_compress.method.pace import Pace
+from cbp_compress.training.budget import FEWEST_FITTED, Costs, lower_effort
+from cbp_compress.training.clock import Clock
+
+_LATEST = 0.93  # the share of the time by which the fit should end
+_TRUST = 0.05  # the trial's timing counts as much as this share of the time
+
+
+@dataclass
+class Effort:
+    pace: Pace  # its changes are by the number of layers that were done
+    clock: Clock | None = None
+    costs: Costs | None = None
+    _last: tuple[int, float] | None = None  # layers and seconds, when it was last asked
+    _slowness: float = 1.0
+
+    def __call__(self, fitted: int) -> int:
+        if self.clock and self.costs:
+            self._keep_to(self.clock, self.costs, fitted)
+        return [self.pace.planned, *(effort for layer, effort in self.pace.changes if layer <= fitted)][-1]
+
+    def _keep_to(self, clock: Clock, costs: Costs, fitted: int) -> None:
+        effort, (before, then) = self.pace.steps, self._last or (fitted, clock.spent)
+        if self._last and fitted == before:
+            return
+        self._last = fitted, clock.spent
+        trust = _TRUST * clock.seconds
+        self._slowness = (trust * self._slowness + clock.spent - then) / (
+            trust + sum(costs.by_layer(effort)[before:fitted])
+        )
+        left = (_LATEST * clock.seconds - clock.spent) / self._slowness
+        while effort > FEWEST_FITTED and sum(costs.by_layer(effort)[fitted:]) > left:
+            effort = lower_effort(effort)
+        if effort < self.pace.steps:
+            self.pace = self.pace.changed(fitted, effort)

@@ -123,18 +123,13 @@ def _one_hot(path: Path, columns: dict[int, list[str]], numbers: list[int], aske
     return None
 
 
-def _label_column(
-    path: Path, names: dict[int, str], columns: dict[int, list[str]], has_header: bool, report: Report
-) -> int | None:
+def _label_column(named: list[int], columns: dict[int, list[str]]) -> int | None:
+    """The only column, or one of those that are named like labels if they all agree."""
     if len(columns) == 1:
         return next(iter(columns))
-    named = [c for c in columns if re.fullmatch(_LABEL, names[c], re.IGNORECASE)]
     # An index and a name for the same classes: the index says which output it is.
     if named and len(set(zip(*(columns[c] for c in named), strict=True))) == min(len(set(columns[c])) for c in named):
         return max(named, key=lambda c: all(re.fullmatch(_WHOLE, value) for value in columns[c]))
-    if not has_header:
-        report(f"{path} has no header: taking the classes from column {min(columns) + 1}. --label-column chooses.")
-        return min(columns)
     return None
 
 
@@ -185,12 +180,15 @@ def read_labels(table: Table, images: Images, column: str | None, report: Report
     if named and set(named) <= set(idle):  # no other column stands in for an empty label column
         return _listing(path, images, columns[named[0]], numbers)
     columns = {c: cells for c, cells in columns.items() if c not in idle} or columns
-    chosen = _label_column(path, names, columns, True, report)
+    chosen = _label_column([c for c in named if c in columns], columns)
     if chosen is None and (hot := _one_hot(path, columns, numbers, has_header)):
         report(f"{path} marks the classes in the columns {some((names[c] for c in hot), 8)}, taken in that order.")
         labels = np.array([[_HOT[value.lower()] for value in columns[c]] for c in hot]).argmax(0)
         return Listing(replace(images, labels=labels), tuple(names[c] for c in hot) if has_header else ())
-    if chosen is None and (chosen := _label_column(path, names, columns, has_header, report)) is None:
+    if chosen is None and not has_header:
+        chosen = min(columns)
+        report(f"{path} has no header: taking the classes from column {chosen + 1}. --label-column chooses.")
+    if chosen is None:
         raise InputError(
             f"It is not plain which column of {path} holds the classes: {some((names[c] for c in columns), 8)}. "
             "Choose one with --label-column."

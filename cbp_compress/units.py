@@ -41,7 +41,7 @@ def parse_fit(text: str) -> tuple[int, tuple[tuple[int, int], ...]]:
         raise ValueError(f"'{text}' is no number of inputs: give a whole number from 0")
     first, *rest = text.split(",")
     cuts = tuple((int(layer), int(count)) for layer, count in (cut.split(":") for cut in rest))
-    if not all(a < b and after < before for (a, before), (b, after) in pairwise([(-1, int(first)), *cuts])):
+    if not all(a < b and count <= int(first) for (a, _), (b, count) in pairwise([(-1, 0), *cuts])):
         raise ValueError(f"the cuts in '{text}' are out of order: copy them as a run printed them")
     return int(first), cuts
 

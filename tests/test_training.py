@@ -23,6 +23,7 @@ from cbp_compress.training.goal import Goal, distillation_loss
 from cbp_compress.training.hardware import Hardware
 from cbp_compress.training.objective import _RelativeError
 from cbp_compress.training.synthesis import Synthesis, _Moments, synthesise
+from cbp_compress.units import parse_fit
 
 CPU = Hardware(torch.device("cpu"))
 COSTS = Costs(1, 0.12, 1e-11, 3e-11, [(576 << n, 64 << n, 1, 3136 >> 2 * n) for n in range(4) for _ in range(4)])
@@ -76,19 +77,28 @@ def test_the_fit_takes_what_the_time_and_the_steps_allow():
     def effort(seconds, most_steps=10**6, synthesis=0):
         return affordable_effort(COSTS, SimpleNamespace(size=8), clock.Clock(seconds, most_steps), lambda _: synthesis)
 
-    assert 0.5 * 300 < COSTS.fit(effort(300)) < 0.75 * 300
+    assert 0.5 * 300 < COSTS.fit(effort(300)) < 0.9 * 300
     assert 0 == effort(5) < effort(300, synthesis=100) < effort(300)
     assert effort(600, 100) == 512
 
 
 @pytest.mark.parametrize(("at", "factor"), [(0, 1), (0, 2), (6, 3), (12, 2)])
 def test_the_fit_ends_in_time_when_the_load_changes(at, factor):
-    timer = SimpleNamespace(seconds=sum(COSTS.by_layer(4096)) / 0.75, spent=0)
+    timer = SimpleNamespace(seconds=sum(COSTS.by_layer(4096)) / 0.9, spent=0)
     effort = Effort(Pace(4096), timer, COSTS)
     for layer in range(len(COSTS.layers)):
         timer.spent += COSTS.by_layer(effort(layer))[layer] * (factor if layer >= at else 1)
     assert 0.6 < timer.spent / timer.seconds < 1.05
     assert bool(effort.pace.changes) == (factor > 1)
+
+
+def test_a_cut_is_taken_back_when_the_load_passes():
+    timer = SimpleNamespace(seconds=sum(COSTS.by_layer(4096)) / 0.7, spent=0)
+    effort = Effort(Pace(4096), timer, COSTS)
+    for layer in range(len(COSTS.layers)):
+        timer.spent += COSTS.by_layer(effort(layer))[layer] * (4 if layer < 3 else 1)
+    assert effort.pace.changes[0][1] < effort.pace.steps == 4096
+    assert Pace(*parse_fit(str(effort.pace))) == effort.pace
 
 
 def test_distillation_loss():

@@ -29,7 +29,7 @@ FEWEST_FITTED, MOST_FITTED = 32, 16384
 MOST_WEIGHED = 64  # items, or one batch if that is more
 _SEEN_PER_FITTED = 1.25
 _TRIAL_SHARE, _TRIAL_MOST = 0.01, 10.0
-_FIT_SHARE = 0.75  # of the time, with synthesis
+_FIT_SHARE = 0.9  # of the time, with synthesis: until the fit has its most, it gains more from a minute than training
 _FORWARD = 0.25  # of a step
 _WALK = 0.4  # of a step: the float and the quantized network's forward passes
 _GATHER = 500  # multiply-adds that take as long as to gather, centre and convert a value
@@ -155,4 +155,4 @@ def affordable_effort(costs: Costs, feed: Feed, clock: Clock, synthesis: Callabl
     effort = fit_effort(clock.most_steps * feed.size)
     while effort > FEWEST_FITTED and costs.fit(effort) + synthesis(effort) > _FIT_SHARE * left:
         effort = lower_effort(effort)
-    return effort if costs.fit(effort) + synthesis(effort) < 0.8 * left else 0
+    return effort if costs.fit(effort) + synthesis(effort) <= _FIT_SHARE * left else 0

@@ -7,6 +7,7 @@ from cbp_compress.training.budget import FEWEST_FITTED, Costs, lower_effort
 from cbp_compress.training.clock import Clock
 
 _LATEST = 0.93  # the share of the time by which the fit should end
+_TO_RISE = 0.85  # of what is left: a cut is taken back only with room to spare
 _TRUST = 0.05  # the trial's timing counts as much as this share of the time
 
 
@@ -33,7 +34,12 @@ class Effort:
             trust + sum(costs.by_layer(effort)[before:fitted])
         )
         left = (_LATEST * clock.seconds - clock.spent) / self._slowness
-        while effort > FEWEST_FITTED and sum(costs.by_layer(effort)[fitted:]) > left:
+
+        def fits(effort: int) -> bool:
+            return sum(costs.by_layer(effort)[fitted:]) <= left * (_TO_RISE if effort > self.pace.steps else 1)
+
+        effort = self.pace.planned
+        while effort > FEWEST_FITTED and not fits(effort):
             effort = lower_effort(effort)
-        if effort < self.pace.steps:
+        if effort != self.pace.steps:
             self.pace = self.pace.changed(fitted, effort)

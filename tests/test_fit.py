@@ -67,6 +67,18 @@ def test_the_solver_beats_plain_rounding(scheme):
     assert loss(torch.mul(*together) - w, G) < 0.8 * loss(q * alone - w, G)
 
 
+def test_nearly_dead_channels_cost_the_others_nothing():
+    torch.manual_seed(0)
+    w, x, G = torch.randn(1, 16, 64), torch.randn(1, 400, 64).cumsum(2), torch.eye(16)[None]
+    H, faint = x.mT @ x / 400 + torch.eye(64), torch.tensor([1e-3] * 4 + [1] * 12)[:, None]
+
+    def loss(w, G):
+        error = (torch.mul(*round_weights(w, Curvature(H), G, parse_scheme("binary"), 100)) - w)[:, 4:]
+        return float((error @ H * error).sum())
+
+    assert loss(w * faint, G * faint) < 1.15 * loss(w, G)
+
+
 def test_the_solver_keeps_dead_channels_dead():
     w, H = torch.randn(2, 3, 8) * torch.tensor([[0], [1e-12], [1]]), torch.eye(8).repeat(2, 1, 1)
     rounded = torch.mul(*round_weights(w, Curvature(H), None, parse_scheme("binary"), 25))

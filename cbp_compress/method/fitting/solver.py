@@ -24,6 +24,7 @@ FEWEST_STEPS = 25
 _PENALTIES = 0.1, 1.2  # at the first and last step, where the loss's mean curvature is 1
 _OVERSHOOT = 1.3
 _SCALES_MOVE = 0.2  # from this share of the steps on
+_FAINTEST = 0.03  # of the mean variance: a dead channel must not set the penalty for the others
 _FLATTEST = 1e-3  # of the mean curvature: below it lie the rounding errors of 16-bit products
 
 
@@ -35,9 +36,9 @@ def narrowed(x: Tensor) -> Tensor:
 class Curvature:
     """matrix = size diag(unit) V diag(values) Vᵀ diag(unit). The penalty measures each weight in its `unit`."""
 
-    def __init__(self, matrix: Tensor, power: float = 0.5) -> None:
+    def __init__(self, matrix: Tensor) -> None:
         self.matrix, self.diagonal = matrix, matrix.diagonal(0, 1, 2)[:, None]
-        self.unit = (self.diagonal / self.diagonal.mean(2, keepdim=True)).clamp_min(1e-12) ** power
+        self.unit = (self.diagonal / self.diagonal.mean(2, keepdim=True)).clamp_min(_FAINTEST).sqrt()
         matrix = matrix / self.unit / self.unit.mT
         self.size = matrix.diagonal(0, 1, 2).mean(1)[:, None, None]
         values, self.vectors = torch.linalg.eigh(matrix / self.size)
@@ -57,7 +58,7 @@ def round_weights(
     size = torch.where(first > 0, first, first.mean() + 1e-20)
     curvature, unit, U = H.values, H.unit, None
     if G is not None:
-        outputs = Curvature(G * (size / size.mean()) * (size / size.mean()).mT, 0.7)
+        outputs = Curvature(G * (size / size.mean()) * (size / size.mean()).mT)
         curvature, unit, U = curvature * outputs.values.mT, unit * outputs.unit.mT, narrowed(outputs.vectors)
     V, emphasis, growth = narrowed(H.vectors), H.unit.square(), (_PENALTIES[1] / _PENALTIES[0]) ** (1 / steps)
     w, a, multiplier = w / size, torch.ones_like(size), torch.zeros_like(w)

@@ -55,8 +55,7 @@ def test_rows_times_the_matrix_are_the_layer(layer, shape):
 def test_the_solver_beats_plain_rounding(scheme):
     torch.manual_seed(0)
     scheme, w, x = parse_scheme(scheme), torch.randn(1, 9, 150), torch.randn(1, 600, 150).cumsum(2)
-    H, scale = x.mT @ x / 600 + torch.eye(150), least_squares_scale(w[0], scheme)
-    G = torch.ones(1, 9, 9) + 0.1 * torch.eye(9)
+    H, G, scale = regression.covariance(x), regression.damped(torch.ones(9, 9)), least_squares_scale(w[0], scheme)
 
     def loss(error, G=None):
         return float(((error if G is None else G @ error) @ H * error).sum())
@@ -64,7 +63,7 @@ def test_the_solver_beats_plain_rounding(scheme):
     (q, alone), together = (round_weights(w, Curvature(H), each, scheme, 60) for each in (None, G))
     assert torch.equal(q, quantize(q, scheme))
     assert loss(q * alone - w) < loss(quantize(w / scale, scheme) * scale - w) / 4
-    assert loss(torch.mul(*together) - w, G) < 0.8 * loss(q * alone - w, G)
+    assert loss(torch.mul(*together) - w, G) < 0.7 * loss(q * alone - w, G)
 
 
 def test_nearly_dead_channels_cost_the_others_nothing():

@@ -100,6 +100,7 @@ def compare(name: str, threads: int, folder: Path, rounds: int) -> list[list[obj
     return [
         [name, threads, f"{plain:.1f}", f"{int8:.1f}", scheme, f"{ms[scheme, 'int8']:.1f}"]
         + [f"{a / ms[scheme, path]:.2f}×" for a, path in ((int8, "int8"), (plain, "AVX2"), (plain, "float32"))]
+        + [f"{min(turn['float'] for turn in turns) / min(turn[scheme, 'AVX2'] for turn in turns):.2f}×"]
         for scheme in SCHEMES
     ]
 
@@ -108,7 +109,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="for the models and the build, which are reused")
     parser.add_argument("archs", nargs="*", default=["resnet18", "resnet50", "mobilenet_v2"], help="or file.py:factory")
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=9)
     given = parser.parse_args()
     folder, names = given.folder.resolve(), [Path(arch).name.replace(":", "-") for arch in given.archs]
     logging.disable(logging.WARNING)
@@ -121,7 +122,7 @@ def main() -> None:
     if not given.rounds:
         return
     headers = ["network", "threads", "float, ms", "static int8, ms", "scheme", "ours, ms", "against int8"]
-    headers += ["AVX2 against float", "float activations against float"]
+    headers += ["AVX2 against float", "float activations against float", "AVX2 by the fastest turns"]
     print(table(headers, [row for name in names for n in (1, 2) for row in compare(name, n, folder, given.rounds)]))
     rows = []
     for name in names:

@@ -85,6 +85,11 @@ def test_integer_inputs_several_inputs_and_embeddings(tmp_path):
         Predictor(tmp_path / "m.onnx")(batches[0][0])
 
 
+def test_linear_blocks_are_refined_in_any_precision():
+    model, batches = mlp(), torch.randn(64, 8).split(8)
+    assert compress(model, batches, "binary", steps=1, fit=128).error < 1
+
+
 def test_a_timed_run_can_be_repeated():
     model, batches = mlp(), torch.randn(64, 8).split(8)
     timed = compress(model, batches, "binary", time=2)

@@ -134,8 +134,9 @@ def refine(
     steps, rng = step_count(effort, sum(layer.latent.numel() for layer in layers)), np.random.default_rng(0)
     if not steps:
         return False
-    block.try_crops()
-    sample = block.target(block.part(rng, 1)[0])
+    with autocast():  # the stored inputs may be in its precision
+        block.try_crops()
+        sample = block.target(block.part(rng, 1)[0])
     axis = 1 - sample.ndim if sample.ndim > 3 or block.crops else -1
     positions = sample.numel() // sample.shape[axis]
     steps = steps * 4 * POSITIONS // max(positions, 4 * POSITIONS)

@@ -24,26 +24,29 @@ def parse_bytes(text: str) -> int:
     return count
 
 
+def _count_and_changes(text: str) -> tuple[int, tuple[tuple[int, int], ...]]:
+    first, *rest = text.split(",")
+    return int(first), tuple((int(at), int(count)) for at, count in (change.split(":") for change in rest))
+
+
 def parse_steps(text: str) -> tuple[int, tuple[tuple[int, int], ...]]:
     """A count, and after it any changes that a time budget made: 640,200:580 aims at 580 from step 200 on."""
     if not re.fullmatch(r"0*[1-9]\d*(,\d+:\d+)*", text.strip()):
         raise ValueError(f"'{text}' is no number of steps: give a whole number from 1")
-    first, *rest = text.split(",")
-    changes = tuple((int(step), int(total)) for step, total in (change.split(":") for change in rest))
-    if not all(a < b < min(before, after) for (a, before), (b, after) in pairwise([(0, int(first)), *changes])):
+    first, changes = _count_and_changes(text)
+    if not all(a < b < min(before, after) for (a, before), (b, after) in pairwise([(0, first), *changes])):
         raise ValueError(f"the changes in '{text}' are out of order: copy them as a run printed them")
-    return int(first), changes
+    return first, changes
 
 
 def parse_fit(text: str) -> tuple[int, tuple[tuple[int, int], ...]]:
     """A count, and after it any cuts that a time budget made: 2048,31:1024 has 1024 after the first 31 layers."""
     if not re.fullmatch(r"\d+(,\d+:0*[1-9]\d*)*", text.strip()):
         raise ValueError(f"'{text}' is no number of inputs: give a whole number from 0")
-    first, *rest = text.split(",")
-    cuts = tuple((int(layer), int(count)) for layer, count in (cut.split(":") for cut in rest))
-    if not all(a < b and count <= int(first) for (a, _), (b, count) in pairwise([(-1, 0), *cuts])):
+    first, cuts = _count_and_changes(text)
+    if not all(a < b and count <= first for (a, _), (b, count) in pairwise([(-1, 0), *cuts])):
         raise ValueError(f"the cuts in '{text}' are out of order: copy them as a run printed them")
-    return int(first), cuts
+    return first, cuts
 
 
 def is_whole(value: object, least: int) -> bool:

@@ -23,6 +23,11 @@ class Pace:
     def changed(self, done: int, steps: int) -> "Pace":
         return Pace(self.planned, (*self.changes, (done, steps)))
 
+    @property
+    def argument(self) -> int | str:
+        """What repeats it: a plain number, unless it changed."""
+        return str(self) if self.changes else self.planned
+
     def __str__(self) -> str:
         """As --steps takes it."""
         return ",".join([str(self.planned), *(f"{step}:{total}" for step, total in self.changes)])

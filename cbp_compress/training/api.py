@@ -185,6 +185,5 @@ def compress(
             for each in feed.held_out()
         ]
     schemes = {layer_name(x.key): x.scheme.name if x.scheme else keep_as for x in trainer.cbp.plan}
-    pace = trainer.cbp.pace
-    repeat = {"steps": str(pace) if pace.changes else pace.steps, "fit": repeating_fit(effort, trainer)}
+    repeat = {"steps": trainer.cbp.pace.argument, "fit": repeating_fit(effort, trainer)}
     return Compressed(packed, original, sum(errors) / len(errors), len(to_bytes(packed)), schemes, repeat)

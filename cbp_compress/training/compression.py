@@ -163,5 +163,4 @@ def resumed_job(job: Job, model: nn.Module, saved: Mapping[str, Any]) -> Job:
 
 def repeating_fit(effort: int, trainer: Trainer) -> int | str:
     """As --fit takes it."""
-    cuts = trainer.notes.get("cuts")
-    return str(Pace(effort, cuts)) if cuts else effort
+    return Pace(effort, trainer.notes.get("cuts", ())).argument

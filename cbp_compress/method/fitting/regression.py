@@ -28,7 +28,7 @@ def slices_and_steps(depth: int, outputs: int, effort: int) -> tuple[int, int]:
 def row_count(depth: int, outputs: int, groups: int, effort: int = 0) -> int:
     each = 60 if groups > 1 and depth < 100 else min(30, max(10, effort // 64))
     wanted = each * depth if groups > 1 else max(each * depth, min(30000, 10**7 // depth))
-    return max(1, min(int(wanted), _MOST_VALUES // max(groups * depth, outputs)))
+    return max(1, min(wanted, _MOST_VALUES // max(groups * depth, outputs)))
 
 
 def batches_wanted(site: Site, walk: Walk, effort: int) -> int:
@@ -61,7 +61,7 @@ def damped(metric: Tensor) -> Tensor:
 def _solve(
     x: Tensor, y: Tensor, w: Tensor, scheme: Scheme | None, metric: Tensor | None, effort: int, autocast: Autocast
 ) -> tuple[Tensor, Tensor | None]:
-    """Changes w, the pretrained matrix. Returns its scales, and where each weight would best lie were it alone free."""
+    """Changes w, the pretrained matrix. Returns where each weight would best lie were it alone free, and the scales."""
     (slices, steps), latent, scale = slices_and_steps(w.shape[2], w.shape[1], effort), torch.empty_like(w), None
     G = None if metric is None or len(w) > 1 else damped(metric.to(w.device))
     lack = y - x @ w.mT.to(x.dtype)

@@ -206,6 +206,8 @@ class WideGraph(RandomGraph):
         channels = 4 * (self.pick(8, 10) if tiled else 8 * self.pick(2, 4) * (4 - kernel) - self.pick(0, 1))
         sides = (self.pick(24, 36), self.pick(22, 25)) if tiled else (self.pick(5, 12), self.pick(5, 9))
         outputs, pads = self.pick(32, 40) if tiled else self.pick(116, 128), [self.pick(0, 1) * (seed > 1)] * 4
+        if seed % 4 == 2:  # tables of five inputs pay from more outputs on, and take any number of channels
+            channels, outputs = channels + seed // 4, outputs + 130
         levels = NAMED[["ternary", "binary", "shift2", "even16"][seed // 2 % 4] if tiled else "binary"]
         codes = self.rng.integers(len(levels), size=(outputs, channels, kernel, kernel), dtype=np.uint8)
         weight = self.store(PackedTensor.from_codes(codes, levels, self.floats(outputs)))

@@ -71,7 +71,7 @@ def joined(outputs):
 def cases(tmp_path_factory):
     """Each file has ranges, so it runs in float and in 8 bits."""
     found, folder = [], tmp_path_factory.mktemp("cases")
-    for seed in range(120):
+    for seed in range(124):
         graph, path = RandomGraph(seed) if seed < 104 else WideGraph(seed - 104), folder / f"{seed}.cbp"
         inputs = graph.floats(2 if seed < 104 else 1, *graph.input_shape)
         save_cbp(calibrated(graph.model(), [[inputs]]), path)
@@ -155,7 +155,7 @@ def test_damaged_files_give_an_error_and_never_a_crash(build, cases, tmp_path, p
             done, _ = build(path_name, tmp_path / "m.cbp", inputs, "file" if number % 3 else "float32")
             assert (done.returncode, done.stderr[:9]) in ((0, ""), (2, "cbp-run: ")), done.stderr
             refused += done.returncode == 2
-    assert 150 < refused < 360
+    assert 150 < refused < 370
 
 
 def test_each_fault_is_named(build, tmp_path):

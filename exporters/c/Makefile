@@ -9,7 +9,7 @@ CFLAGS ?= -O3 -Wall -Wextra
 SOURCES = cbp.c memory.c $(wildcard reading/*.c planning/*.c kernels/*.c kernels/*/*.c)
 HEADERS = cbp.h internal.h $(wildcard planning/*.h kernels/*.h kernels/*/*.h)
 OBJECTS = $(SOURCES:.c=.o)
-BYTES = $(addprefix kernels/int8/,multiply depthwise signs winograd)
+BYTES = $(addprefix kernels/int8/,multiply depthwise permutes signs winograd)
 FLOATS = $(basename $(wildcard kernels/float/*.c))
 
 ifneq ($(origin ARCH),command line)

@@ -114,8 +114,12 @@ typedef struct {
     bool pads;         /* the input is copied, with its padding */
     size_t bytes, pitch, scratch;
     size_t unpacked_bytes, padded_bytes; /* the first two parts of the scratch */
+    int tables; /* permutes.c: of one pixel. There `quads` counts the lookups, and `bytes` is for one chunk. */
 } panels;
 
+/* See permutes.c. A word holds PERMUTE_FIELDS indices. */
+enum { PERMUTE_INPUTS = 5, PERMUTE_FIELDS = 3, PERMUTE_CHUNK = 24 };
+enum { PERMUTE_PANEL = 64, PERMUTE_TABLE = 64, PERMUTE_PIXELS = 7 };
 enum { SIGN_PANEL = 64, SIGN_RUN = 8, SIGN_CHUNK = 128, SIGN_TABLE = 32, SIGN_PIXELS = 2 }; /* see signs.c */
 enum { TILE = 4, TILE_POINTS = 36, SPARE_TILES = 3 };                                     /* see winograd.c */
 
@@ -192,7 +196,7 @@ typedef struct {
 typedef struct {
     int lanes, panel, centre; /* no lanes: only the reference runs here */
     job_kernel *multiply, *depthwise;
-    job_kernel *winograd, *signs; /* where the instruction set gains by them */
+    job_kernel *winograd, *signs, *permutes; /* where the instruction set gains by them */
 } byte_kernels;
 
 struct cbp_model {
@@ -204,6 +208,7 @@ struct cbp_model {
     void *allocations;
 
     bool int8, owns_file;
+    bool permutes; /* this CPU permutes words as fast as it multiplies bytes */
     const float_kernels *floats;
     const byte_kernels *bytes;
     step *steps;

@@ -12,8 +12,11 @@ extern const byte_kernels cbp_byte_kernels_dotprod;
 void cbp_choose_kernels(cbp_model *m, cbp_kernels most) {
     static const byte_kernels none = {0};
     m->bytes = &cbp_byte_kernels, m->floats = &cbp_float_kernels;
-#if defined(CBP_DISPATCH) && defined(__x86_64__)
+#if defined(__x86_64__) && defined(__GNUC__)
     __builtin_cpu_init();
+    m->permutes = __builtin_cpu_is("amd"); /* Intel's servers multiply twice as fast, and permute no faster */
+#endif
+#if defined(CBP_DISPATCH) && defined(__x86_64__)
     if (most != CBP_KERNELS_REFERENCE && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
         m->bytes = &cbp_byte_kernels_avx2, m->floats = &cbp_float_kernels_avx2;
     if (most == CBP_KERNELS_BEST && __builtin_cpu_supports("avx512vnni") && __builtin_cpu_supports("avx512bw") &&

@@ -15,6 +15,7 @@
 #define cbp_elements SUFFIXED(cbp_elements, CBP_VARIANT)
 #define cbp_float_kernels SUFFIXED(cbp_float_kernels, CBP_VARIANT)
 #define cbp_linear SUFFIXED(cbp_linear, CBP_VARIANT)
+#define cbp_permutes SUFFIXED(cbp_permutes, CBP_VARIANT)
 #define cbp_plan_channels SUFFIXED(cbp_plan_channels, CBP_VARIANT)
 #define cbp_plan_convolve SUFFIXED(cbp_plan_convolve, CBP_VARIANT)
 #define cbp_plan_linear SUFFIXED(cbp_plan_linear, CBP_VARIANT)
@@ -30,6 +31,6 @@ extern const float_kernels cbp_float_kernels;
 size_t cbp_plan_convolve(step *s, int threads);
 size_t cbp_plan_linear(step *s, int threads);
 size_t cbp_plan_channels(step *s, int threads);
-job_kernel cbp_convolve, cbp_linear, cbp_channels, cbp_elements, cbp_depthwise, cbp_signs, cbp_winograd;
+job_kernel cbp_convolve, cbp_linear, cbp_channels, cbp_elements, cbp_depthwise, cbp_permutes, cbp_signs, cbp_winograd;
 
 #endif

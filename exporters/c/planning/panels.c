@@ -1,44 +1,10 @@
 /* Chooses a layer's 8-bit vector kernel, divides it into jobs, and lays its weights out as that kernel reads them. */
 #include <string.h>
 
-#include "../internal.h"
+#include "bands.h"
 
-enum { BAND_PIXELS = 392, BAND_TILES = 49, FEWEST_TILES = 28 }; /* enough to pay for unpacking the weights */
-enum { BAND_BYTES = 24 << 10, TABLE_BYTES = 384 << 10 };        /* what a band may fill: of depthwise rows, of tables */
-
-static int span(const window *w, int columns) {
-    return (columns - 1) * w->stride[1] + (w->size[1] - 1) * w->dilation[1] + 1;
-}
-
-/* Bands of about `wanted` rows. Returns the most that one has. */
-static int divide_into_jobs(const cbp_model *m, step *s, int rows, int wanted, int panel_count) {
-    const int threads = m->threads, least = CEIL_DIV(rows, MAX(1, wanted));
-    s->parts = least < threads && panel_count >= threads ? threads : 1;
-    const int bands = MIN(rows, s->parts > 1 ? least : ROUND_UP(least, threads));
-    s->jobs = s->parts * bands;
-    return CEIL_DIV(rows, bands);
-}
-
-/* A run is a stretch of the input that one output reads in order: a row of the window, or one tap's channels.
- * Each is filled up to a multiple of `together` quads, and gets a place for each such group. */
-static void place_runs(cbp_model *m, step *s, const layer *y, int columns, int together) {
-    panels *p = &s->panels;
-    const window *w = &s->window;
-    const int per_run = CEIL_DIV(y->run, 4 * together), count = y->depth / y->run * per_run;
-    const int64_t pitch = (int64_t)(p->pads ? span(w, columns) : s->in->w) * s->in->c;
-    supported(m, pitch <= MAX_FLOATS && pitch * rows_under(w, s->out->h) <= 4 * (int64_t)MAX_FLOATS);
-    p->pitch = (size_t)pitch, p->quads = count * together;
-    p->places = cbp_allocate(m, count, sizeof *p->places);
-    for (int i = 0; i < count; i++) {
-        const int tap = i / per_run * y->run / y->channels;
-        p->places[i] = (int32_t)(tap / w->size[1] * w->dilation[0] * pitch +
-                                 (int64_t)(tap % w->size[1]) * w->dilation[1] * s->in->c + i % per_run * 4 * together);
-    }
-}
-
-static size_t padded_bytes(const step *s, int rows) {
-    return s->panels.pads ? ROUND_UP(s->panels.pitch * rows_under(&s->window, rows) + 64, 64) : 0;
-}
+enum { BAND_TILES = 49, FEWEST_TILES = 28 }; /* enough to pay for unpacking the weights */
+enum { BAND_BYTES = 24 << 10 };              /* of depthwise rows */
 
 /* Winograd's sums are exact within these bounds, and its transforms are paid for within these sizes. */
 static bool suits_winograd(const cbp_model *m, const step *s, const layer *y) {
@@ -95,44 +61,6 @@ static void store_in_panel(const cbp_model *m, const step *s, const layer *y, in
             }
 }
 
-/* By a count of vector operations for each output pixel, in which a quad of 16 outputs' byte products costs 17. */
-static bool suits_signs(const cbp_model *m, const step *s, const layer *y) {
-    if (!m->bytes->signs || y->level_count != 2 || y->levels[0] != -1 || y->levels[1] != 1) return false;
-    const double quads = (double)(y->depth / y->run) * ROUND_UP(CEIL_DIV(y->run, 4), SIGN_RUN);
-    const double pixels = (double)s->out->h * s->out->w;
-    const double tables = (double)s->in->h * s->in->w * y->channels / 4 / pixels;
-    const double cost = ROUND_UP(s->out->c, SIGN_PANEL) / 16 * (quads * (9 + 12 / pixels) + 40) + 48 * tables;
-    return s->groups == 1 && y->channels % 4 == 0 && quads <= UINT16_MAX / 31 && pixels >= 4 &&
-           (int64_t)y->channels * span(&s->window, s->out->w) * rows_under(&s->window, 1) <= 1 << 20 &&
-           cost < 0.85 * ROUND_UP(s->out->c, m->bytes->panel) / 16 * (y->depth / 4) * 17;
-}
-
-static void plan_signs(cbp_model *m, step *s, const layer *y) {
-    panels *p = &s->panels;
-    const window *w = &s->window;
-    place_runs(m, s, y, s->out->w, SIGN_RUN);
-    const int count = CEIL_DIV(s->out->c, SIGN_PANEL);
-    p->bytes = (size_t)p->quads / 2 * SIGN_PANEL, p->unpacked_bytes = 2 * SIGN_CHUNK * SIGN_PANEL;
-    p->data = cbp_allocate(m, count, p->bytes);
-    const size_t line = p->pitch / 4 * SIGN_TABLE;
-    const int fitting = ((int)(TABLE_BYTES / line) - rows_under(w, 1)) / w->stride[0] + 1;
-    const int rows = divide_into_jobs(m, s, s->out->h, MIN(fitting, CEIL_DIV(BAND_PIXELS / 2, s->out->w)), count);
-    const size_t pixels = (size_t)rows * s->out->w + SIGN_PIXELS, under = (size_t)rows_under(w, rows);
-    p->padded_bytes = padded_bytes(s, rows);
-    p->scratch = p->unpacked_bytes + p->padded_bytes + pixels * 4 * SIGN_PANEL + under * line + SIGN_RUN * SIGN_TABLE +
-                 (pixels + under * (p->pitch / y->channels)) * sizeof(int32_t);
-    s->run = m->bytes->signs;
-}
-
-/* Two quads share a byte. The outputs lie in the order that signs.c's unpacking of its sums undoes. */
-static void store_signs(const cbp_model *m, const step *s, const layer *y, int output) {
-    (void)m;
-    const int place = output % SIGN_PANEL / 8 * 8 + output % 4 * 2 + output / 4 % 2;
-    uint8_t *to = s->panels.data + output / SIGN_PANEL * s->panels.bytes + place;
-    for (int first = 0; first < y->depth; first += y->run, to += ROUND_UP(y->run, 4 * SIGN_RUN) / 8 * SIGN_PANEL)
-        for (int k = 0; k < y->run; k++) to[k / 8 * SIGN_PANEL] |= (uint8_t)(y->codes[first + k] << k % 8);
-}
-
 /* Four taps of a row share a quad, unless they lie apart. Depthwise weights are few, and take a byte each. */
 static void plan_depthwise(cbp_model *m, step *s, layer *y) {
     panels *p = &s->panels;
@@ -167,6 +95,9 @@ row_store *cbp_plan_panels(cbp_model *m, step *s, layer *y) {
     if (s->groups > 1 && y->channels == 1 && s->out->c == s->groups) return plan_depthwise(m, s, y), store_depthwise;
     y->run = s->groups == 1 && w->dilation[1] == 1 ? w->size[1] * y->channels : y->channels;
     s->panels.pads = w->before[0] || w->before[1] || w->after[0] || w->after[1];
-    if (suits_signs(m, s, y)) return plan_signs(m, s, y), store_signs;
+#ifdef __x86_64__
+    row_store *store = cbp_plan_lookups(m, s, y);
+    if (store) return store;
+#endif
     return plan_products(m, s, y), store_in_panel;
 }

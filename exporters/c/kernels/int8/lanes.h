@@ -31,6 +31,8 @@ typedef uint16_t unsigned_halves __attribute__((vector_size(4 * QUADS)));
 
 INLINE lanes all(int32_t x) { return x - (lanes){0}; }
 
+INLINE lanes all_bytes(int32_t x) { return all((int32_t)((uint32_t)x * 0x01010101u)); }
+
 INLINE lanes load(const void *from) {
     lanes x;
     memcpy(&x, from, sizeof x);
@@ -54,7 +56,7 @@ INLINE lanes odd_weights(lanes w) { return (lanes)((halves)w >> 8); }
 
 /* dot adds the products of four input bytes and four weights to each lane. Where CENTRE is 128, it takes the inputs
  * less that, and planning makes up for it. add_halves does the same for pairs of halves, and wraps around.
- * widen and narrow go between QUADS bytes and lanes. */
+ * widen and narrow go between QUADS bytes and lanes. narrow_two also clamps, between two vectors of bytes. */
 #if QUADS == 16
 #include <immintrin.h>
 enum { PIXELS = 7, VECTORS = 2, CENTRE = 0 };
@@ -71,6 +73,12 @@ INLINE lanes least(lanes a, lanes b) { return (lanes)_mm512_min_epi32((__m512i)a
 INLINE lanes most(lanes a, lanes b) { return (lanes)_mm512_max_epi32((__m512i)a, (__m512i)b); }
 INLINE lanes widen(const uint8_t *from) { return (lanes)_mm512_cvtepu8_epi32(_mm_loadu_si128((const void *)from)); }
 INLINE void narrow(uint8_t *to, lanes x) { _mm_storeu_si128((void *)to, _mm512_cvtepi32_epi8((__m512i)x)); }
+INLINE void narrow_two(uint8_t *to, lanes a, lanes b, lanes low, lanes high) {
+    const __m512i words = _mm512_packs_epi32((__m512i)a, (__m512i)b), order = (__m512i)(lanes){0, 4, 8, 12, 1, 5, 9, 13};
+    __m256i x = _mm512_castsi512_si256(_mm512_permutexvar_epi32(order, _mm512_packus_epi16(words, words)));
+    x = _mm256_max_epu8(x, _mm512_castsi512_si256((__m512i)low));
+    _mm256_storeu_si256((void *)to, _mm256_min_epu8(x, _mm512_castsi512_si256((__m512i)high)));
+}
 INLINE lanes look_up(const int8_t *table, lanes codes) {
     return (lanes)_mm512_shuffle_epi8(_mm512_broadcast_i32x4(_mm_loadu_si128((const void *)table)), (__m512i)codes);
 }
@@ -90,6 +98,12 @@ INLINE lanes widen(const uint8_t *from) { return (lanes)_mm256_cvtepu8_epi32(_mm
 INLINE void narrow(uint8_t *to, lanes x) {
     const __m128i words = _mm_packs_epi32(_mm256_castsi256_si128((__m256i)x), _mm256_extracti128_si256((__m256i)x, 1));
     _mm_storel_epi64((void *)to, _mm_packus_epi16(words, words));
+}
+INLINE void narrow_two(uint8_t *to, lanes a, lanes b, lanes low, lanes high) {
+    const __m256i words = _mm256_packs_epi32((__m256i)a, (__m256i)b);
+    __m128i x = _mm_packus_epi16(_mm256_castsi256_si128(words), _mm256_extracti128_si256(words, 1));
+    x = _mm_max_epu8(_mm_shuffle_epi32(x, 0xD8), _mm256_castsi256_si128((__m256i)low));
+    _mm_storeu_si128((void *)to, _mm_min_epu8(x, _mm256_castsi256_si128((__m256i)high)));
 }
 INLINE lanes look_up(const int8_t *table, lanes codes) {
     return (lanes)_mm256_shuffle_epi8(_mm256_broadcastsi128_si256(_mm_loadu_si128((const void *)table)),
@@ -139,52 +153,6 @@ INLINE lanes dot(lanes sum, lanes x, lanes w) {
     return sum + dot_halves(even_inputs(x), even_weights(w)) + dot_halves(odd_inputs(x), odd_weights(w));
 }
 #endif
-
-/* cbp_finish for QUADS channels. */
-typedef struct {
-    lanes offset, limit, multiplier, bias, other_multiplier, low, high;
-    const uint8_t *other;
-    uint8_t *out;
-    int shift, count, wide;
-} finisher;
-
-INLINE finisher finisher_for(const cbp_op *op, int channel, int count) {
-    return (finisher){load(op->offset + channel), load(op->limit + channel), load(op->multiplier + channel),
-                      load(op->bias + channel), all(op->other_multiplier), all(op->low), all(op->high),
-                      op->other_multiplier ? op->other.data + channel : NULL,
-                      op->out.data + (size_t)channel * (op->wide ? 4 : 1), op->shift, MIN(count, QUADS), op->wide};
-}
-
-/* Lanes beyond `count` may be another channel's or pixel's, and are neither read nor written. */
-static __attribute__((noinline, unused)) void finish_some(const finisher *f, size_t at, const lanes *scaled) {
-    for (int i = 0; i < f->count; i++) {
-        const int32_t y = (*scaled)[i] + (f->other ? f->other[at + i] * f->other_multiplier[0] : 0);
-        if (f->wide) ((int32_t *)(void *)f->out)[at + i] = y;
-        else f->out[at + i] = (uint8_t)cbp_clamp(y >> CBP_FRACTION, f->low[0], f->high[0]);
-    }
-}
-
-/* `sum` has the offset in it already. */
-INLINE void finish(const finisher *f, size_t at, lanes sum) {
-    lanes y = most(least(sum >> f->shift, f->limit), -f->limit) * f->multiplier + f->bias;
-    if (f->count == QUADS && !f->wide) {
-        if (f->other) y += widen(f->other + at) * f->other_multiplier;
-        narrow(f->out + at, least(most(y >> CBP_FRACTION, f->low), f->high));
-        return;
-    }
-#if QUADS == 16
-    if (!f->wide) {
-        const __mmask16 mask = (__mmask16)((1 << f->count) - 1);
-        if (f->other) y += (lanes)_mm512_cvtepu8_epi32(_mm_maskz_loadu_epi8(mask, f->other + at)) * f->other_multiplier;
-        _mm_mask_storeu_epi8(f->out + at, mask,
-                             _mm512_cvtepi32_epi8((__m512i)least(most(y >> CBP_FRACTION, f->low), f->high)));
-        return;
-    }
-#endif
-    const finisher copy = *f; /* so that the caller's can stay in registers */
-    const lanes scaled = y;
-    finish_some(&copy, at, &scaled);
-}
 
 #endif
 #endif

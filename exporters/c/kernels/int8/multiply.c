@@ -90,9 +90,9 @@ INLINE void multiply_band(const int count, const step *s, band b, const lanes *w
         }
         if (SMALL(&s->panels)) add_small_products(count, &s->panels, x, w, sums);
         else add_products(count, &s->panels, x, w, sums);
-        UNROLL for (int v = 0; v < VECTORS; v++)
+        UNROLL for (int v = 0; v < VECTORS; v += 2)
             UNROLL for (int i = 0; i < count; i++)
-                if (f[v].count > 0 && pixel + i < b.end) finish(&f[v], (pixel + i) * channels, sums[i][v]);
+                if (pixel + i < b.end) finish_two(f + v, (pixel + i) * channels, sums[i] + v);
     }
 }
 
@@ -123,6 +123,8 @@ const byte_kernels cbp_byte_kernels = {
 #endif
 #if QUADS == 8
     .signs = cbp_signs,
+#elif QUADS == 16
+    .permutes = cbp_permutes,
 #endif
 };
 #else

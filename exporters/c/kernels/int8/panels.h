@@ -2,7 +2,7 @@
 #ifndef CBP_PANELS_H
 #define CBP_PANELS_H
 
-#include "lanes.h"
+#include "finish.h"
 
 #if QUADS
 enum { PANEL = QUADS * VECTORS };

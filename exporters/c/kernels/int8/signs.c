@@ -5,7 +5,7 @@
  * up in 16 bits, which planning allows for up to 65535 / 31 quads. The result is 2 * that - the sum of all inputs. */
 #include "panels.h"
 
-#if QUADS == 8 /* VNNI's byte products are as fast */
+#if QUADS == 8
 /* A vector holds the low digits of 16 outputs, and then their high digits. */
 enum { WIDTH = SIGN_PANEL / 16, GROUP = SIGN_PIXELS };
 typedef uint8_t bytes __attribute__((vector_size(4 * QUADS), may_alias));
@@ -91,17 +91,16 @@ static __attribute__((noinline)) void add_chunk(const step *s, const __m256i *co
 static void finish_panel(const cbp_op *op, int channel, size_t first, int pixels, const totals *sums,
                          const int32_t *inputs) {
     for (int v = 0; v < WIDTH && channel < op->out.c; v++, channel += 16) {
-        const finisher f = finisher_for(op, channel, op->out.c - channel);
-        const finisher g = finisher_for(op, channel + QUADS, op->out.c - channel - QUADS);
+        const finisher f[2] = {finisher_for(op, channel, op->out.c - channel),
+                               finisher_for(op, channel + QUADS, op->out.c - channel - QUADS)};
         for (int i = 0; i < pixels; i++) {
             const __m256i odd = (__m256i)sums[i].odd[v], even = (__m256i)(sums[i].both[v] - (sums[i].odd[v] << 8));
             const __m256i low = _mm256_permute2x128_si256(even, odd, 0x20);
             const __m256i high = _mm256_permute2x128_si256(even, odd, 0x31);
             const lanes worth = all(64 << 16 | 2), rest = all(inputs[i]);
-            const size_t at = (first + i) * op->out.c;
-            finish(&f, at, dot_halves((lanes)_mm256_unpacklo_epi16(low, high), worth) + rest + f.offset);
-            if (g.count > 0)
-                finish(&g, at, dot_halves((lanes)_mm256_unpackhi_epi16(low, high), worth) + rest + g.offset);
+            const lanes two[2] = {dot_halves((lanes)_mm256_unpacklo_epi16(low, high), worth) + rest + f[0].offset,
+                                  dot_halves((lanes)_mm256_unpackhi_epi16(low, high), worth) + rest + f[1].offset};
+            finish_two(f, (first + i) * op->out.c, two);
         }
     }
 }

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ import click
 
 from cbp_compress.cli.run.settings import FORMATS
 from cbp_compress.errors import InputError
+from cbp_compress.method.pace import Pace
 from cbp_compress.method.recipes import RECIPES
 from cbp_compress.method.schemes import NAMED, STORAGES, parse_scheme
 from cbp_compress.units import parse_bytes, parse_duration, parse_fit, parse_steps
@@ -30,14 +32,8 @@ def _numbers(text: str) -> tuple[float, ...]:
     return tuple(map(_number, text.replace(",", " ").split()))
 
 
-def _steps(text: str) -> int | str:
-    count, changes = parse_steps(text)
-    return text.strip() if changes else count
-
-
-def _fit(text: str) -> int | str:
-    count, cuts = parse_fit(text)
-    return text.strip() if cuts else count
+def _paced(parse: Callable[[str], tuple[int, tuple[tuple[int, int], ...]]]) -> Callable[[str], int | str]:
+    return lambda text: Pace(*parse(text)).argument
 
 
 def _size(text: str) -> int | tuple[int, int]:
@@ -107,8 +103,8 @@ _ALL = [
     ),
     _option("--recipe", click.Choice(RECIPES), None, "fast by default."),
     _option("--epochs", _positive, "N", "Train for this many passes over the data."),
-    _option("--steps", _steps, "N", "Train for this many batches."),
-    _option("--fit", _fit, "N", "Images for the fit before training, or 0. By default, by the budget."),
+    _option("--steps", _paced(parse_steps), "N", "Train for this many batches."),
+    _option("--fit", _paced(parse_fit), "N", "Images for the fit before training, or 0. By default, by the budget."),
     _option("--time", parse_duration, "30m", "Train for this long. By default 10 epochs or 30m, whichever is less."),
     _option("--batch-size", click.IntRange(min=2), "N", "Over all ranks."),
     _option("--lr", _positive, "RATE", "The learning rate of the constrained weights."),

@@ -1,6 +1,7 @@
 """A run survives being stopped, killed, starved of disk, and shared."""
 
 import errno
+import itertools
 import json
 import os
 import shutil
@@ -8,6 +9,7 @@ import signal
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -15,7 +17,8 @@ from helpers import SAMPLES, TINY, command
 
 from cbp_compress.cli.run import synthetic
 from cbp_compress.cli.run.folder import locked
-from cbp_compress.training import trainer
+from cbp_compress.method.fitting import refine
+from cbp_compress.training import synthesis, trainer
 from cbp_compress.training.budget import Costs
 from cbp_compress.training.clock import Clock
 
@@ -86,7 +89,13 @@ def test_a_nan_loss(cli, words, finished, monkeypatch):
     assert_resumes(cli, words, finished, 5)
 
 
-def test_synthesis_resumes_to_the_same_images(cli, tiny, monkeypatch):
+@pytest.fixture
+def quick_images(monkeypatch):
+    monkeypatch.setattr(synthesis, "_ITERATIONS", 2)
+    monkeypatch.setattr(refine, "_MOST_STEPS", 0)
+
+
+def test_synthesis_resumes_to_the_same_images(cli, tiny, quick_images, monkeypatch):
     synthesise = synthetic.synthesise
 
     def stopped_in_the_second_batch(*given):
@@ -102,6 +111,21 @@ def test_synthesis_resumes_to_the_same_images(cli, tiny, monkeypatch):
         assert "saved at 64 of 128 images" in cli("train", "halves", code=130).err
     cli("train", "halves")
     assert Path("whole/synthetic.npz").read_bytes() == Path("halves/synthetic.npz").read_bytes()
+
+
+def test_slow_synthesis_makes_fewer_images_and_can_be_repeated(cli, tiny, quick_images, monkeypatch):
+    minutes = itertools.count(0, 60)
+    with monkeypatch.context() as patch:
+        patch.setattr(synthetic, "time", SimpleNamespace(monotonic=lambda: next(minutes)))
+        patch.setattr(Clock, "steps_left", lambda *_: 2)
+        cli("load", *tiny, "--time", "100s", "--fit", 1024, "--out", "timed")
+        assert "so the fit gets 512 images" in cli("train", "timed").err
+    repeat = json.loads(Path("timed/run.json").read_text())["stages"]["train"]["repeat"]
+    assert repeat == "--steps 2 --fit 512"
+    cli("load", *tiny, *repeat.split(), "--out", "again")
+    cli("train", "again")
+    first, again = (torch.load(Path(name, "training.pt"))["cbp"]["model"] for name in ("timed", "again"))
+    torch.testing.assert_close(first, again, rtol=0, atol=0)
 
 
 def test_deleting_the_training_state_loses_no_export(cli, words, finished):

@@ -1,6 +1,7 @@
 """From a float model and its inputs to a trained one: choose the widths, fit, and train within the budget."""
 
 import copy
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -54,6 +55,7 @@ class Compression:
     report: Report = silent
     cuts: tuple[tuple[int, int], ...] = ()  # from this layer on, the fit has that effort
     costs: Costs | None = None
+    synthesis_seconds: float = math.inf
 
     def plan(self, feed: Feed, synthesis: Callable[[int], float] = lambda effort: 0.0) -> int:
         """Settles the effort. `synthesis` gives its work for an effort, counted in items of a step."""
@@ -66,6 +68,11 @@ class Compression:
             effort = fit_effort(self.job.pace.planned * feed.size)
         if self.job.recipe.is_paper or self.effort is None:
             self.effort = 0 if self.job.recipe.is_paper else self.hardware.gather(effort)[0]
+        if self.clock and self.costs and self.effort and not self.cuts:
+            work = synthesis(self.effort) * self.costs.step / feed.size
+            self.synthesis_seconds = (
+                (self.clock.seconds - self.clock.spent) * work / (work + self.costs.fit(self.effort))
+            )
         return self.effort
 
     def _probe(self, inputs: Inputs, generator: torch.Generator) -> Tensor:

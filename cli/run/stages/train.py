@@ -174,14 +174,18 @@ def perform(context: Context) -> Record:
     if not resuming:
         compression.plan(feed, lambda effort: 0 if settings.data else Synthesis.for_effort(effort, view).work)
     effort = compression.effort or 0
+    planned = {"effort": effort, "batch_size": size, "augmentations": kinds}
     if is_leader() and not resuming:
-        write_json(plan_path, {"effort": effort, "batch_size": size, "augmentations": kinds})
+        write_json(plan_path, planned)
     synthesis = None if settings.data or resuming else Synthesis.for_effort(effort, view)
     _announce(context, compression, feed, synthesis)
 
     with _stop_requests() as stop:
         if synthesis:
-            make_images(context, model, synthesis, stop)
+            compression.effort = effort = make_images(context, model, effort, compression.synthesis_seconds, stop)
+            if is_leader() and effort != planned["effort"]:
+                context.report(f"Synthesis is slower than it was timed, so the fit gets {effort} images.")
+                write_json(plan_path, planned | {"effort": effort})
         if not settings.data:
             feed = ImageFeed(_batches(context, context.splits.train, job.recipe, size)[0], hardware)
         trainer = compression.trainer(feed, state_path, stop)

@@ -40,12 +40,12 @@ def parse_steps(text: str) -> tuple[int, tuple[tuple[int, int], ...]]:
 
 
 def parse_fit(text: str) -> tuple[int, tuple[tuple[int, int], ...]]:
-    """A count, and after it any cuts that a time budget made: 2048,31:1024 has 1024 after the first 31 layers."""
+    """A count, and after it any changes that a time budget made: 2048,31:1024 has 1024 after the first 31 layers."""
     if not re.fullmatch(r"\d+(,\d+:0*[1-9]\d*)*", text.strip()):
         raise ValueError(f"'{text}' is no number of inputs: give a whole number from 0")
     first, cuts = _count_and_changes(text)
-    if not all(a < b and count <= first for (a, _), (b, count) in pairwise([(-1, 0), *cuts])):
-        raise ValueError(f"the cuts in '{text}' are out of order: copy them as a run printed them")
+    if not all(a < b for (a, _), (b, _) in pairwise([(-1, 0), *cuts])):
+        raise ValueError(f"the changes in '{text}' are out of order: copy them as a run printed them")
     return first, cuts
 
 

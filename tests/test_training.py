@@ -1,4 +1,5 @@
 import copy
+from itertools import islice
 from types import SimpleNamespace
 
 import numpy as np
@@ -66,7 +67,7 @@ def test_written_out_gradients_are_autograds():
 def test_the_fit_gets_every_image_once_before_any_is_augmented():
     pixels = np.random.default_rng(0).integers(256, size=(32, 72, 72, 3), dtype=np.uint8)
     feed = ImageFeed(Batches(ArrayImages(pixels, None), Preprocessing(72, 72), 8, workers=0), CPU)
-    seen = torch.cat([x for (x,) in (*feed.calibration(16), *feed.beyond(16, 48))])
+    seen = torch.cat([x for (x,) in (*feed.calibration(16), *islice(feed.beyond(16), 4))])
     plain = CPU.inputs(pixels, feed.batches.preprocessing)
     assert len(seen) == 48
     assert (seen[:, None] == plain).flatten(2).all(2)[:32].sum(0).tolist() == [1] * 32
@@ -98,6 +99,16 @@ def test_a_cut_is_taken_back_when_the_load_passes():
     for layer in range(len(COSTS.layers)):
         timer.spent += COSTS.by_layer(effort(layer))[layer] * (4 if layer < 3 else 1)
     assert effort.pace.changes[0][1] < effort.pace.steps == 4096
+    assert Pace(*parse_fit(str(effort.pace))) == effort.pace
+
+
+@pytest.mark.parametrize(("most", "last"), [(0, 1024), (2048, 2048)])
+def test_the_fit_takes_more_on_a_machine_that_was_timed_too_slow(most, last):
+    timer = SimpleNamespace(seconds=sum(COSTS.by_layer(1024)) / 0.9, spent=0)
+    effort = Effort(Pace(1024), timer, COSTS, most)
+    for layer in range(len(COSTS.layers)):
+        timer.spent += COSTS.by_layer(effort(layer))[layer] / 3
+    assert (effort.pace.steps, timer.spent < timer.seconds) == (last, True)
     assert Pace(*parse_fit(str(effort.pace))) == effort.pace
 
 

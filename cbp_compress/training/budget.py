@@ -3,7 +3,7 @@
 import copy
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from statistics import fmean
@@ -70,12 +70,14 @@ class Costs:
     def _solving(self, depth: int, outputs: int, steps: int, slices: int = 1) -> float:
         return steps * (2 * outputs * depth * (depth / slices + outputs) * self.multiply_add + slices * _SOLVER_STEP)
 
-    def by_layer(self, effort: int) -> list[float]:
-        """Roughly: what the fit does take comes off the steps."""
+    def by_layer(self, effort: int, past: Sequence[int] = ()) -> list[float]:
+        """Roughly: what the fit does take comes off the steps. `past` has the efforts of the layers that are done."""
+        efforts = [*past, *[effort] * (len(self.layers) + 1)]
         # A layer's share of a pass goes by its outputs, and by its products where they are many.
         passes = [outputs * positions * (200 + depth) for depth, outputs, _, positions in self.layers]
-        seconds, items, each = [], float(first_items(effort)), _WALK * self.item / max(1, sum(passes))
+        seconds, items, each = [], float(first_items(efforts[0])), _WALK * self.item / max(1, sum(passes))
         for number, (depth, outputs, groups, positions) in enumerate(self.layers):
+            effort, items = efforts[number], min(items, efforts[number])
             rows = min(effort * positions, row_count(depth, outputs, groups, effort))
             joining = max(0, min(effort, 2 * rows / positions) - items)
             items += joining

@@ -56,6 +56,7 @@ class Compression:
     cuts: tuple[tuple[int, int], ...] = ()  # from this layer on, the fit has that effort
     costs: Costs | None = None
     synthesis_seconds: float = math.inf
+    most_effort: int = 0  # should the machine turn out faster than it was timed
 
     def plan(self, feed: Feed, synthesis: Callable[[int], float] = lambda effort: 0.0) -> int:
         """Settles the effort. `synthesis` gives its work for an effort, counted in items of a step."""
@@ -64,6 +65,7 @@ class Compression:
             teacher = copy.deepcopy(self.model).eval().requires_grad_(False)
             self.costs = costs = measure_costs(teacher, feed, self.job, self.hardware, self.clock.seconds)
             effort = affordable_effort(costs, feed, self.clock, lambda n: synthesis(n) * costs.step / feed.size)
+            self.most_effort = fit_effort(self.clock.most_steps * feed.size) if self.effort is None else 0
         else:
             effort = fit_effort(self.job.pace.planned * feed.size)
         if self.job.recipe.is_paper or self.effort is None:
@@ -97,11 +99,9 @@ class Compression:
             return {"choice": choice}, None
         plan, autocast = with_widths(job.plan, choice.get("widths", {})), self.hardware.autocast
         rebased = rebase(self.model, trace, plan, few, self._probe, effort, autocast, report)
-        paced = Effort(Pace(effort, self.cuts), None if self.cuts else self.clock, self.costs)
+        paced = Effort(Pace(effort, self.cuts), None if self.cuts else self.clock, self.costs, self.most_effort)
         how = for_blocks(job.recipe), paced, job.kept_in_int8, autocast
-        starts = fit(
-            self.model, trace, plan, batches, feed.beyond(first_items(effort), effort), few, self._probe, *how, report
-        )
+        starts = fit(self.model, trace, plan, batches, feed.beyond(first_items(effort)), few, self._probe, *how, report)
         return {"choice": choice, "rebased": rebased, "cuts": paced.pace.changes}, starts
 
     def _start(self, feed: Feed, teacher: nn.Module | None, stop: Callable[[], bool]) -> Trainer:

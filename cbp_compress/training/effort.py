@@ -1,4 +1,4 @@
-"""The fit's effort, layer by layer. Where the machine turns out slower than it was timed, the rest gets less."""
+"""The fit's effort, layer by layer. It follows the machine where that is slower or faster than it was timed."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,7 @@ from cbp_compress.training.budget import FEWEST_FITTED, Costs, lower_effort
 from cbp_compress.training.clock import Clock
 
 _LATEST = 0.93  # the share of the time by which the fit should end
-_TO_RISE = 0.85  # of what is left: a cut is taken back only with room to spare
+_TO_RISE = 0.85  # of what is left: it rises only with room to spare
 _TRUST = 0.05  # the trial's timing counts as much as this share of the time
 
 
@@ -16,12 +16,16 @@ class Effort:
     pace: Pace  # its changes are by the number of layers that were done
     clock: Clock | None = None
     costs: Costs | None = None
+    most: int = 0  # that it may rise to, if that is above the plan
     _last: tuple[int, float] | None = None  # layers and seconds, when it was last asked
     _slowness: float = 1.0
 
     def __call__(self, fitted: int) -> int:
         if self.clock and self.costs:
             self._keep_to(self.clock, self.costs, fitted)
+        return self._at(fitted)
+
+    def _at(self, fitted: int) -> int:
         return [self.pace.planned, *(effort for layer, effort in self.pace.changes if layer <= fitted)][-1]
 
     def _keep_to(self, clock: Clock, costs: Costs, fitted: int) -> None:
@@ -29,16 +33,16 @@ class Effort:
         if self._last and fitted == before:
             return
         self._last = fitted, clock.spent
-        trust = _TRUST * clock.seconds
+        trust, past = _TRUST * clock.seconds, [self._at(layer) for layer in range(fitted)]
         self._slowness = (trust * self._slowness + clock.spent - then) / (
-            trust + sum(costs.by_layer(effort)[before:fitted])
+            trust + sum(costs.by_layer(effort, past)[before:fitted])
         )
         left = (_LATEST * clock.seconds - clock.spent) / self._slowness
 
         def fits(effort: int) -> bool:
-            return sum(costs.by_layer(effort)[fitted:]) <= left * (_TO_RISE if effort > self.pace.steps else 1)
+            return sum(costs.by_layer(effort, past)[fitted:]) <= left * (_TO_RISE if effort > self.pace.steps else 1)
 
-        effort = self.pace.planned
+        effort = max(self.pace.planned, self.most)
         while effort > FEWEST_FITTED and not fits(effort):
             effort = lower_effort(effort)
         if effort != self.pace.steps:

@@ -41,8 +41,8 @@ class Feed(Protocol):
     def calibration(self, count: int) -> list[Inputs]:
         """Batches of about so many different items in all. Fewer, if no more can be made."""
 
-    def beyond(self, first: int, count: int) -> Iterator[Inputs]:
-        """Batches like those of calibration(first), which bring them up to so many items."""
+    def beyond(self, first: int) -> Iterator[Inputs]:
+        """Further batches like those of calibration(first), for as long as they can be made."""
 
     def held_out(self) -> Iterator[Sample]: ...
 
@@ -65,6 +65,7 @@ class ImageFeed:
         self._held = batches.images.subset(np.sort(order[: held or 8 * self._chunk]))
         self.batches = replace(batches, images=batches.images.subset(np.sort(order[held:]))) if held else batches
         self.count, self.held_count = total - held, len(self._held)
+        self._most = self.count * (16 if batches.augment else 1)  # different items for the fit
 
     def _sample(self, batch: Batch) -> Sample:
         labels = None if batch.labels is None else self.hardware.send(batch.labels)
@@ -76,20 +77,20 @@ class ImageFeed:
     def _once_then_augmented(self, size: int, start: int, count: int) -> Iterator[Inputs]:
         """Batches from that one on, up to so many items in all."""
         batches = replace(self.batches, size=size, seed=self.batches.seed + 1)
-        end = max(1, min(count, self.count * (16 if batches.augment else 1)) // size)
+        end = max(1, min(count, self._most) // size)
         plain = min(end, self.count // size)
         for each, steps in ((replace(batches, augment=False), (start, plain)), (batches, (max(start, plain), end))):
             yield from (self._sample(batch).inputs for batch in each.stream(range(*steps)))
 
     def _calibration_size(self, count: int) -> int:
-        return max(2, min(self._chunk, count, self.count * (16 if self.batches.augment else 1)))
+        return max(2, min(self._chunk, count, self._most))
 
     def calibration(self, count: int) -> list[Inputs]:
         return list(self._once_then_augmented(self._calibration_size(count), 0, count))
 
-    def beyond(self, first: int, count: int) -> Iterator[Inputs]:
+    def beyond(self, first: int) -> Iterator[Inputs]:
         size = self._calibration_size(first)
-        return self._once_then_augmented(size, max(1, first // size), count)
+        return self._once_then_augmented(size, max(1, first // size), self._most)
 
     def held_out(self) -> Iterator[Sample]:
         batches = replace(self._plain, images=self._held, size=min(self._chunk, len(self._held)))
@@ -134,9 +135,9 @@ class TensorFeed:
     def calibration(self, count: int) -> list[Inputs]:
         return list(self._batched(self._items[:count]))
 
-    def beyond(self, first: int, count: int) -> Iterator[Inputs]:
+    def beyond(self, first: int) -> Iterator[Inputs]:
         traced = set(map(_shapes, self.calibration(first)))
-        return (inputs for inputs in self._batched(self._items[first:count]) if _shapes(inputs) in traced)
+        return (inputs for inputs in self._batched(self._items[first:]) if _shapes(inputs) in traced)
 
     def held_out(self) -> Iterator[Sample]:
         return map(Sample, self._batched(self._held))

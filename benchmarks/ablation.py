@@ -13,6 +13,10 @@ from cbp_compress.method.recipes import FAST
 CONSTRAINTS = {"window": "window and λ", "none": "straight-through alone"}
 
 
+def _mean_and_each(values: list[float], digits: int) -> str:
+    return f"{fmean(values):.{digits}f} ({', '.join(f'{x:.{digits}f}' for x in values)})"
+
+
 def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--scheme", default="binary")
@@ -24,8 +28,9 @@ def main() -> None:
     for constraint, name in CONSTRAINTS.items():
         recipe = replace(FAST, constraint=constraint)
         runs = (task.train(given.scheme, recipe, given.steps, seed=seed, fit=given.fit) for seed in range(given.seeds))
-        scores = [task.test_top1(task.pack(run.descent)) for run in runs]
-        print(f"{name}: top-1 {fmean(scores):.2f} ({', '.join(f'{x:.2f}' for x in scores)})", flush=True)
+        models = [task.pack(run.descent) for run in runs]
+        divergences, scores = [task.held_out_figures(x)[0] for x in models], [task.test_top1(x) for x in models]
+        print(f"{name}: held-out KL {_mean_and_each(divergences, 4)}, top-1 {_mean_and_each(scores, 2)}", flush=True)
 
 
 if __name__ == "__main__":

@@ -30,7 +30,7 @@ def main() -> None:
         else:  # held-out images choose among the rates, and only that run meets the test split
             runs = {lr: run_peer(task, name, lr, given.seconds) for lr in given.rates}
             lr = min(runs, key=lambda rate: task.held_out_figures(runs[rate][0])[0] if len(runs) > 1 else 0)
-            _, packed, steps, seconds = runs[lr]
+            packed, steps, seconds = runs[lr]
         print(f"{name}: rate {lr:g}, {steps} steps, {seconds:.0f} s, top-1 {task.test_top1(packed):.2f}", flush=True)
 
 

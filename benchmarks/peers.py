@@ -98,8 +98,8 @@ def _as_binary(key: str, weight: np.ndarray) -> PackedTensor:
     return tensor
 
 
-def run_peer(task: Task, name: str, lr: float, seconds: float) -> tuple[nn.Module, PackedModel, int, float]:
-    """The schedule follows the clock. Returns the model, its packed form, the steps and the seconds."""
+def run_peer(task: Task, name: str, lr: float, seconds: float) -> tuple[PackedModel, int, float]:
+    """The schedule follows the clock. Returns the packed model, the steps and the seconds."""
     began, model, feed = time.perf_counter(), copy.deepcopy(task.model), task.feed(FAST, size=BATCH_SIZE)
     feed.augment = False  # as for cbp-compress, in a run of under two epochs
     plan, blocks = plan_layers(model, task.example, "binary", [], {}), find_blocks(model, task.example)
@@ -131,9 +131,4 @@ def run_peer(task: Task, name: str, lr: float, seconds: float) -> tuple[nn.Modul
 
     binary = {key: _as_binary(key, model.get_parameter(key).detach().numpy()) for key in keys}
     model.load_state_dict({key: torch.tensor(tensor.values()) for key, tensor in binary.items()}, strict=False)
-    return (
-        model,
-        pack_model(model, (task.example,), binary, [x.key for x in plan], "int8", Metadata(task.view)),
-        steps,
-        taken,
-    )
+    return pack_model(model, (task.example,), binary, [x.key for x in plan], "int8", Metadata(task.view)), steps, taken

@@ -4,13 +4,14 @@ import argparse
 import copy
 import tempfile
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
 import torch
-from torch import nn
 
 from cbp_compress import PackedModel, Preprocessing
 from cbp_compress.data.batches import SMALL, Batches
@@ -40,6 +41,13 @@ def parser(description: str) -> argparse.ArgumentParser:
     arguments.add_argument("--arch")
     arguments.add_argument("--view", help="SIZE,RESIZE,MEAN,STD in place of the architecture's preprocessing")
     return arguments
+
+
+@contextmanager
+def _exported(packed: PackedModel) -> Iterator[Predictor]:
+    with tempfile.TemporaryDirectory() as folder:
+        save_onnx(packed, Path(folder, "model.onnx"))
+        yield Predictor(Path(folder, "model.onnx"))
 
 
 @dataclass(frozen=True)
@@ -96,26 +104,25 @@ class Task:
         keys = [layer.key for layer in descent.plan]
         return pack_model(descent.model, (self.example,), descent.tensors(), keys, "int8", Metadata(self.view))
 
-    def _logits(self, model: nn.Module) -> torch.Tensor:
+    def _logits(self, predict: Callable[[np.ndarray], np.ndarray]) -> torch.Tensor:
         pixels = np.stack(
             [self.view.crop(self.held_out.open(i, self.view.channels)) for i in range(len(self.held_out))]
         )
         chunks = np.array_split(self.view.normalise(pixels), max(1, len(pixels) // self.batch_size))
-        return torch.from_numpy(np.concatenate([self.hardware.predict(model.eval(), x) for x in chunks]))
+        return torch.from_numpy(np.concatenate([predict(x) for x in chunks]))
 
     @cached_property
     def _teacher(self) -> torch.Tensor:
-        return self._logits(self.model)
+        return self._logits(partial(self.hardware.predict, self.model.eval()))
 
-    def held_out_figures(self, model: nn.Module) -> tuple[float, float]:
+    def held_out_figures(self, packed: PackedModel) -> tuple[float, float]:
         """The divergence from the float model, which is the less noisy of the two, and top-1."""
-        logits = self._logits(model)
+        with _exported(packed) as predictor:
+            logits = self._logits(predictor)
         right = logits.argmax(1).numpy() == self.held_out.labels
         return float(distillation_loss(logits, self._teacher, 1)), 100 * float(right.mean())
 
     def test_top1(self, packed: PackedModel) -> float:
-        """From the exported ONNX file."""
-        with tempfile.TemporaryDirectory() as folder:
-            save_onnx(packed, Path(folder, "model.onnx"))
-            best = rank_classes({"model": Predictor(Path(folder, "model.onnx"))}, self.test, self.view, silent, "")
+        with _exported(packed) as predictor:
+            best = rank_classes({"model": predictor}, self.test, self.view, silent, "")
         return score(best["model"], self.test.labels).top1

@@ -23,7 +23,7 @@ def main() -> None:
         counts = {name: int(values.pop(name)) for name in ("steps", "seed", "fit", "size") if name in values}
         recipe = replace(FAST, **{name: type(getattr(FAST, name))(text) for name, text in values.items()})
         trained = task.train(scheme, recipe, **counts)
-        divergence, top1 = task.held_out_figures(trained.descent.model)
+        divergence, top1 = task.held_out_figures(task.pack(trained.descent))
         print(f"{trial}: KL {divergence:.4f}, top-1 {top1:.2f}, {trained.seconds:.0f} s", flush=True)
 
 

@@ -91,9 +91,7 @@ def _measured(site: Site, walk: Walk, autocast: Autocast) -> _Layer:
     with autocast():
         walk.stop_before(site.node)
     weight, sources = walk.fixed[site.node.args[1]], walk.read(site.node.args[0])
-    geometry = Geometry.of(site.node, weight)
-    chosen = geometry.choose(sources, row_count(weight[0].numel(), len(weight), 1))
-    x = torch.cat([geometry.inputs(*pair) for pair in zip(sources, chosen, strict=True)], 1)
+    x = Geometry.of(site.node, weight).sample(sources, row_count(weight[0].numel(), len(weight), 1))
     x = x.cpu() if x.is_mps else x  # MPS lacks the solvers
     mean = x.mean(1, keepdim=True)
     with autocast():

@@ -79,6 +79,10 @@ class Geometry:
         rows = x.reshape(-1, x.shape[-1]).index_select(0, places).view(len(first), len(taps), self.groups, -1)
         return rows.permute(2, 0, 1, 3).flatten(2).float()
 
+    def sample(self, xs: Sequence[Tensor], rows: int) -> Tensor:
+        """About so many rows of inputs from these batches."""
+        return torch.cat([self.inputs(*pair) for pair in zip(xs, self.choose(xs, rows), strict=True)], 1)
+
     def outputs(self, y: Tensor, chosen: Tensor) -> Tensor:
         """groups × rows × outputs."""
         y = self.channels_last(y)

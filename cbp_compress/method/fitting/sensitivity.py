@@ -72,8 +72,7 @@ def measure_losses(
             walk.stop_before(site.node)
             geometry, sources = Geometry.of(site.node, weights[site.key]), walk.read(site.node.args[0])
             w, error = geometry.matrix(weights[site.key]), geometry.matrix(errors[site.key])
-            chosen = geometry.choose(sources, min(4000, 60 * w.shape[2], max(1, 2**25 // w[:, 0].numel())))
-            x = torch.cat([geometry.inputs(*pair) for pair in zip(sources, chosen, strict=True)], 1)
+            x = geometry.sample(sources, min(4000, 60 * w.shape[2], max(1, 2**25 // w[:, 0].numel())))
             mean = x.mean(1, keepdim=True)
             # The fit takes up the error's mean.
             errors[site.key] = geometry.weight(

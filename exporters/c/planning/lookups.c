@@ -26,8 +26,9 @@ static void plan_signs(cbp_model *m, step *s, const layer *y) {
     p->bytes = (size_t)p->quads / 2 * SIGN_PANEL, p->unpacked_bytes = 2 * SIGN_CHUNK * SIGN_PANEL;
     p->data = cbp_allocate(m, count, p->bytes);
     const size_t line = p->pitch / 4 * SIGN_TABLE;
-    const int fitting = rows_within(w, line);
-    const int rows = divide_into_jobs(m, s, s->out->h, MIN(fitting, CEIL_DIV(BAND_PIXELS / 2, s->out->w)), count);
+    /* Threads that share a band each build its tables, so they get smaller bands. */
+    const int wanted = MIN(rows_within(w, line), CEIL_DIV(BAND_PIXELS / 2 / MIN(m->threads, 4), s->out->w));
+    const int rows = divide_into_jobs(m, s, s->out->h, wanted, count);
     const size_t pixels = (size_t)rows * s->out->w + SIGN_PIXELS, under = (size_t)rows_under(w, rows);
     p->padded_bytes = padded_bytes(s, rows);
     p->scratch = p->unpacked_bytes + p->padded_bytes + pixels * 4 * SIGN_PANEL + under * line + SIGN_RUN * SIGN_TABLE +

@@ -240,6 +240,14 @@ def test_no_column_stands_in_for_an_empty_label_column(tmp_path):
         validation_labels(root)
 
 
+@pytest.mark.parametrize(("other", "notes"), [("DOG", 1), ("dog.", 1), ("\uff44og", 1), ("dogs", 0)])
+def test_two_spellings_of_a_class_are_pointed_out(tmp_path, other, notes):
+    root = table_folder(tmp_path, ["val"], **{"val.csv": f"file,label\n0.png,dog\n1.png,{other}\n2.png,cat"})
+    said = []
+    Data.find(root, None, said.append, training=False)
+    assert sum("count as two classes" in str(line) for line in said) == notes
+
+
 def test_an_unclear_table_is_asked_about(tmp_path):
     root = table_folder(tmp_path, ["val"], **{"val.csv": "file,site,breed\n0.png,1,2\n1.png,2,0\n2.png,0,1"})
     with pytest.raises(InputError, match=r"site, breed\. Choose one with --label-column"):

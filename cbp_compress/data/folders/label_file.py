@@ -3,6 +3,7 @@
 import csv
 import os
 import re
+import unicodedata
 from dataclasses import dataclass, replace
 from pathlib import Path, PureWindowsPath
 
@@ -133,7 +134,7 @@ def _label_column(named: list[int], columns: dict[int, list[str]]) -> int | None
     return None
 
 
-def _listing(path: Path, images: Images, labels: list[str], numbers: list[int]) -> Listing:
+def _listing(path: Path, images: Images, labels: list[str], numbers: list[int], report: Report) -> Listing:
     if "" in labels:
         index = labels.index("")
         raise InputError(f"{path}, line {numbers[index]}: '{os.fsdecode(images.items[index])}' has no class. {_FORM}")
@@ -145,6 +146,10 @@ def _listing(path: Path, images: Images, labels: list[str], numbers: list[int]) 
     if not words:
         return Listing(replace(images, labels=np.array([int(float(label)) for label in labels], np.int64)))
     names, indices = np.unique(labels, return_inverse=True)
+    spellings = dict[str, str]()
+    for name in names.tolist():  # no error, since a network that reads letters does tell them apart
+        if (first := spellings.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip("."), name)) != name:
+            report(f"{path} has both '{first}' and '{name}', which count as two classes. If they are one, correct it.")
     return Listing(replace(images, labels=indices.astype(np.int64)), tuple(names.tolist()))
 
 
@@ -172,13 +177,13 @@ def read_labels(table: Table, images: Images, column: str | None, report: Report
             raise InputError(
                 f"{path} has no column '{column}'.{suggest(column, names.values())} It has {some(names.values(), 8)}."
             )
-        return _listing(path, images, columns[found[0]], numbers)
+        return _listing(path, images, columns[found[0]], numbers, report)
     # Left out: empty columns, pandas' unnamed index, and Roboflow's column for no class.
     idle = [c for c in names if not any(columns[c]) or (names[c], set(columns[c])) == ("Unlabeled", {"0"})]
     idle += [c for c in names if has_header and names[c] in ("", "Unnamed: 0") and len(set(columns[c])) == len(lines)]
     named = [c for c in names if re.fullmatch(_LABEL, names[c], re.IGNORECASE)]
     if named and set(named) <= set(idle):  # no other column stands in for an empty label column
-        return _listing(path, images, columns[named[0]], numbers)
+        return _listing(path, images, columns[named[0]], numbers, report)
     columns = {c: cells for c, cells in columns.items() if c not in idle} or columns
     chosen = _label_column([c for c in named if c in columns], columns)
     if chosen is None and (hot := _one_hot(path, columns, numbers, has_header)):
@@ -195,4 +200,4 @@ def read_labels(table: Table, images: Images, column: str | None, report: Report
         )
     if has_header and len(columns) > 1:
         report(f"The classes are in its column '{names[chosen]}'.")
-    return _listing(path, images, columns[chosen], numbers)
+    return _listing(path, images, columns[chosen], numbers, report)

@@ -188,7 +188,7 @@ def test_a_version_2_run_folder_goes_on(cli):
 
 def test_a_timed_run_that_cut_its_fit_is_repeated_by_its_flags(cli, words, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(Costs, "by_layer", lambda self, effort: [0, 0, 0, effort, 0, 0])
+        patch.setattr(Costs, "by_layer", lambda self, effort, past=(): [0, 0, 0, effort, 0, 0])
         patch.setattr(Clock, "steps_left", lambda *_: 3)
         repeat = cli(*words[:-4], "--time", "1m", "--fit", 128, "--out", "timed", "--json").json["repeat"]
     assert repeat.startswith("--steps 3 --fit 128,0:")

@@ -72,8 +72,8 @@ static void plan_permutes(cbp_model *m, step *s, const layer *y) {
     const int wanted = y->taps == 1 ? CEIL_DIV(BAND_PIXELS / 8, s->out->w) : rows_within(w, line);
     const int rows = divide_into_jobs(m, s, s->out->h, wanted, count);
     p->padded_bytes = padded_bytes(s, rows);
-    p->scratch = p->padded_bytes + (size_t)count * PERMUTE_PIXELS * PERMUTE_PANEL * sizeof(int32_t) +
-                 (y->taps == 1 ? (size_t)PERMUTE_PIXELS * PERMUTE_CHUNK * PERMUTE_TABLE : (size_t)rows_under(w, rows) * line);
+    p->scratch = p->padded_bytes + (size_t)count * PERMUTE_PIXELS * PERMUTE_PANEL * sizeof(int32_t);
+    p->scratch += y->taps == 1 ? PERMUTE_PIXELS * PERMUTE_CHUNK * PERMUTE_TABLE : (size_t)rows_under(w, rows) * line;
     s->run = m->bytes->permutes;
 }
 
@@ -91,7 +91,8 @@ static void store_permutes(const cbp_model *m, const step *s, const layer *y, in
                 int index = 0;
                 for (int c = MIN(first + PERMUTE_INPUTS, y->channels); c-- > first;)
                     index = 2 * index + y->codes[tap * y->channels + c];
-                to[lookup / PERMUTE_FIELDS * PERMUTE_PANEL] |= (uint16_t)(index << lookup % PERMUTE_FIELDS * PERMUTE_INPUTS);
+                index <<= lookup % PERMUTE_FIELDS * PERMUTE_INPUTS;
+                to[lookup / PERMUTE_FIELDS * PERMUTE_PANEL] |= (uint16_t)index;
             }
 }
 

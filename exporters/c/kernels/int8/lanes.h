@@ -74,7 +74,8 @@ INLINE lanes most(lanes a, lanes b) { return (lanes)_mm512_max_epi32((__m512i)a,
 INLINE lanes widen(const uint8_t *from) { return (lanes)_mm512_cvtepu8_epi32(_mm_loadu_si128((const void *)from)); }
 INLINE void narrow(uint8_t *to, lanes x) { _mm_storeu_si128((void *)to, _mm512_cvtepi32_epi8((__m512i)x)); }
 INLINE void narrow_two(uint8_t *to, lanes a, lanes b, lanes low, lanes high) {
-    const __m512i words = _mm512_packs_epi32((__m512i)a, (__m512i)b), order = (__m512i)(lanes){0, 4, 8, 12, 1, 5, 9, 13};
+    const __m512i words = _mm512_packs_epi32((__m512i)a, (__m512i)b);
+    const __m512i order = (__m512i)(lanes){0, 4, 8, 12, 1, 5, 9, 13};
     __m256i x = _mm512_castsi512_si256(_mm512_permutexvar_epi32(order, _mm512_packus_epi16(words, words)));
     x = _mm256_max_epu8(x, _mm512_castsi512_si256((__m512i)low));
     _mm256_storeu_si256((void *)to, _mm256_min_epu8(x, _mm512_castsi512_si256((__m512i)high)));

@@ -155,7 +155,7 @@ def test_damaged_files_give_an_error_and_never_a_crash(build, cases, tmp_path, p
             done, _ = build(path_name, tmp_path / "m.cbp", inputs, "file" if number % 3 else "float32")
             assert (done.returncode, done.stderr[:9]) in ((0, ""), (2, "cbp-run: ")), done.stderr
             refused += done.returncode == 2
-    assert 150 < refused < 370
+    assert 150 < refused < 360
 
 
 def test_each_fault_is_named(build, tmp_path):

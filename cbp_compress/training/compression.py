@@ -64,14 +64,18 @@ class Compression:
             self.report("Timing a few steps to plan the run.")
             teacher = copy.deepcopy(self.model).eval().requires_grad_(False)
             self.costs = costs = measure_costs(teacher, feed, self.job, self.hardware, self.clock.seconds)
-            effort = affordable_effort(costs, feed, self.clock, lambda n: synthesis(n) * costs.step / feed.size)
+
+            def synthesising(effort: int) -> float:
+                return synthesis(effort) * costs.step / feed.size
+
+            effort = affordable_effort(costs, feed, self.clock, synthesising)
             self.most_effort = fit_effort(self.clock.most_steps * feed.size) if self.effort is None else 0
         else:
             effort = fit_effort(self.job.pace.planned * feed.size)
         if self.job.recipe.is_paper or self.effort is None:
             self.effort = 0 if self.job.recipe.is_paper else self.hardware.gather(effort)[0]
         if self.clock and self.costs and self.effort and not self.cuts:
-            work = synthesis(self.effort) * self.costs.step / feed.size
+            work = synthesising(self.effort)
             self.synthesis_seconds = (
                 (self.clock.seconds - self.clock.spent) * work / (work + self.costs.fit(self.effort))
             )

@@ -14,7 +14,7 @@ void cbp_choose_kernels(cbp_model *m, cbp_kernels most) {
     m->bytes = &cbp_byte_kernels, m->floats = &cbp_float_kernels;
 #if defined(__x86_64__) && defined(__GNUC__)
     __builtin_cpu_init();
-    m->permutes = __builtin_cpu_is("amd"); /* Intel's servers multiply twice as fast, and permute no faster */
+    m->permutes = __builtin_cpu_is("amd"); /* the gain has been measured on no other */
 #endif
 #if defined(CBP_DISPATCH) && defined(__x86_64__)
     if (most != CBP_KERNELS_REFERENCE && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))

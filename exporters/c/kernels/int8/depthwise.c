@@ -8,7 +8,7 @@ static void gather_row(const cbp_op *op, const uint8_t *from, int pitch, lanes *
     const unsigned_lanes zero = (unsigned_lanes)all(op->in.zero) << 24;
     const int left = op->window.before[1], end = from ? MIN(pitch + 3, left + op->in.w) : 0;
     const size_t channels = op->in.c;
-    unsigned_lanes quad = (unsigned_lanes)all(op->in.zero) * 0x01010101u;
+    unsigned_lanes quad = (unsigned_lanes)all_bytes(op->in.zero);
     int x = 0;
     for (; x < MIN(left, end); x++) to[x - 3] = (lanes)quad;
     for (; x < end; x++, from += channels) to[x - 3] = (lanes)(quad = quad >> 8 | (unsigned_lanes)widen(from) << 24);

@@ -202,10 +202,10 @@ class WideGraph(RandomGraph):
         self.rng, self.nodes, self.tensors = np.random.default_rng(seed), [], {}
         self.value, self.outputs, self.tight = "input", [], False
         tiled = seed % 2
-        kernel, stride, dilation = (3, 1, 1) if tiled else (self.pick(1, 3), self.pick(1, 2), self.pick(1, 2))
+        kernel, stride, dilation = (3, 1, 1) if tiled else (1 + seed % 3, 1 + seed // 12, self.pick(1, 2))
         channels = 4 * (self.pick(8, 10) if tiled else 8 * self.pick(2, 4) * (4 - kernel) - self.pick(0, 1))
-        sides = (self.pick(24, 36), self.pick(22, 25)) if tiled else (self.pick(5, 12), self.pick(5, 9))
-        outputs, pads = self.pick(32, 40) if tiled else self.pick(116, 128), [self.pick(0, 1) * (seed > 1)] * 4
+        sides = (self.pick(16, 36), self.pick(16, 25)) if tiled else (self.pick(5, 12), self.pick(5, 9))
+        outputs, pads = self.pick(32, 40) if tiled else self.pick(116, 128), [seed // 4 % 2] * 4
         if seed % 4 == 2:  # tables of five inputs pay from more outputs on, and take any number of channels
             channels, outputs = channels + seed // 4, outputs + 130
         levels = NAMED[["ternary", "binary", "shift2", "even16"][seed // 2 % 4] if tiled else "binary"]
@@ -216,7 +216,7 @@ class WideGraph(RandomGraph):
         self.tail()
 
 
-def worst_case(scheme, depth=2**15 - 8, outputs=2, side=1, pixels=(1, 8)):
+def worst_case(scheme, depth, outputs=2, side=1, pixels=(2, 8)):
     """Every input byte is 255, and each half of the outputs has all its weights at one end."""
     ends = np.repeat([0, 1], depth * outputs // 2).reshape(outputs, -1, side, side)
     if scheme == "int8":

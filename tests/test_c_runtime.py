@@ -2,6 +2,7 @@
 
 import struct
 import subprocess
+from itertools import product
 
 import numpy as np
 import pytest
@@ -71,7 +72,7 @@ def joined(outputs):
 def cases(tmp_path_factory):
     """Each file has ranges, so it runs in float and in 8 bits."""
     found, folder = [], tmp_path_factory.mktemp("cases")
-    for seed in range(124):
+    for seed in range(128):
         graph, path = RandomGraph(seed) if seed < 104 else WideGraph(seed - 104), folder / f"{seed}.cbp"
         inputs = graph.floats(2 if seed < 104 else 1, *graph.input_shape)
         save_cbp(calibrated(graph.model(), [[inputs]]), path)
@@ -111,12 +112,12 @@ def test_every_8_bit_path_gives_the_references_bytes(build, cases, references, p
 
 @pytest.mark.parametrize("path_name", PATHS)
 def test_the_worst_case_does_not_overflow(build, tmp_path, path_name):
-    for scheme in ("binary", "shift2", "even16", "int8"):
-        save_cbp(model := worst_case(scheme), tmp_path / "m.cbp")
-        depth = model.input_shape[0]
+    # AVX2 takes the second depth four quads at a time, and its int8 weights in 16 bits.
+    for scheme, depth in product(("binary", "shift2", "even16", "int8"), (2**15 - 8, 2**14)):
+        save_cbp(model := worst_case(scheme, depth), tmp_path / "m.cbp")
         done, sums = build(path_name, tmp_path / "m.cbp", np.ones(model.input_shape))
         assert done.returncode == 0, done.stderr
-        np.testing.assert_allclose(sums, np.repeat([-depth, depth], 8), rtol=3e-4)
+        np.testing.assert_allclose(sums, np.repeat([-depth, depth], 16), rtol=3e-4)
 
 
 @pytest.mark.parametrize("path_name", ["best", "avx2"])

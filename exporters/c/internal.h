@@ -109,9 +109,12 @@ typedef struct {
     uint8_t *data;
     int8_t levels[MAX_LEVELS];
     int bits, largest, quads;
+    int run;           /* quads whose pairs of products add up within 16 bits */
     int32_t *places;   /* of each quad in the input, from the window's corner */
     int32_t *centring; /* by output: what a kernel that takes its inputs less 128 leaves out of the sum */
     bool pads;         /* the input is copied, with its padding */
+    bool widened;      /* inputs and weights take 16 bits each, so a quad is two of them */
+    bool in_fours;     /* each four quads lie side by side in the input */
     size_t bytes, pitch, scratch;
     size_t unpacked_bytes, padded_bytes; /* the first two parts of the scratch */
     int tables; /* permutes.c: of one pixel. There `quads` counts the lookups, and `bytes` is for one chunk. */
@@ -120,7 +123,7 @@ typedef struct {
 /* See permutes.c. A word holds PERMUTE_FIELDS indices. */
 enum { PERMUTE_INPUTS = 5, PERMUTE_FIELDS = 3, PERMUTE_CHUNK = 24 };
 enum { PERMUTE_PANEL = 64, PERMUTE_TABLE = 64, PERMUTE_PIXELS = 7 };
-enum { SIGN_PANEL = 64, SIGN_RUN = 8, SIGN_CHUNK = 128, SIGN_TABLE = 32, SIGN_PIXELS = 2 }; /* see signs.c */
+enum { SIGN_PANEL = 64, SIGN_RUN = 8, SIGN_CHUNK = 256, SIGN_TABLE = 32, SIGN_PIXELS = 2 }; /* see signs.c */
 enum { TILE = 4, TILE_POINTS = 36, SPARE_TILES = 3 };                                     /* see winograd.c */
 
 /* A layer's weights on their way from the file to the panels. */
@@ -187,6 +190,18 @@ struct step {
     panels panels;
 };
 
+/* The input's pixels that signs.c makes tables for, and the window over those. One tap skips what its stride does. */
+typedef struct {
+    window window;
+    size_t line, every[2];
+} grid;
+
+static inline grid grid_of(const step *s) {
+    const window *w = &s->window;
+    if (w->size[0] * w->size[1] > 1) return (grid){*w, s->panels.pitch / s->in->c, {1, 1}};
+    return (grid){{.size = {1, 1}, .stride = {1, 1}}, (size_t)s->out->w, {(size_t)w->stride[0], (size_t)w->stride[1]}};
+}
+
 /* The kernels of one instruction set. */
 typedef struct {
     int lanes;
@@ -195,6 +210,7 @@ typedef struct {
 
 typedef struct {
     int lanes, panel, centre; /* no lanes: only the reference runs here */
+    bool widens;              /* it multiplies large weights in 16 bits, and gains if they come so */
     job_kernel *multiply, *depthwise;
     job_kernel *winograd, *signs, *permutes; /* where the instruction set gains by them */
 } byte_kernels;

@@ -31,14 +31,15 @@ static inline int64_t set_pitch(cbp_model *m, step *s, int columns) {
 static inline void place_runs(cbp_model *m, step *s, const layer *y, int columns, int together) {
     panels *p = &s->panels;
     const window *w = &s->window;
-    const int per_run = CEIL_DIV(y->run, 4 * together), count = y->depth / y->run * per_run;
+    const int size = 1 + p->widened, per_run = CEIL_DIV(y->run * size, 4 * together);
+    const int count = y->depth / y->run * per_run;
     const int64_t pitch = set_pitch(m, s, columns);
-    p->quads = count * together;
+    p->quads = count * together, p->in_fours = per_run % 4 == 0;
     p->places = cbp_allocate(m, count, sizeof *p->places);
     for (int i = 0; i < count; i++) {
         const int tap = i / per_run * y->run / y->channels;
-        p->places[i] = (int32_t)(tap / w->size[1] * w->dilation[0] * pitch +
-                                 (int64_t)(tap % w->size[1]) * w->dilation[1] * s->in->c + i % per_run * 4 * together);
+        const int64_t row = tap / w->size[1] * w->dilation[0], column = (int64_t)(tap % w->size[1]) * w->dilation[1];
+        p->places[i] = (int32_t)((row * pitch + column * s->in->c) * size + i % per_run * 4 * together);
     }
 }
 

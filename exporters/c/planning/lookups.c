@@ -12,27 +12,28 @@ static int rows_within(const window *w, size_t line) {
 static bool suits_signs(const cbp_model *m, const step *s, const layer *y) {
     const double quads = (double)(y->depth / y->run) * ROUND_UP(CEIL_DIV(y->run, 4), SIGN_RUN);
     const double pixels = (double)s->out->h * s->out->w;
-    const double tables = (double)s->in->h * s->in->w * y->channels / 4 / pixels;
-    const double cost = ROUND_UP(s->out->c, SIGN_PANEL) / 16 * (quads * (9 + 12 / pixels) + 40) + 48 * tables;
+    const double tables = y->channels / 4 * (y->taps == 1 ? 1 : (double)s->in->h * s->in->w / pixels);
+    const double cost = ROUND_UP(s->out->c, SIGN_PANEL) / 16 * (quads * (9 + 6 / pixels) + 10) + 38 * tables;
     return m->bytes->signs && y->channels % 4 == 0 && quads <= UINT16_MAX / 31 &&
-           cost < 0.85 * ROUND_UP(s->out->c, m->bytes->panel) / 16 * (y->depth / 4) * 17;
+           cost < 0.9 * ROUND_UP(s->out->c, m->bytes->panel) / 16 * (y->depth / 4) * 17;
 }
 
 static void plan_signs(cbp_model *m, step *s, const layer *y) {
     panels *p = &s->panels;
-    const window *w = &s->window;
     place_runs(m, s, y, s->out->w, SIGN_RUN);
+    const grid g = grid_of(s);
+    const window *w = &g.window;
     const int count = CEIL_DIV(s->out->c, SIGN_PANEL);
-    p->bytes = (size_t)p->quads / 2 * SIGN_PANEL, p->unpacked_bytes = 2 * SIGN_CHUNK * SIGN_PANEL;
+    p->bytes = (size_t)p->quads / 2 * SIGN_PANEL, p->unpacked_bytes = SIGN_CHUNK * SIGN_PANEL;
     p->data = cbp_allocate(m, count, p->bytes);
-    const size_t line = p->pitch / 4 * SIGN_TABLE;
+    const size_t line = g.line * (y->channels / 4) * SIGN_TABLE;
     /* Threads that share a band each build its tables, so they get smaller bands. */
     const int wanted = MIN(rows_within(w, line), CEIL_DIV(BAND_PIXELS / 2 / MIN(m->threads, 4), s->out->w));
     const int rows = divide_into_jobs(m, s, s->out->h, wanted, count);
     const size_t pixels = (size_t)rows * s->out->w + SIGN_PIXELS, under = (size_t)rows_under(w, rows);
     p->padded_bytes = padded_bytes(s, rows);
     p->scratch = p->unpacked_bytes + p->padded_bytes + pixels * 4 * SIGN_PANEL + under * line + SIGN_RUN * SIGN_TABLE +
-                 (pixels + under * (p->pitch / y->channels)) * sizeof(int32_t);
+                 (pixels + under * g.line) * sizeof(int32_t);
     s->run = m->bytes->signs;
 }
 

@@ -3,29 +3,37 @@
 
 #include "bands.h"
 
-enum { BAND_TILES = 49, FEWEST_TILES = 28 }; /* enough to pay for unpacking the weights */
+enum { BAND_TILES = 49, FEWEST_TILES = 16 }; /* enough to pay for unpacking the weights */
 enum { BAND_BYTES = 24 << 10 };              /* of depthwise rows */
 
 /* Winograd's sums are exact within these bounds, and its transforms are paid for within these sizes. */
-static bool suits_winograd(const cbp_model *m, const step *s, const layer *y) {
+static bool suits_winograd(const cbp_model *m, const step *s, const layer *y, int fewest_tiles) {
     const window *w = &s->window;
     const int64_t tiles = (int64_t)CEIL_DIV(s->out->h, TILE) * CEIL_DIV(s->out->w, TILE);
     for (int axis = 0; axis < 2; axis++)
         if (w->size[axis] != 3 || w->stride[axis] != 1 || w->dilation[axis] != 1) return false;
     return m->bytes->winograd && s->groups == 1 && y->channels % 4 == 0 && y->largest <= INT16_MAX / 576 &&
            (int64_t)y->depth * 255 * y->largest < 1 << 25 && MIN(y->channels, s->out->c) >= 32 &&
-           tiles >= FEWEST_TILES && tiles * 11 < (int64_t)s->out->h * s->out->w &&
+           tiles >= fewest_tiles && tiles * 11 < (int64_t)s->out->h * s->out->w &&
            (int64_t)y->channels * s->out->w <= 1 << 16;
+}
+
+/* Such as a first layer: its int8 weights are few, and its pixels many. */
+static bool suits_halves(const cbp_model *m, const step *s, const layer *y) {
+    const int64_t inputs = (int64_t)span(&s->window, s->out->w) * rows_under(&s->window, s->out->h);
+    return m->bytes->widens && !y->level_count && (int64_t)y->depth * s->out->c <= 1 << 15 &&
+           (int64_t)s->out->h * s->out->w >= 16 && inputs <= MAX_FLOATS / s->in->c;
 }
 
 static void plan_products(cbp_model *m, step *s, const layer *y) {
     panels *p = &s->panels;
-    const bool winograd = suits_winograd(m, s, y);
+    const bool winograd = suits_winograd(m, s, y, FEWEST_TILES);
     const int side = winograd ? TILE : 1, across = CEIL_DIV(s->out->w, side);
     int zero = 0;
     while (zero < y->level_count && y->levels[zero]) zero++;
     p->bits = y->level_count ? bits_for(y->level_count + (y->run % 4 && zero == y->level_count)) : 8;
-    p->largest = y->largest, p->pads |= winograd;
+    p->largest = y->largest, p->widened = suits_halves(m, s, y), p->pads |= winograd || p->widened;
+    p->run = INT16_MAX / (2 * 255 * y->largest) / 4 * 4;
     memcpy(p->levels, y->levels, sizeof p->levels);
     place_runs(m, s, y, across * side, 1);
     const size_t width = (size_t)m->bytes->panel * 4,
@@ -35,29 +43,31 @@ static void plan_products(cbp_model *m, step *s, const layer *y) {
     p->data = cbp_allocate(m, count, p->bytes);
     const int wanted = CEIL_DIV(winograd ? BAND_TILES : BAND_PIXELS, across);
     const int rows = divide_into_jobs(m, s, CEIL_DIV(s->out->h, side), wanted, (int)count);
-    p->padded_bytes = padded_bytes(s, rows * side), p->scratch = p->unpacked_bytes + p->padded_bytes;
+    p->padded_bytes = padded_bytes(s, rows * side);
+    p->scratch = p->unpacked_bytes + p->padded_bytes * (p->widened ? 3 : 1);
     s->run = winograd ? m->bytes->winograd : m->bytes->multiply;
     if (winograd) { /* the transformed weights, inputs and sums */
-        const size_t tiles = (size_t)rows * across + SPARE_TILES, inputs = 2 * ROUND_UP((size_t)y->channels, 64);
-        p->scratch += 6 * (y->channels / 2) * width + TILE_POINTS * (tiles * (inputs + width) + 128);
+        const size_t tiles = (size_t)rows * across + SPARE_TILES, inputs = 2 * ROUND_UP((size_t)y->channels, 32);
+        p->scratch += 6 * (y->channels / 2) * width + TILE_POINTS * (tiles * (inputs + width) + 64);
     }
 }
 
 static void store_in_panel(const cbp_model *m, const step *s, const layer *y, int output) {
     const panels *p = &s->panels;
     const int panel = m->bytes->panel, each = s->out->c / s->groups, own = output % each, bits = p->bits;
-    const int run = y->run;
+    const int run = y->run, size = 1 + p->widened;
     uint8_t *to =
         p->data + ((size_t)(output / each) * CEIL_DIV(each, panel) + own / panel) * p->bytes + own % panel * 4;
+    const bool winograd = s->run == m->bytes->winograd;
     int zero = 0;
     while (bits < 8 && zero < MAX_LEVELS - 1 && y->levels[zero]) zero++;
     for (size_t first = 0, bit = 0; first < (size_t)y->depth; first += run)
-        for (int k = 0; k < run; k += 4, bit += bits)
-            for (int i = 0; i < 4; i++) {
-                const int code = k + i >= run ? zero
-                                 : bits < 8   ? y->codes[first + k + i]
-                                              : level_of(y, y->codes[first + k + i]) & 255;
-                to[bit / 8 * panel * 4 + i] |= (uint8_t)(code << bit % 8);
+        for (int k = 0; k < run; bit += bits)
+            for (int i = 0; i < 4; i += size, k++) {
+                const int code = k >= run ? zero : bits < 8 ? y->codes[first + k] : level_of(y, y->codes[first + k]);
+                uint8_t *byte = to + bit / 8 * panel * 4 + (winograd ? i % 2 * 2 + i / 2 : i);
+                *byte |= (uint8_t)((code & 255) << bit % 8);
+                if (p->widened && code < 0) byte[1] = 255;
             }
 }
 
@@ -96,7 +106,7 @@ row_store *cbp_plan_panels(cbp_model *m, step *s, layer *y) {
     y->run = s->groups == 1 && w->dilation[1] == 1 ? w->size[1] * y->channels : y->channels;
     s->panels.pads = w->before[0] || w->before[1] || w->after[0] || w->after[1];
 #ifdef __x86_64__
-    row_store *store = cbp_plan_lookups(m, s, y);
+    row_store *store = suits_winograd(m, s, y, BAND_TILES) ? NULL : cbp_plan_lookups(m, s, y);
     if (store) return store;
 #endif
     return plan_products(m, s, y), store_in_panel;

@@ -6,16 +6,16 @@
 
 #if QUADS
 typedef struct {
-    lanes offset, limit, multiplier, bias, other_multiplier, low, high, low_bytes, high_bytes;
+    lanes offset, limit, lower_limit, multiplier, bias, other_multiplier, low, high, low_bytes, high_bytes;
     const uint8_t *other;
     uint8_t *out;
     int shift, count, wide;
 } finisher;
 
 INLINE finisher finisher_for(const cbp_op *op, int channel, int count) {
-    return (finisher){load(op->offset + channel), load(op->limit + channel), load(op->multiplier + channel),
-                      load(op->bias + channel), all(op->other_multiplier), all(op->low), all(op->high),
-                      all_bytes(op->low), all_bytes(op->high),
+    return (finisher){load(op->offset + channel), load(op->limit + channel), -load(op->limit + channel),
+                      load(op->multiplier + channel), load(op->bias + channel), all(op->other_multiplier),
+                      all(op->low), all(op->high), all_bytes(op->low), all_bytes(op->high),
                       op->other_multiplier ? op->other.data + channel : NULL,
                       op->out.data + (size_t)channel * (op->wide ? 4 : 1), op->shift, MIN(count, QUADS), op->wide};
 }
@@ -31,7 +31,7 @@ static __attribute__((noinline, unused)) void finish_some(const finisher *f, siz
 
 /* `sum` has the offset in it already. */
 INLINE lanes scaled(const finisher *f, lanes sum) {
-    return most(least(sum >> f->shift, f->limit), -f->limit) * f->multiplier + f->bias;
+    return most(least(sum >> f->shift, f->limit), f->lower_limit) * f->multiplier + f->bias;
 }
 
 INLINE void finish(const finisher *f, size_t at, lanes sum) {

@@ -72,6 +72,9 @@ INLINE lanes add_halves(lanes sum, lanes a, lanes b) {
 INLINE lanes least(lanes a, lanes b) { return (lanes)_mm512_min_epi32((__m512i)a, (__m512i)b); }
 INLINE lanes most(lanes a, lanes b) { return (lanes)_mm512_max_epi32((__m512i)a, (__m512i)b); }
 INLINE lanes widen(const uint8_t *from) { return (lanes)_mm512_cvtepu8_epi32(_mm_loadu_si128((const void *)from)); }
+INLINE halves widen_to_halves(const uint8_t *from) {
+    return (halves)_mm512_cvtepu8_epi16(_mm256_loadu_si256((const void *)from));
+}
 INLINE void narrow(uint8_t *to, lanes x) { _mm_storeu_si128((void *)to, _mm512_cvtepi32_epi8((__m512i)x)); }
 INLINE void narrow_two(uint8_t *to, lanes a, lanes b, lanes low, lanes high) {
     const __m512i words = _mm512_packs_epi32((__m512i)a, (__m512i)b);
@@ -96,6 +99,9 @@ INLINE lanes add_halves(lanes sum, lanes a, lanes b) {
 INLINE lanes least(lanes a, lanes b) { return (lanes)_mm256_min_epi32((__m256i)a, (__m256i)b); }
 INLINE lanes most(lanes a, lanes b) { return (lanes)_mm256_max_epi32((__m256i)a, (__m256i)b); }
 INLINE lanes widen(const uint8_t *from) { return (lanes)_mm256_cvtepu8_epi32(_mm_loadl_epi64((const void *)from)); }
+INLINE halves widen_to_halves(const uint8_t *from) {
+    return (halves)_mm256_cvtepu8_epi16(_mm_loadu_si128((const void *)from));
+}
 INLINE void narrow(uint8_t *to, lanes x) {
     const __m128i words = _mm_packs_epi32(_mm256_castsi256_si128((__m256i)x), _mm256_extracti128_si256((__m256i)x, 1));
     _mm_storel_epi64((void *)to, _mm_packus_epi16(words, words));

@@ -36,19 +36,17 @@ INLINE int32_t build_tables(const uint8_t *from, int quads, __m256i *to) {
     return _mm256_extract_epi32(total, 3) + _mm256_extract_epi32(total, 7) - beyond;
 }
 
-static void unpack_signs(const uint8_t *from, int quads, lanes *restrict to) {
-    for (int quad = 0; quad < quads; quad += 2, to += WIDTH)
-        UNROLL for (int v = 0; v < WIDTH; v++, from += 16, to++) {
-            const lanes both = (lanes)_mm256_broadcastsi128_si256(*(const __m128i *)from);
-            to[0] = both & 0x0F0F0F0F, to[WIDTH] = both >> 4 & 0x0F0F0F0F;
-        }
+static void unpack_signs(const lanes *from, int quads, lanes *restrict to) {
+    for (int quad = 0; quad < quads; quad += 2, to += WIDTH / 2)
+        UNROLL for (int v = 0; v < WIDTH / 2; v++, from++, to++)
+            to[0] = *from & 0x0F0F0F0F, to[WIDTH / 2] = *from >> 4 & 0x0F0F0F0F;
 }
 
-INLINE void add_run(const __m256i *const *x, size_t place, const lanes *index, totals *sums) {
+INLINE void add_run(const __m256i *const *x, size_t place, const __m128i *index, totals *sums) {
     bytes held[GROUP][WIDTH];
     UNROLL for (int quad = 0; quad < SIGN_RUN; quad++) {
         lanes own[WIDTH];
-        UNROLL for (int v = 0; v < WIDTH; v++) own[v] = index[quad * WIDTH + v];
+        UNROLL for (int v = 0; v < WIDTH; v++) own[v] = (lanes)_mm256_broadcastsi128_si256(index[quad * WIDTH + v]);
         UNROLL for (int i = 0; i < GROUP; i++) {
             const __m256i table = x[i][place + quad];
             UNROLL for (int v = 0; v < WIDTH; v++) {
@@ -70,9 +68,10 @@ INLINE void add_run(const __m256i *const *x, size_t place, const lanes *index, t
 }
 
 static __attribute__((noinline)) void add_chunk(const step *s, const __m256i *corner, int pixels, int first, int quads,
-                                                const lanes *index, totals *sums) {
-    const size_t across = (size_t)s->op.in.c / 4 * s->op.window.stride[1];
-    const size_t down = s->panels.pitch / 4 * s->op.window.stride[0];
+                                                const __m128i *index, totals *sums) {
+    const grid g = grid_of(s);
+    const size_t across = (size_t)s->op.in.c / 4 * g.window.stride[1];
+    const size_t down = (size_t)s->op.in.c / 4 * g.line * g.window.stride[0];
     const int32_t *places = s->panels.places + first / SIGN_RUN;
     for (int pixel = 0, column = 0, width = s->op.out.w; pixel < pixels; pixel += GROUP, sums += GROUP) {
         const __m256i *x[GROUP];
@@ -108,18 +107,21 @@ static void finish_panel(const cbp_op *op, int channel, size_t first, int pixels
 void cbp_signs(const step *s, int job, void *scratch) {
     const panels *p = &s->panels;
     const cbp_op *op = &s->op;
-    const window *w = &op->window;
+    const grid g = grid_of(s);
+    const window *w = &g.window;
     const portion own = portion_of(s, job, 1, CEIL_DIV(op->out.c, SIGN_PANEL));
     const int rows = own.bottom - own.top, pixels = rows * op->out.w, quads = op->in.c / 4;
-    const size_t line = p->pitch / op->in.c, under = line * rows_under(w, rows);
+    const size_t line = g.line, under = line * rows_under(w, rows);
     uint8_t *padded = (uint8_t *)scratch + p->unpacked_bytes;
     totals *sums = (totals *)(void *)(padded + p->padded_bytes);
     __m256i *tables = (__m256i *)(sums + pixels + GROUP);
     int32_t *by_input = (int32_t *)(tables + under * quads + SIGN_RUN), *by_output = by_input + under;
 
     if (p->pads) copy_padded(s, own.top, own.bottom, padded);
-    const uint8_t *from = p->pads ? padded : op->in.data + own.top * p->pitch * w->stride[0];
-    for (size_t i = 0; i < under; i++) by_input[i] = build_tables(from + i * op->in.c, quads, tables + i * quads);
+    const uint8_t *from = p->pads ? padded : op->in.data + own.top * p->pitch * op->window.stride[0];
+    for (size_t i = 0; i < under; from += g.every[0] * p->pitch)
+        for (size_t x = 0; x < line; x++, i++)
+            by_input[i] = build_tables(from + x * g.every[1] * op->in.c, quads, tables + i * quads);
     memset(tables + under * quads, 0, SIGN_RUN * SIGN_TABLE); /* what fills up a run looks up the empty subset */
     for (int y = 0, *to = by_output; y < rows; y++)
         for (int x = 0; x < op->out.w; x++, to++) {
@@ -133,7 +135,7 @@ void cbp_signs(const step *s, int job, void *scratch) {
     for (int panel = own.first; panel < own.end; panel++) {
         for (int first = 0; first < p->quads; first += SIGN_CHUNK) { /* a chunk's indices stay in the first cache */
             const int count = MIN(SIGN_CHUNK, p->quads - first);
-            unpack_signs(p->data + panel * p->bytes + first / 2 * SIGN_PANEL, count, scratch);
+            unpack_signs((const void *)(p->data + panel * p->bytes + first / 2 * SIGN_PANEL), count, scratch);
             add_chunk(s, tables, pixels, first, count, scratch, sums);
         }
         finish_panel(op, panel * SIGN_PANEL, (size_t)own.top * op->out.w, pixels, sums, by_output);

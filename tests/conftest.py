@@ -4,22 +4,18 @@ import os
 os.environ["OMP_NUM_THREADS"] = "1"
 os.environ["CFLAGS"] = "-O0"  # of the C engine: test_c_runtime.py has the optimised builds
 
-import functools
 import json
 from dataclasses import dataclass
 
 import numpy as np
 import pytest
+import shortcuts  # noqa: F401
 import torch
 from helpers import TINY, Tiny, write_classes
-from torch.onnx._internal.exporter._registration import ONNXRegistry
 
 from cbp_compress import CBP, Preprocessing
 from cbp_compress.cli.main import main
 from cbp_compress.cli.show import charts
-
-# torch builds the same table of operators for every export, which is half the time of a tiny run.
-ONNXRegistry.from_torchlib = staticmethod(functools.cache(ONNXRegistry.from_torchlib))
 
 
 @dataclass

@@ -11,15 +11,20 @@ import pytest
 import torch
 from helpers import ROOT
 
-LOOPBACK = os.environ | {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
+LOOPBACK = os.environ | {
+    "GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0",
+    "PYTHONPATH": str(ROOT / "tests"),
+}
 
 # The command line, leaving behind each rank's trained state and how it ended.
 ENTRY = """
-import json, os, sys, time, torch
+import json, os, shortcuts, sys, time, torch
 from pathlib import Path
 from cbp_compress.cli.main import main
+from cbp_compress.cli.show import charts
 from cbp_compress.training.trainer import Trainer
 
+charts._uri = lambda axes: "data:,"
 rank, run = os.environ["RANK"], Trainer.run
 def run_and_show(self, *arguments):
     run(self, *arguments)
@@ -61,24 +66,27 @@ def endings(folder):
     return [json.loads((folder / f"end{rank}").read_text()) for rank in (0, 1)]
 
 
-@pytest.mark.parametrize("recipe", ["fast", "paper"])
-def test_the_ranks_agree_and_end_cleanly(torchrun, tmp_path, recipe):
-    budget = ["--epochs", 8, "--max-cfs", 9] if recipe == "paper" else []  # fast plans by the clock
-    done = torchrun("--recipe", recipe, *budget)
+def assert_agree(folder):
+    first, second = (torch.load(folder / f"state{rank}") for rank in (0, 1))
+    torch.testing.assert_close(first, second, rtol=0, atol=0)
+    assert any(layer["multiplier"].any() for layer in first[0].values())
+
+
+def test_the_ranks_agree_and_end_cleanly(torchrun, tmp_path):
+    done = torchrun()  # it plans by the clock
     assert done.returncode == 0, done.stderr
     summary = json.loads(done.stdout)  # one object, so one rank printed
     assert (summary["images"], summary["models"]["float"]["top1"], done.stderr.count("2 ranks")) == (15, 100, 1)
-    first, second = (torch.load(tmp_path / f"state{rank}") for rank in (0, 1))
-    torch.testing.assert_close(first, second, rtol=0, atol=0)
-    assert any(layer["multiplier"].any() for layer in first[0].values())
+    assert_agree(tmp_path)
     assert endings(tmp_path) == [[0, []], [0, []]]
 
 
-def test_the_first_rank_alone_reports_a_failed_gate(torchrun, tmp_path):
-    done = torchrun("--recipe", "paper", "--epochs", 1)
+def test_the_papers_ranks_agree_and_the_first_alone_reports_a_failed_gate(torchrun, tmp_path):
+    done = torchrun("--recipe", "paper", "--epochs", 8)
     assert done.returncode != 0
     assert (tmp_path / "r" / "report.html").exists(), done.stderr
     assert (json.loads(done.stdout)["exit_code"], done.stderr.count("Error: The relative CFS")) == (3, 1)
+    assert_agree(tmp_path)
     assert endings(tmp_path) == [[3, []], [0, []]]
 
 

@@ -13,7 +13,7 @@ from types import SimpleNamespace
 
 import pytest
 import torch
-from helpers import SAMPLES, TINY, command
+from helpers import ROOT, SAMPLES, TINY, command
 
 from cbp_compress.cli.run import synthetic
 from cbp_compress.cli.run.folder import locked
@@ -47,7 +47,7 @@ def assert_resumes(cli, words, finished, step):
 
 def test_kill_9(cli, words, finished):
     script = """
-import os, sys
+import os, shortcuts, sys
 from cbp_compress.cli.main import main
 from cbp_compress.training import trainer
 trainer.SAVE_EVERY, sync, calls = 0, os.fsync, []
@@ -57,7 +57,8 @@ def die_in_the_twelfth_save(file):
 os.fsync = die_in_the_twelfth_save
 main(sys.argv[1:])
 """
-    assert subprocess.run([sys.executable, "-c", script, *map(str, words)], capture_output=True).returncode == -9
+    command, env = [sys.executable, "-c", script, *map(str, words)], os.environ | {"PYTHONPATH": str(ROOT / "tests")}
+    assert subprocess.run(command, capture_output=True, env=env).returncode == -9
     assert_resumes(cli, words, finished, 10)
 
 

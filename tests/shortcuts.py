@@ -1,0 +1,12 @@
+"""Importing this saves time that no test is about, in the suite's processes and in those that it starts."""
+
+import functools
+import gc
+
+# torch's imports and exports make millions of objects, which the collector would go through again and again.
+gc.set_threshold(100_000)
+
+from torch.onnx._internal.exporter._registration import ONNXRegistry  # noqa: E402
+
+# torch builds the same table of operators for every export, which is half the time of a tiny run.
+ONNXRegistry.from_torchlib = staticmethod(functools.cache(ONNXRegistry.from_torchlib))

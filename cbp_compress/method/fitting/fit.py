@@ -117,6 +117,7 @@ def fit(
             for site in inside:
                 if kept_in_int8 and not schemes[site.key]:
                     round_to_int8(model.get_parameter(site.key).detach())
+        del block, inputs, entry  # or the next block would hold this one's activations too
     for weight in kept:
         round_to_int8(weight)
     return starts

@@ -1,7 +1,6 @@
 """One layer's weights, such that its quantized input gives the float network's output."""
 
 from contextlib import nullcontext
-from itertools import accumulate
 
 import torch
 from torch import Tensor
@@ -110,20 +109,25 @@ def fit_layer(
     w = geometry.matrix(weight).to("cpu" if weight.is_mps else weight.device, copy=True)  # MPS lacks the solvers
     autocast = autocast if len(w) == 1 else nullcontext  # small products are slow in 16 bits
     chosen = geometry.choose(student.read(source), row_count(w.shape[2], len(weight), len(w), effort))
-    x, y = (w.new_empty(len(w), sum(map(len, chosen)), size) for size in (w.shape[2], w.shape[1]))
-    ends = [0, *accumulate(map(len, chosen))]
     with autocast():
         pretrained = narrowed(w.mT)
-    for i, (own, true) in enumerate(zip(student.read(source), teacher.read(source), strict=True)):
-        x[:, ends[i] : ends[i + 1]] = geometry.inputs(own, chosen[i])
-        y[:, ends[i] : ends[i + 1]] = geometry.inputs(true, chosen[i]).to(pretrained) @ pretrained
+    # Inputs that come in 16 bits stay so. Others are centred first, or a large mean would take up their digits.
+    counts, narrow = [len(rows) for rows in chosen], student.read(source)[0].dtype == pretrained.dtype
+    x = (pretrained if narrow else w).new_empty(len(w), sum(counts), w.shape[2])
+    y, x_sum = w.new_empty(len(w), sum(counts), w.shape[1]), w.new_zeros(len(w), 1, w.shape[2])
+    parts = zip(student.read(source), teacher.read(source), chosen, x.split(counts, 1), y.split(counts, 1), strict=True)
+    for own, true, rows, x_part, y_part in parts:
+        x_sum += x_part.copy_(geometry.inputs(own, rows)).sum(1, keepdim=True, dtype=w.dtype)
+        y_part.copy_(geometry.inputs(true, rows).to(pretrained) @ pretrained)
     if site.shortcut is not None:
         y += _shortcut_error(site, teacher, student, geometry, chosen, y)
 
     shift = student.fixed.get(site.norm.args[3] if site.norm else site.bias)
     centred = shift is not None and x.shape[1] > 1
-    x_mean, y_mean = (t.mean(1, keepdim=True) * centred for t in (x, y))
-    x = x.sub_(x_mean).to(pretrained.dtype)
+    x_mean, y_mean = x_sum / x.shape[1] * centred, y.mean(1, keepdim=True) * centred
+    for x_part in x.split(counts, 1):  # all at once, torch would make a float32 copy
+        x_part.sub_(x_mean)
+    x = x.to(pretrained.dtype)
     latent, scale = _solve(x, y.sub_(y_mean), w, scheme, metric, effort, autocast)
     # Least squares shrinks what it cannot predict, and from layer to layer the signal would fade.
     lost = y.square().mean(1) / (x @ w.mT.to(x.dtype)).float().square().mean(1)

@@ -72,8 +72,10 @@ def assert_agree(folder):
     assert any(layer["multiplier"].any() for layer in first[0].values())
 
 
-def test_the_ranks_agree_and_end_cleanly(torchrun, tmp_path):
-    done = torchrun()  # it plans by the clock
+@pytest.mark.parametrize("recipe", ["fast", "paper"])
+def test_the_ranks_agree_and_end_cleanly(torchrun, tmp_path, recipe):
+    budget = ["--epochs", 8, "--max-cfs", 9] if recipe == "paper" else []  # fast plans by the clock
+    done = torchrun("--recipe", recipe, *budget)
     assert done.returncode == 0, done.stderr
     summary = json.loads(done.stdout)  # one object, so one rank printed
     assert (summary["images"], summary["models"]["float"]["top1"], done.stderr.count("2 ranks")) == (15, 100, 1)

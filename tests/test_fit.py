@@ -20,6 +20,7 @@ from cbp_compress.method.fitting import regression
 from cbp_compress.method.fitting.depthwise import FastDepthwise
 from cbp_compress.method.fitting.fit import fit
 from cbp_compress.method.fitting.knapsack import cheap_culprits, check_limit, front
+from cbp_compress.method.fitting.refine import Block
 from cbp_compress.method.fitting.rows import Geometry
 from cbp_compress.method.fitting.sensitivity import measure_losses
 from cbp_compress.method.fitting.solver import Curvature, round_weights
@@ -135,6 +136,33 @@ def test_refining_the_blocks_lowers_their_error():
     plain, refined = (fitted(teacher, batches, effort)[0] for effort in (0, 128))
     features = [nn.Sequential(x.stem, nn.ReLU(), x.blocks) for x in (plain, refined, teacher)]
     assert error(features[1], features[2], batches) < 0.97 * error(features[0], features[2], batches)
+
+
+def whole_block(teacher, student, x, metric=None):
+    trace = Trace(teacher, [(x,)])
+    walks = [Walk(trace, model, [(x,)]) for model in (teacher, student)]
+    nodes = [node for node in trace.nodes if node.op == "call_function"]
+    return Block(nodes, *walks, [[walk.values[0] for walk in walks]], metric)
+
+
+@pytest.mark.parametrize("stride", [1, 2, 4])
+def test_a_blocks_crops_give_as_many_outputs_whatever_its_stride(stride):
+    layer = nn.Conv2d(3, 4, 3, stride, 1)
+    block = whole_block(layer, layer, torch.randn(2, 3, 80, 80))
+    block.try_crops()
+    assert block.target(block.part(np.random.default_rng(0), 2)[0]).shape == (2, 4, 14, 14)
+
+
+def test_a_loud_channel_that_nothing_reads_does_not_stretch_the_targets():
+    torch.manual_seed(0)
+    teacher, student, x = nn.Linear(3, 2, bias=False), nn.Linear(3, 2, bias=False), torch.randn(1000, 3)
+    teacher.weight.data, student.weight.data = (torch.tensor([[1.0, 0, 0], row]) for row in ([0, 3, 0], [0, 0, 3]))
+    factors = []
+    for weights in ([1.0, 1.0], [1000.0, 0.0]):
+        block = whole_block(teacher, student, x, (-1, torch.tensor(weights).diag()))
+        block.stretch_targets(-1)
+        factors.append(block.stretch[1])
+    assert factors == pytest.approx([2, 1], abs=0.01)
 
 
 def test_a_batch_that_joins_late_has_the_values_of_one_that_walked_along():

@@ -24,7 +24,7 @@ from cbp_compress.method.schemes import Scheme
 
 Values = dict[Node, Any]
 
-_CROP = 14
+_CROP, _MOST_STRIDE = 14, 4  # the side is that of the output
 _EVEN_SHARE = 0.3
 POSITIONS = 400  # of the block's output, in one step
 _FEWEST_STEPS, _MOST_STEPS = 100, 1000
@@ -42,6 +42,11 @@ def _knows_its_size(node: Node) -> bool:
     return any(each.name in _SIZE_ARGUMENTS and value not in ([1], [1, 1], None) for each, value in arguments)
 
 
+def _channel_means(batches: Sequence[Tensor], axis: int) -> Tensor:
+    rows = torch.cat([x.movedim(axis, -1).reshape(-1, x.shape[axis]).float() for x in batches])
+    return rows.mean(0).view(-1, *[1] * (-1 - axis))
+
+
 @dataclass
 class Block:
     nodes: Sequence[Node]  # the last gives its output
@@ -50,6 +55,7 @@ class Block:
     inputs: Sequence[Sequence[Values]]  # the teacher's and the student's, for each batch
     metric: Metric | None
     crops: bool = False
+    stride: int = 1
     stretch: tuple[Tensor, float] | None = None  # a shift and a factor for the targets
 
     def part(self, rng: np.random.Generator, count: int) -> list[Values]:
@@ -58,7 +64,7 @@ class Block:
         if not self.crops:
             return list(pair)
         items, _, *sides = next(iter(pair[0].values())).shape
-        side = round(_CROP ** (2 / len(sides))) if sides else 0
+        side = self.stride * round(_CROP ** (2 / len(sides))) if sides else 0
         starts = [
             rng.integers(max(1, n - length + 1))
             for n, length in zip((items, *sides), (count, *[side] * len(sides)), strict=True)
@@ -81,14 +87,13 @@ class Block:
     def stretch_targets(self, axis: int) -> None:
         """Least squares shrinks what it cannot predict, and the faded signal would then fall below the thresholds of
         later blocks. Targets that are stretched about their channels' means make up for that."""
-        own, true = (
-            torch.cat([x.movedim(axis, -1).reshape(-1, x.shape[axis]).float() for x in xs])
-            for xs in zip(*self._outputs(), strict=True)
-        )
-        mean = true.mean(0)
-        likeness = torch.cosine_similarity((own - own.mean(0)).flatten(), (true - mean).flatten(), 0)
-        factor = 1 / max(0.5, float(likeness))
-        self.stretch = (mean * (1 - factor)).view(-1, *[1] * (-1 - axis)), factor
+        sides = list(zip(*self._outputs(), strict=True))
+        means = [_channel_means(xs, axis) for xs in sides]
+        own, true = ([x - mean for x in xs] for xs, mean in zip(sides, means, strict=True))
+        # By the error's own measure: loud channels that the network hardly reads must not set the factor.
+        shared, a, b = (sum(map(self._product, *pair)) for pair in ((own, true), (own, own), (true, true)))
+        factor = 1 / max(0.5, shared / (a * b) ** 0.5) if a * b > 0 else 1.0
+        self.stretch = means[1] * (1 - factor), factor
 
     def try_crops(self) -> None:
         """Only a convolutional block is sure to have its batch, channels and positions where they are looked for."""
@@ -97,9 +102,11 @@ class Block:
         convolves = any("conv" in str(node.target) for node in self.nodes)
         self.crops = alike and convolves and not any(map(_knows_its_size, self.nodes))
         try:
-            self.target(self.part(np.random.default_rng(0), 2)[0])
+            output = self.target(crop := self.part(np.random.default_rng(0), 2)[0])
         except RuntimeError:  # its filters are larger than a crop, or a constant has the whole size
             self.crops = False
+        if self.crops:  # a block that shrinks its input would otherwise see little but the crop's borders
+            self.stride = min(_MOST_STRIDE, max(1, round(next(iter(crop.values())).shape[-1] / output.shape[-1])))
 
     def gradient(self, difference: Tensor) -> Tensor:
         """Of the error, in which a direction counts by what it does to the network's output."""
@@ -109,9 +116,12 @@ class Block:
         weighed = (difference.movedim(axis, -1) @ matrix.to(difference.dtype)).movedim(-1, axis)
         return weighed.add_(difference, alpha=_EVEN_SHARE)
 
+    def _product(self, a: Tensor, b: Tensor) -> float:
+        return float((a * self.gradient(b)).float().sum())
+
     def error(self) -> float:
         differences = (own - target for own, target in self._outputs())
-        return sum(float((difference * self.gradient(difference)).float().sum()) for difference in differences)
+        return sum(self._product(difference, difference) for difference in differences)
 
 
 def refine(

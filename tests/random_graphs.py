@@ -205,6 +205,8 @@ class WideGraph(RandomGraph):
         kernel, stride, dilation = (3, 1, 1) if tiled else (1 + seed % 3, 1 + seed // 12, self.pick(1, 2))
         channels = 4 * (self.pick(8, 10) if tiled else 8 * self.pick(2, 4) * (4 - kernel) - self.pick(0, 1))
         sides = (self.pick(16, 36), self.pick(16, 25)) if tiled else (self.pick(5, 12), self.pick(5, 9))
+        if seed in (17, 21):  # the fewest tiles that take the transform, as in a ResNet's third stage
+            sides = (16, 16) if seed == 17 else (14, 18)
         outputs, pads = self.pick(32, 40) if tiled else self.pick(116, 128), [seed // 4 % 2] * 4
         if seed % 4 == 2:  # tables of five inputs pay from more outputs on, and take any number of channels
             channels, outputs = channels + seed // 4, outputs + 130

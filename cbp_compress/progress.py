@@ -10,6 +10,7 @@ class Progress:
     done: int
     total: int
     detail: str = ""
+    even: bool = True  # the parts take about as long as each other, so the time that is left can be told
 
 
 # A plain string is a note that the user should read.

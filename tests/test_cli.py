@@ -105,6 +105,13 @@ def test_unlabelled_images_and_a_time_budget(cli, tiny, data, monkeypatch):
     assert "POOR AGREEMENT" in done.out
 
 
+def test_the_time_left_is_told_only_where_it_can_be(cli, tiny, data, monkeypatch):
+    monkeypatch.setattr("cbp_compress.cli.show.terminal._LINE_EVERY", -1)
+    log = cli("quantize", *tiny, "--scheme", "binary", "--data", data, "--steps", 8).err
+    assert re.search(r"^Fitting layers: 2/\d+, on about 32 inputs, \w+ so far$", log, re.MULTILINE)
+    assert set(re.findall(r"^(.*): .* left$", log, re.MULTILINE)) & {"Fitting layers", "Training"} == {"Training"}
+
+
 def test_the_verdict_leads_and_can_fail(cli, run):
     assert cli("validate", run).out.startswith("Lost 0.0 ± 11.5 points of top-1: 100.0% to 100.0%, on 15 images.")
     assert json.loads((run / "summary.json").read_text())["changing"] >= 0

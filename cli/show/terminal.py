@@ -71,12 +71,10 @@ class Terminal:
         if self._bar is not None:
             self._bar.update(self._bar.task_ids[0], completed=event.done, detail=event.detail)
         elif event.done == event.total or now - self._printed > _LINE_EVERY:
-            left = (event.total - event.done) * (now - self._began) / max(1, event.done - self._first.done)
-            parts = [
-                f"{event.task}: {event.done}/{event.total}",
-                event.detail,
-                f"{duration(left)} left" if left else "",
-            ]
+            spent = now - self._began
+            left = (event.total - event.done) * spent / max(1, event.done - self._first.done)
+            timing = f"{duration(left)} left" if event.even else f"{duration(spent)} so far"
+            parts = [f"{event.task}: {event.done}/{event.total}", event.detail, timing if left else ""]
             self.report(", ".join(filter(None, parts)))
             self._printed = now
         if event.done == event.total:
@@ -86,11 +84,12 @@ class Terminal:
         self._end_task()
         self._first, self._began, self._printed = event, now, now
         if self._log.is_terminal:
+            left = progress.TimeRemainingColumn(elapsed_when_finished=True)
             self._bar = progress.Progress(
                 progress.TextColumn("{task.description:<19}", markup=False),
                 progress.BarColumn(bar_width=20),
                 progress.MofNCompleteColumn(),
-                progress.TimeRemainingColumn(elapsed_when_finished=True),
+                left if event.even else progress.TimeElapsedColumn(),
                 progress.TextColumn("{task.fields[detail]}", markup=False),
                 console=self._log,
                 refresh_per_second=2,

@@ -81,6 +81,10 @@ def fit(
             teacher.stop_before(node)
             student.stop_before(node)
 
+    def tell() -> None:
+        detail = f"on about {len(student.values) * len(batches[0][0])} inputs"  # a batch may be short
+        report(Progress("Fitting layers", fitted, len(sites), detail, even=False))
+
     def add_batches(inside: Sequence[Site], rest: Sequence[Node], effort: int) -> None:
         most = max(least, -(-effort // len(batches[0][0])))
         del teacher.values[most:], student.values[most:]
@@ -89,7 +93,7 @@ def fit(
             with autocast():
                 teacher.add(inputs)
                 student.add(inputs)
-            report(Progress("Fitting layers", fitted, len(sites)))
+            tell()
 
     fitted = 0
     for nodes, name in _stretches(trace, blocks):
@@ -110,7 +114,8 @@ def fit(
                     site, teacher, student, schemes[site.key], kept_in_int8, metric, effort, autocast
                 ):
                     starts[site.key] = start
-                report(Progress("Fitting layers", fitted := fitted + 1, len(sites)))
+                fitted += 1
+                tell()
         block = Block(nodes, teacher, student, inputs, metrics.get(name))
         if name and inputs[0][0] and refine(block, trace, model, schemes, starts, recipe, effort, autocast):
             student.go_back(entry)

@@ -133,5 +133,5 @@ def rebase(
                         layers[site.key].read_through(A)
                     for site in stream.writers:
                         layers[site.key].write_through(A)
-            report(Progress("Choosing bases", number, len(streams)))
+            report(Progress("Choosing bases", number, len(streams), even=False))
     return {key: x.clone() for key, x in model.state_dict().items() if not torch.equal(x, before[key])}

@@ -83,7 +83,7 @@ def measure_losses(
                 :4096, 0
             ]
             ratios[site.key] = _ratios(w[..., columns], (x - mean)[..., columns], widths[site.key])
-            report(Progress("Weighing layers", len(ratios), len(widths) + len(batches)))
+            report(Progress("Weighing layers", len(ratios), len(widths) + len(batches), even=False))
     for key in widths.keys() - ratios.keys():
         ratios[key] = _ratios(weights[key].detach().flatten(1)[None], None, widths[key])
 
@@ -93,7 +93,7 @@ def measure_losses(
             gradients = torch.autograd.grad(probe(inputs, generator), list(weights.values()), materialize_grads=True)
             for key, gradient in zip(weights, gradients, strict=True):  # the rows' errors are taken as independent
                 totals[key] += float((gradient * errors[key]).flatten(1).sum(1).square().sum()) / len(batches)
-            report(Progress("Weighing layers", len(widths) + number, len(widths) + len(batches)))
+            report(Progress("Weighing layers", len(widths) + number, len(widths) + len(batches), even=False))
     return {key: {name: totals[key] * ratio for name, ratio in ratios[key].items()} for key in widths}
 
 

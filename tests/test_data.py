@@ -240,6 +240,14 @@ def test_no_column_stands_in_for_an_empty_label_column(tmp_path):
         validation_labels(root)
 
 
+@pytest.mark.parametrize("text", ["", "file\n0.png\n1.png\n2.png"])
+def test_a_label_file_without_classes_is_pointed_out(tmp_path, text):
+    said = []
+    data = Data.find(table_folder(tmp_path, ["val"], **{"val.csv": text}), None, said.append, training=False)
+    assert data.rest.images.labels is None
+    assert any("val.csv holds no classes" in str(line) for line in said)
+
+
 @pytest.mark.parametrize(("other", "notes"), [("DOG", 1), ("dog.", 1), ("\uff44og", 1), ("dogs", 0)])
 def test_two_spellings_of_a_class_are_pointed_out(tmp_path, other, notes):
     root = table_folder(tmp_path, ["val"], **{"val.csv": f"file,label\n0.png,dog\n1.png,{other}\n2.png,cat"})

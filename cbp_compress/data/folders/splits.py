@@ -65,8 +65,11 @@ class _Lister:
             return listing
         if table is None:
             path = find_label_file(folder.resolve(), role)
-            table = Table.read(path) if path else None
-            if table is None or not table.has_labels():
+            if path is None:
+                return listing
+            table = Table.read(path)
+            if not table.has_labels():
+                self.report(f"{path} holds no classes, so the images of {folder} have no labels.")
                 return listing
         self.report(f"The labels of {folder} come from {table.path}.")
         return read_labels(table, listing.images, self.column, self.report)

@@ -17,7 +17,7 @@ from common import initialised, table
 
 from cbp_compress.errors import InputError
 from cbp_compress.exporters import load_cbp
-from cbp_compress.exporters.c_support import check_supported
+from cbp_compress.exporters.c.support import check_supported
 
 ARCHS = ["alexnet", "alexnet_bn", "resnet18", "resnet50", "googlenet", "vgg11_bn", "mobilenet_v2", "densenet121"]
 ARCHS += ["mobilenet_v3_small", "efficientnet_b0", "regnet_x_400mf", "shufflenet_v2_x1_0", "squeezenet1_1"]

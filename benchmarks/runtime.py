@@ -21,7 +21,7 @@ from onnxruntime import quantization
 
 from cbp_compress import Preprocessing
 from cbp_compress.exporters import save_cbp
-from cbp_compress.exporters.c_build import write_sources
+from cbp_compress.exporters.c.build import write_sources
 from cbp_compress.exporters.costs import onnx_cost
 from cbp_compress.method.layer_plan import plan_layers
 from cbp_compress.method.schemes import NAMED

@@ -14,23 +14,23 @@ import numpy as np
 import torch
 
 from cbp_compress import PackedModel, Preprocessing
+from cbp_compress.budget.clock import Clock
+from cbp_compress.budget.phases import Compression
 from cbp_compress.data.batches import SMALL, Batches
 from cbp_compress.data.folders.splits import Data, hold_out
 from cbp_compress.data.scoring import rank_classes, score
 from cbp_compress.exporters import Predictor, save_onnx
+from cbp_compress.hardware import example_input, find_hardware
 from cbp_compress.method.descent import Descent
 from cbp_compress.method.layer_plan import plan_layers
-from cbp_compress.method.pace import Pace
 from cbp_compress.method.recipes import Recipe
+from cbp_compress.method.schedule import Schedule
 from cbp_compress.models.loading import load_model
 from cbp_compress.packing.pack import pack_model
 from cbp_compress.packing.packed_model import Metadata
 from cbp_compress.progress import silent
-from cbp_compress.training.clock import Clock
-from cbp_compress.training.compression import Compression
+from cbp_compress.tasks.output_loss import OutputLoss, distillation_loss
 from cbp_compress.training.feeds import ImageFeed
-from cbp_compress.training.goal import Goal, distillation_loss
-from cbp_compress.training.hardware import example_input, find_hardware
 from cbp_compress.training.trainer import Job
 
 
@@ -93,7 +93,13 @@ class Task:
         """As the command does, for so many steps or seconds."""
         began, model, feed = time.monotonic(), copy.deepcopy(self.model), self.feed(recipe, seed, size)
         recipe, clock = recipe.for_data(feed.count / self.outputs), Clock(seconds, 10**8) if seconds else None
-        job = Job(plan_layers(model, self.example, scheme, [], {}), recipe, Pace(steps or 1), Goal("logits"), seed=seed)
+        job = Job(
+            plan_layers(model, self.example, scheme, [], {}),
+            recipe,
+            Schedule(steps or 1),
+            OutputLoss("logits"),
+            seed=seed,
+        )
         compression = Compression(model, job, self.hardware, effort=fit, clock=clock)
         compression.plan(feed)
         trainer = compression.trainer(feed)

@@ -151,7 +151,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             print(json.dumps(getattr(error, "result", {}) | {"error": message, "exit_code": code}))
     # After any other error a collective may be pending, and leaving would wait for it.
     if is_distributed() and together:
-        from cbp_compress.training.hardware import leave_ranks
+        from cbp_compress.hardware import leave_ranks
 
         leave_ranks()
     sys.exit(code or 0)

@@ -10,8 +10,8 @@ import click
 
 from cbp_compress.cli.run.settings import FORMATS
 from cbp_compress.errors import InputError
-from cbp_compress.method.pace import Pace
 from cbp_compress.method.recipes import RECIPES
+from cbp_compress.method.schedule import Schedule
 from cbp_compress.method.schemes import NAMED, STORAGES, parse_scheme
 from cbp_compress.units import parse_bytes, parse_duration, parse_fit, parse_steps
 
@@ -33,7 +33,7 @@ def _numbers(text: str) -> tuple[float, ...]:
 
 
 def _paced(parse: Callable[[str], tuple[int, tuple[tuple[int, int], ...]]]) -> Callable[[str], int | str]:
-    return lambda text: Pace(*parse(text)).argument
+    return lambda text: Schedule(*parse(text)).argument
 
 
 def _size(text: str) -> int | tuple[int, int]:

@@ -1,6 +1,6 @@
 """A packed model to a file, and a file back to predictions. Nothing here imports torch."""
 
-from cbp_compress.exporters.c_folder import save_c
+from cbp_compress.exporters.c.folder import save_c
 from cbp_compress.exporters.cbp_file import load_cbp, save_cbp
 from cbp_compress.exporters.engines import Predictor
 from cbp_compress.exporters.mcu.folder import save_mcu

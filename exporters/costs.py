@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from cbp_compress.errors import CBPError
-from cbp_compress.exporters.c_engine import CEngine
+from cbp_compress.exporters.c.engine import CEngine
 from cbp_compress.exporters.cbp_file import load_cbp
 from cbp_compress.packing.onnx_graph import to_onnx
 

@@ -12,8 +12,8 @@ from cbp_compress.cpus import compute_threads
 from cbp_compress.data.outputs import as_logits
 from cbp_compress.data.preprocessing import Floats
 from cbp_compress.errors import InputError, first_line
-from cbp_compress.exporters.c_engine import CEngine
-from cbp_compress.exporters.c_support import check_supported
+from cbp_compress.exporters.c.engine import CEngine
+from cbp_compress.exporters.c.support import check_supported
 from cbp_compress.exporters.cbp_file import is_cbp, load_cbp
 from cbp_compress.exporters.onnx_file import read_onnx
 from cbp_compress.files import StrPath, read_bytes

@@ -17,10 +17,10 @@ from safetensors.torch import save_file
 from cbp_compress.data.batches import Batches
 from cbp_compress.data.folders.splits import Data
 from cbp_compress.demo import FOLDER
+from cbp_compress.hardware import example_input, find_hardware
 from cbp_compress.models.catalogue import DEMO_INPUT
 from cbp_compress.models.networks import DemoNet
 from cbp_compress.progress import silent
-from cbp_compress.training.hardware import example_input, find_hardware
 
 EPOCHS, BATCH_SIZE = 4, 128
 

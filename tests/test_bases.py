@@ -9,17 +9,17 @@ from helpers import Tiny
 from test_fit import error, fitted, smooth
 from torch import nn
 
+from cbp_compress.budget.phases import Compression
 from cbp_compress.errors import Interrupted
-from cbp_compress.method.fitting.rebase import rebase
-from cbp_compress.method.fitting.trace import Trace
+from cbp_compress.fit.rebase import rebase
+from cbp_compress.graph.trace import Trace
+from cbp_compress.hardware import Hardware
 from cbp_compress.method.layer_plan import plan_layers
-from cbp_compress.method.pace import Pace
 from cbp_compress.method.recipes import FAST
+from cbp_compress.method.schedule import Schedule
 from cbp_compress.progress import silent
-from cbp_compress.training.compression import Compression
+from cbp_compress.tasks.output_loss import OutputLoss
 from cbp_compress.training.feeds import TensorFeed
-from cbp_compress.training.goal import Goal
-from cbp_compress.training.hardware import Hardware
 from cbp_compress.training.trainer import Job
 
 
@@ -49,7 +49,7 @@ def rebased(teacher, batches, effort=1024):
     model = copy.deepcopy(teacher)
     plan, trace = plan_layers(model, batches[0], "binary", [], {}), Trace(model, batches)
     return model, rebase(
-        model, trace, plan, batches, lambda x, g: Goal().probe(model(*x), g), effort, nullcontext, silent
+        model, trace, plan, batches, lambda x, g: OutputLoss().probe(model(*x), g), effort, nullcontext, silent
     )
 
 
@@ -100,7 +100,7 @@ def test_a_resumed_run_learns_from_the_teacher_in_the_new_basis(tmp_path):
 
     def trainer(path=None):
         model = mobile()
-        job = Job(plan_layers(model, batches[0], "binary", [], {}), FAST, Pace(6), Goal())
+        job = Job(plan_layers(model, batches[0], "binary", [], {}), FAST, Schedule(6), OutputLoss())
         return Compression(model, job, hardware, effort=32).trainer(TensorFeed(batches, 8, 0, hardware), path)
 
     whole, stopped = trainer(), trainer(tmp_path / "state.pt")
@@ -111,4 +111,4 @@ def test_a_resumed_run_learns_from_the_teacher_in_the_new_basis(tmp_path):
     resumed.run()
     assert resumed.held_out == whole.held_out
     (teacher,), x = resumed.loss.teachers, batches[0][0]
-    assert float(Goal().divergence(resumed.model[:5](x), teacher[:5](x))) < 0.5
+    assert float(OutputLoss().divergence(resumed.model[:5](x), teacher[:5](x))) < 0.5

@@ -11,7 +11,7 @@ from random_graphs import RandomGraph, WideGraph, worst_case
 
 from cbp_compress import InputError, PackedModel
 from cbp_compress.exporters import Predictor, load_cbp, save_c, save_cbp
-from cbp_compress.exporters.c_support import check_supported
+from cbp_compress.exporters.c.support import check_supported
 from cbp_compress.packing.packed_model import Metadata, Node
 from cbp_compress.packing.ranges import calibrated
 

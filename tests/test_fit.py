@@ -13,25 +13,25 @@ from helpers import Tiny
 from torch import nn
 
 from cbp_compress import InputError
+from cbp_compress.allocation.knapsack import cheap_culprits, check_limit, front
+from cbp_compress.allocation.sensitivity import measure_losses
+from cbp_compress.fit import regression
+from cbp_compress.fit.fit import fit
+from cbp_compress.fit.refine import Block
+from cbp_compress.fit.solver import Curvature, round_weights
+from cbp_compress.graph.depthwise import FastDepthwise
+from cbp_compress.graph.rows import Geometry
+from cbp_compress.graph.trace import Trace, Walk
 from cbp_compress.method.constrained_layer import least_squares_scale
 from cbp_compress.method.constraint import quantize
 from cbp_compress.method.descent import Descent
-from cbp_compress.method.fitting import regression
-from cbp_compress.method.fitting.depthwise import FastDepthwise
-from cbp_compress.method.fitting.fit import fit
-from cbp_compress.method.fitting.knapsack import cheap_culprits, check_limit, front
-from cbp_compress.method.fitting.refine import Block
-from cbp_compress.method.fitting.rows import Geometry
-from cbp_compress.method.fitting.sensitivity import measure_losses
-from cbp_compress.method.fitting.solver import Curvature, round_weights
-from cbp_compress.method.fitting.trace import Trace, Walk
 from cbp_compress.method.layer_plan import plan_layers
-from cbp_compress.method.pace import Pace
 from cbp_compress.method.recipes import FAST, for_blocks
+from cbp_compress.method.schedule import Schedule
 from cbp_compress.method.schemes import parse_scheme
 from cbp_compress.packing.packed_model import PackedTensor
 from cbp_compress.progress import silent
-from cbp_compress.training.goal import Goal
+from cbp_compress.tasks.output_loss import OutputLoss
 
 
 @pytest.mark.parametrize(
@@ -99,13 +99,20 @@ def smooth(count):
 
 
 def error(model, teacher, batches):
-    return sum(float(Goal().divergence(model(*x), teacher(*x))) for x in batches)
+    return sum(float(OutputLoss().divergence(model(*x), teacher(*x))) for x in batches)
 
 
 def fitted(teacher, batches, effort=0, recipe=FAST):
     model = copy.deepcopy(teacher)
     plan = plan_layers(model, batches[0], "binary", [], {})
-    how = lambda x, rng: Goal().probe(model(*x), rng), for_blocks(recipe), lambda _: effort, True, nullcontext, silent
+    how = (
+        lambda x, rng: OutputLoss().probe(model(*x), rng),
+        for_blocks(recipe),
+        lambda _: effort,
+        True,
+        nullcontext,
+        silent,
+    )
     return model, plan, fit(model, Trace(model, batches), plan, batches[:4], batches[4:], batches[:2], *how)
 
 
@@ -116,13 +123,13 @@ def test_the_fit_beats_rounding_on_other_inputs(kind, depth, monkeypatch):
     teacher, rounded = kind().eval(), kind().eval()
     rounded.load_state_dict(teacher.state_dict())
     model, plan, starts = fitted(teacher, smooth(8))
-    Descent(rounded, plan, FAST, Pace(1))
+    Descent(rounded, plan, FAST, Schedule(1))
     others = smooth(4)
     assert error(model, teacher, others) < error(rounded, teacher, others) / 3
 
     # Training starts from just those weights, and packing as int8 changes none of the kept ones.
     before = copy.deepcopy(model.state_dict())
-    Descent(model, plan, replace(FAST, opening=0), Pace(9), starts=starts)
+    Descent(model, plan, replace(FAST, opening=0), Schedule(9), starts=starts)
     torch.testing.assert_close(model.state_dict(), before)
     assert max(len(row.unique()) for row in model.blocks[0].first.weight) == 2
     np.testing.assert_allclose(
@@ -201,7 +208,7 @@ def test_predicted_losses_follow_the_true_ones():
     batches, scheme = [(torch.randn(64, 40),) for _ in range(8)], parse_scheme("ternary")
     widths = {"0.weight": [parse_scheme("binary"), scheme, parse_scheme("even16")]}
     losses = measure_losses(
-        model, Trace(model, batches), batches, widths, lambda x, rng: Goal().probe(model(*x), rng), silent
+        model, Trace(model, batches), batches, widths, lambda x, rng: OutputLoss().probe(model(*x), rng), silent
     )
     rounded = copy.deepcopy(model)
     scale = least_squares_scale(weight := rounded[0].weight.detach(), scheme)

@@ -20,12 +20,13 @@ from cbp_compress.cpus import usable_cpus
 from cbp_compress.data.batches import Batches
 from cbp_compress.data.folders.listing import list_folder
 from cbp_compress.data.images import ArrayImages
-from cbp_compress.exporters import Predictor, c_build
+from cbp_compress.exporters import Predictor
+from cbp_compress.exporters.c import build
+from cbp_compress.hardware import Hardware, find_hardware
 from cbp_compress.method.constraint import cs, quantize
 from cbp_compress.method.recipes import recipe_for
 from cbp_compress.method.schemes import parse_scheme
 from cbp_compress.progress import silent
-from cbp_compress.training.hardware import Hardware, find_hardware
 
 VIEW = Preprocessing(72, 72)
 
@@ -97,8 +98,8 @@ def test_a_file_system_without_locks(cli, tiny, monkeypatch):
 
 def test_the_runtime_is_called_by_its_whole_path(monkeypatch):
     """Windows looks for ./cbp-run in the caller's folder, and not in the child's."""
-    predictor, run, programs = Predictor(SAMPLES / "v1.cbp", "c"), c_build.subprocess.run, []
-    monkeypatch.setattr(c_build.subprocess, "run", lambda words, **how: programs.append(words[0]) or run(words, **how))
+    predictor, run, programs = Predictor(SAMPLES / "v1.cbp", "c"), build.subprocess.run, []
+    monkeypatch.setattr(build.subprocess, "run", lambda words, **how: programs.append(words[0]) or run(words, **how))
     predictor(np.zeros((1, 3, 8, 8)))
     assert Path(programs[-1]).is_absolute()
 

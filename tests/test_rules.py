@@ -8,9 +8,9 @@ from torch import nn
 from cbp_compress import CBP
 from cbp_compress.method.constrained_layer import ConstrainedLayer, least_squares_scale
 from cbp_compress.method.constraint import soften
-from cbp_compress.method.pace import Pace
 from cbp_compress.method.recipes import FAST, recipe_for
 from cbp_compress.method.rules import FastRule, PaperRule, Plateau, next_g
+from cbp_compress.method.schedule import Schedule
 from cbp_compress.method.schemes import parse_scheme
 from cbp_compress.units import parse_steps
 
@@ -25,10 +25,10 @@ def layer_of(weights, per_channel=False):
 
 
 def step(rule, done, gradient=0.0, loss=None, steps=1000):
-    weight = rule.banks[0].layers[0].weight
+    weight = rule.flats[0].layers[0].weight
     weight.grad = torch.zeros_like(weight) + torch.tensor(gradient)
     with torch.no_grad():
-        rule.step(Pace(steps), done, loss)
+        rule.step(Schedule(steps), done, loss)
 
 
 def test_g_grows_by_1_then_10_then_100():
@@ -106,8 +106,8 @@ def fast(layer, **changes):
 
 def test_fast_window_closes_and_at_the_latest_before_the_last_step():
     rule = fast(layer_of([1.0, -1.0]), opening=0.25, window_closes=0.8)
-    assert [rule.g(Pace(100), done) for done in (0, 40, 60, 80)] == pytest.approx([4, 8, 16, math.inf])
-    assert [rule.g(Pace(2), done) for done in (0, 1)] == [4, math.inf]
+    assert [rule.g(Schedule(100), done) for done in (0, 40, 60, 80)] == pytest.approx([4, 8, 16, math.inf])
+    assert [rule.g(Schedule(2), done) for done in (0, 1)] == [4, math.inf]
 
 
 def test_a_weight_in_the_window_stays_real_valued():
@@ -127,9 +127,9 @@ def test_fast_holds_a_weight_by_a_share_of_adams_step():
 
 
 def test_a_change_of_pace_leaves_the_past_alone():
-    pace = Pace(100).changed(50, 60)
-    assert [pace.progress(done) for done in (20, 50, 55, 60)] == [0.2, 0.5, 0.75, 1]
-    assert Pace(*parse_steps(str(pace))) == pace
+    schedule = Schedule(100).changed(50, 60)
+    assert [schedule.progress(done) for done in (20, 50, 55, 60)] == [0.2, 0.5, 0.75, 1]
+    assert Schedule(*parse_steps(str(schedule))) == schedule
 
 
 def test_least_squares_scale():

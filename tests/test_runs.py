@@ -15,12 +15,12 @@ import pytest
 import torch
 from helpers import ROOT, SAMPLES, TINY, command
 
+from cbp_compress.budget.clock import Clock
+from cbp_compress.budget.costs import Costs
 from cbp_compress.cli.run import synthetic
 from cbp_compress.cli.run.folder import locked
-from cbp_compress.method.fitting import refine
+from cbp_compress.fit import refine
 from cbp_compress.training import synthesis, trainer
-from cbp_compress.training.budget import Costs
-from cbp_compress.training.clock import Clock
 
 
 @pytest.fixture

@@ -10,18 +10,18 @@ from helpers import Tiny
 from torch import nn
 
 from cbp_compress import Preprocessing
+from cbp_compress.budget import clock
+from cbp_compress.budget.costs import Costs, affordable_effort
+from cbp_compress.budget.fit_pacing import Effort
 from cbp_compress.data.batches import Batches
 from cbp_compress.data.images import ArrayImages
-from cbp_compress.method.fitting.blocks import find_blocks
-from cbp_compress.method.pace import Pace
+from cbp_compress.graph.blocks import find_blocks
+from cbp_compress.hardware import Hardware
+from cbp_compress.method.schedule import Schedule
 from cbp_compress.models.networks import CifarResNet, DemoNet
-from cbp_compress.training import clock
+from cbp_compress.tasks.output_loss import OutputLoss, distillation_loss
 from cbp_compress.training.anchor import Anchors
-from cbp_compress.training.budget import Costs, affordable_effort
-from cbp_compress.training.effort import Effort
 from cbp_compress.training.feeds import ImageFeed
-from cbp_compress.training.goal import Goal, distillation_loss
-from cbp_compress.training.hardware import Hardware
 from cbp_compress.training.objective import _RelativeError
 from cbp_compress.training.synthesis import Synthesis, _Moments, synthesise
 from cbp_compress.units import parse_fit
@@ -86,30 +86,30 @@ def test_the_fit_takes_what_the_time_and_the_steps_allow():
 @pytest.mark.parametrize(("at", "factor"), [(0, 1), (0, 2), (6, 3), (12, 2)])
 def test_the_fit_ends_in_time_when_the_load_changes(at, factor):
     timer = SimpleNamespace(seconds=sum(COSTS.by_layer(4096)) / 0.9, spent=0)
-    effort = Effort(Pace(4096), timer, COSTS)
+    effort = Effort(Schedule(4096), timer, COSTS)
     for layer in range(len(COSTS.layers)):
         timer.spent += COSTS.by_layer(effort(layer))[layer] * (factor if layer >= at else 1)
     assert 0.6 < timer.spent / timer.seconds < 1.05
-    assert bool(effort.pace.changes) == (factor > 1)
+    assert bool(effort.schedule.changes) == (factor > 1)
 
 
 def test_a_cut_is_taken_back_when_the_load_passes():
     timer = SimpleNamespace(seconds=sum(COSTS.by_layer(4096)) / 0.7, spent=0)
-    effort = Effort(Pace(4096), timer, COSTS)
+    effort = Effort(Schedule(4096), timer, COSTS)
     for layer in range(len(COSTS.layers)):
         timer.spent += COSTS.by_layer(effort(layer))[layer] * (4 if layer < 3 else 1)
-    assert effort.pace.changes[0][1] < effort.pace.steps == 4096
-    assert Pace(*parse_fit(str(effort.pace))) == effort.pace
+    assert effort.schedule.changes[0][1] < effort.schedule.steps == 4096
+    assert Schedule(*parse_fit(str(effort.schedule))) == effort.schedule
 
 
 @pytest.mark.parametrize(("most", "last"), [(0, 1024), (2048, 2048)])
 def test_the_fit_takes_more_on_a_machine_that_was_timed_too_slow(most, last):
     timer = SimpleNamespace(seconds=sum(COSTS.by_layer(1024)) / 0.9, spent=0)
-    effort = Effort(Pace(1024), timer, COSTS, most)
+    effort = Effort(Schedule(1024), timer, COSTS, most)
     for layer in range(len(COSTS.layers)):
         timer.spent += COSTS.by_layer(effort(layer))[layer] / 3
-    assert (effort.pace.steps, timer.spent < timer.seconds) == (last, True)
-    assert Pace(*parse_fit(str(effort.pace))) == effort.pace
+    assert (effort.schedule.steps, timer.spent < timer.seconds) == (last, True)
+    assert Schedule(*parse_fit(str(effort.schedule))) == effort.schedule
 
 
 def test_distillation_loss():
@@ -120,10 +120,10 @@ def test_distillation_loss():
 
 def test_probabilities_give_the_loss_of_their_logits():
     student, teacher = torch.randn(2, 4, 3)
-    expected = Goal("logits").divergence(student, teacher)
-    torch.testing.assert_close(Goal("probabilities").divergence(student.softmax(1), teacher.softmax(1)), expected)
-    alone = sum(Goal("logits").divergence(student[:, [i]], teacher[:, [i]]) for i in range(3))
-    torch.testing.assert_close(Goal("sigmoids").divergence(student.sigmoid(), teacher.sigmoid()), alone)
+    expected = OutputLoss("logits").divergence(student, teacher)
+    torch.testing.assert_close(OutputLoss("probabilities").divergence(student.softmax(1), teacher.softmax(1)), expected)
+    alone = sum(OutputLoss("logits").divergence(student[:, [i]], teacher[:, [i]]) for i in range(3))
+    torch.testing.assert_close(OutputLoss("sigmoids").divergence(student.sigmoid(), teacher.sigmoid()), alone)
 
 
 def test_anchored_batch_norm_takes_out_the_students_shift_and_not_the_batchs():

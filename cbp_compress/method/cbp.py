@@ -14,8 +14,8 @@ from cbp_compress.errors import CBPError, GateError, InputError, some
 from cbp_compress.method.cfs import CFS, MAX_CFS
 from cbp_compress.method.descent import Descent
 from cbp_compress.method.layer_plan import check_model, plan_layers, plan_of_state
-from cbp_compress.method.pace import Pace
 from cbp_compress.method.recipes import Recipe, recipe_for
+from cbp_compress.method.schedule import Schedule
 from cbp_compress.method.schemes import check_storage, parse_scheme
 from cbp_compress.packing.evaluation import Axes, as_inputs, axis_pairs, check_view
 from cbp_compress.packing.packed_model import Metadata, PackedModel, layer_name
@@ -76,7 +76,7 @@ class CBP:
                 "Call requires_grad_() on them, or name them in `keep`.",
                 stacklevel=2,
             )
-        self._descent = Descent(model, plan, replace(recipe, lr=lr or recipe.lr), Pace(int(steps)), resume=resume)
+        self._descent = Descent(model, plan, replace(recipe, lr=lr or recipe.lr), Schedule(int(steps)), resume=resume)
         # As GradScaler reads them.
         self.param_groups = [{"params": [p for p in model.parameters() if p.requires_grad]}]
 
@@ -103,7 +103,7 @@ class CBP:
         Gradients that are not finite are left out, with a warning.
         """
         descent = self._descent
-        if descent.done == descent.pace.steps:
+        if descent.done == descent.schedule.steps:
             raise InputError(f"The schedule's {descent.done} steps are done. Make the CBP with more steps.")
         gradients = [p.grad for p in descent.model.parameters() if p.grad is not None]
         if not gradients:

@@ -10,9 +10,9 @@ from cbp_compress.errors import CBPError, InputError
 from cbp_compress.method.cfs import CFS
 from cbp_compress.method.constrained_layer import ConstrainedLayer, Start, round_to_int8
 from cbp_compress.method.layer_plan import PlannedLayer
-from cbp_compress.method.pace import Pace
 from cbp_compress.method.recipes import Recipe
 from cbp_compress.method.rules import FastRule, PaperRule
+from cbp_compress.method.schedule import Schedule
 from cbp_compress.packing.packed_model import PackedTensor
 
 STATE_VERSION = 2
@@ -26,14 +26,14 @@ class Descent:
         model: nn.Module,
         plan: Sequence[PlannedLayer],
         recipe: Recipe,
-        pace: Pace,
+        schedule: Schedule,
         *,
         starts: Mapping[str, Start] | None = None,
         resume: Mapping[str, Any] | None = None,
         kept_in_int8: bool = False,
     ) -> None:
         """`starts` are the fit's. With `kept_in_int8`, those layers are rounded while the rest can make up for it."""
-        self.model, self.plan, self.recipe, self.pace, self.done = model, plan, recipe, pace, 0
+        self.model, self.plan, self.recipe, self.schedule, self.done = model, plan, recipe, schedule, 0
         self.kept = [model.get_parameter(x.key) for x in plan if kept_in_int8 and not x.scheme]
         self.layers = [
             ConstrainedLayer.of(x.key, x.scheme, model.get_parameter(x.key), not recipe.is_paper)
@@ -46,9 +46,11 @@ class Descent:
         for layer in self.layers if resume is None else ():
             layer.start(not recipe.is_paper, (starts or {}).get(layer.key))
         constrained = {id(layer.weight) for layer in self.layers}
-        free = [p for p in model.parameters() if p.requires_grad and id(p) not in constrained]
+        unconstrained = [p for p in model.parameters() if p.requires_grad and id(p) not in constrained]
         self.rule = (
-            PaperRule(self.layers, free, recipe) if recipe.is_paper else FastRule(self.layers, model, free, recipe)
+            PaperRule(self.layers, unconstrained, recipe)
+            if recipe.is_paper
+            else FastRule(self.layers, model, unconstrained, recipe)
         )
         if resume is not None:
             self.rule.load_state_dict(resume["rule"])
@@ -63,19 +65,19 @@ class Descent:
 
     @property
     def g(self) -> float:
-        return self.rule.g(self.pace, self.done)
+        return self.rule.g(self.schedule, self.done)
 
     @torch.no_grad()
     def step(self, loss: float | None = None) -> None:
-        before, after = (self.pace.progress(done) for done in (self.done, self.done + 1))
+        before, after = (self.schedule.progress(done) for done in (self.done, self.done + 1))
         if before <= _LAST_STRETCH < after:
             self.marks = {layer.key: layer.codes() for layer in self.layers}
-        self.rule.step(self.pace, self.done, loss)
+        self.rule.step(self.schedule, self.done, loss)
         self.done += 1
         if isinstance(self.rule, FastRule) and before <= _ROUND_KEPT < after:
             for weight in self.kept:
                 round_to_int8(weight)
-                self.rule.free.freeze(weight)
+                self.rule.unconstrained.freeze(weight)
 
     def running(self) -> list[Tensor]:
         """The weights that the CFS is of: those of the forward pass, or the paper's latent ones."""
@@ -114,7 +116,7 @@ class Descent:
 
     def _schedule(self) -> dict[str, Any]:
         levels = {layer.key: layer.scheme.levels for layer in self.layers}
-        return {"steps": self.pace.planned, "recipe": self.recipe.name, "levels": levels}
+        return {"steps": self.schedule.planned, "recipe": self.recipe.name, "levels": levels}
 
     def _resume(self, state: Mapping[str, Any]) -> None:
         if state.get("version") not in range(1, STATE_VERSION + 1):

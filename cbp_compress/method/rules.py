@@ -9,13 +9,13 @@ import torch
 from torch import nn
 
 from cbp_compress.errors import InputError
-from cbp_compress.method.bank import Bank, banks_of, load_optimizer
 from cbp_compress.method.constrained_layer import ConstrainedLayer
 from cbp_compress.method.constraint import cs, cs_gradient, quantize, soften
-from cbp_compress.method.free import FreeBank
-from cbp_compress.method.pace import Pace
+from cbp_compress.method.flat_layers import FlatLayers, flatten_by_scheme, load_optimizer
 from cbp_compress.method.recipes import Recipe
+from cbp_compress.method.schedule import Schedule
 from cbp_compress.method.schemes import Scheme
+from cbp_compress.method.unconstrained import Unconstrained
 
 _WARM_UP = 5  # steps: Adam's first ones are as large for noise as for a signal
 
@@ -23,12 +23,18 @@ _WARM_UP = 5  # steps: Adam's first ones are as large for noise as for a signal
 class FastRule:
     """Adam with cosine decay. The window closes and λ rises at every step, so any budget completes them."""
 
-    def __init__(self, layers: Sequence[ConstrainedLayer], model: nn.Module, free: list[nn.Parameter], recipe: Recipe):
-        self.banks, self.free, self.recipe = banks_of(layers), FreeBank(model, free), recipe
+    def __init__(
+        self, layers: Sequence[ConstrainedLayer], model: nn.Module, unconstrained: list[nn.Parameter], recipe: Recipe
+    ):
+        self.flats, self.unconstrained, self.recipe = (
+            flatten_by_scheme(layers),
+            Unconstrained(model, unconstrained),
+            recipe,
+        )
         groups: list[dict[str, Any]] = [
-            {"params": [layer.latent for layer in bank.layers], "lr": self._rate(bank.scheme)} for bank in self.banks
+            {"params": [layer.latent for layer in flat.layers], "lr": self._rate(flat.scheme)} for flat in self.flats
         ]
-        groups.append({"params": [self.free.change], "lr": recipe.other_lr, "betas": (0.85, 0.99)})
+        groups.append({"params": [self.unconstrained.change], "lr": recipe.other_lr, "betas": (0.85, 0.99)})
         self.initial_rates = [group["lr"] for group in groups]
         self.optimizer = torch.optim.Adam(groups, betas=(recipe.momentum, 0.999), fused=True)
         self.opening = recipe.opening if recipe.constraint == "window" else 0.0
@@ -36,34 +42,36 @@ class FastRule:
     def _rate(self, scheme: Scheme) -> float:
         return self.recipe.lr * math.pow(scheme.gap, 1.5)
 
-    def g(self, pace: Pace, done: int) -> float:
+    def g(self, schedule: Schedule, done: int) -> float:
         """1 / g falls in a straight line, and is 0 by the last step at the latest."""
-        width = self.opening * max(0.0, 1 - pace.progress(done) / self.recipe.window_closes)
-        return 1 / width if width and pace.progress(done + 1) < 1 else math.inf
+        width = self.opening * max(0.0, 1 - schedule.progress(done) / self.recipe.window_closes)
+        return 1 / width if width and schedule.progress(done + 1) < 1 else math.inf
 
-    def step(self, pace: Pace, done: int, loss: float | None) -> None:
-        share = min(1, (done + 1) / _WARM_UP) * (1 + math.cos(math.pi * pace.progress(done))) / 2
+    def step(self, schedule: Schedule, done: int, loss: float | None) -> None:
+        share = min(1, (done + 1) / _WARM_UP) * (1 + math.cos(math.pi * schedule.progress(done))) / 2
         for group, rate in zip(self.optimizer.param_groups, self.initial_rates, strict=True):
             group["lr"] = rate * share
-        self.free.take_gradients()
-        for bank in self.banks:
-            bank.take_gradients()  # they lack the factor a, which Adam would divide out again
+        self.unconstrained.take_gradients()
+        for flat in self.flats:
+            flat.take_gradients()  # they lack the factor a, which Adam would divide out again
         self.optimizer.step()
         self.optimizer.zero_grad()
-        self.free.give_changes()
-        for bank in self.banks:
-            self._constrain(bank, share, pace.progress(done + 1) - pace.progress(done), 1 / self.g(pace, done + 1))
-            bank.give_weights()
+        self.unconstrained.give_changes()
+        for flat in self.flats:
+            self._constrain(
+                flat, share, schedule.progress(done + 1) - schedule.progress(done), 1 / self.g(schedule, done + 1)
+            )
+            flat.give_weights()
 
-    def _constrain(self, bank: Bank, share: float, advance: float, width: float) -> None:
+    def _constrain(self, flat: FlatLayers, share: float, advance: float, width: float) -> None:
         """λ rises by Y(w), and w moves toward its level by λ × hold of Adam's step, never past it.
 
         So a weight that wavers between two levels needs an ever steadier gradient to cross, and settles while the
         others can still make up for it.
         """
-        scheme = bank.scheme
+        scheme = flat.scheme
         hold = self.recipe.hold * self._rate(scheme) * share / scheme.gap
-        for w, multiplier, scale, weight in bank.chunks():
+        for w, multiplier, scale, weight in flat.chunks():
             level = quantize(w.clamp_(scheme.levels[0], scheme.levels[-1]), scheme)
             if self.recipe.constraint != "none":
                 offset = w - level
@@ -74,13 +82,13 @@ class FastRule:
             torch.mul(soften(w, scheme, width) if width else level, scale, out=weight)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"optimizer": self.optimizer.state_dict(), "unit": self.free.unit, "opening": self.opening}
+        return {"optimizer": self.optimizer.state_dict(), "unit": self.unconstrained.unit, "opening": self.opening}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Version 1 had no window in the forward pass, and goes on without. Adam starts afresh for it."""
         self.opening = state.get("opening", 0.0)
         if "unit" in state:
-            self.free.unit.copy_(state["unit"])
+            self.unconstrained.unit.copy_(state["unit"])
             load_optimizer(self.optimizer, state["optimizer"])
 
 
@@ -109,12 +117,12 @@ class PaperRule:
 
     _UPDATES_TO_100 = 18
 
-    def __init__(self, layers: Sequence[ConstrainedLayer], free: list[nn.Parameter], recipe: Recipe):
-        self.banks, self.free, self.recipe = banks_of(layers), free, recipe
-        decayed = [*(layer.latent for layer in layers), *(p for p in free if p.ndim > 1)]
+    def __init__(self, layers: Sequence[ConstrainedLayer], unconstrained: list[nn.Parameter], recipe: Recipe):
+        self.flats, self.unconstrained, self.recipe = flatten_by_scheme(layers), unconstrained, recipe
+        decayed = [*(layer.latent for layer in layers), *(p for p in unconstrained if p.ndim > 1)]
         groups: list[dict[str, Any]] = [
             {"params": decayed, "weight_decay": recipe.weight_decay},
-            {"params": [p for p in free if p.ndim < 2]},
+            {"params": [p for p in unconstrained if p.ndim < 2]},
         ]
         self.optimizer = torch.optim.SGD(groups, recipe.lr, momentum=0.9, fused=True)
         self.ascent = torch.optim.Adam([x.multiplier for x in layers], recipe.multiplier_lr, maximize=True, fused=True)
@@ -122,58 +130,58 @@ class PaperRule:
         self.window = 1.0
         self.updates = 0
 
-    def g(self, pace: Pace | None = None, done: int = 0) -> float:
+    def g(self, schedule: Schedule | None = None, done: int = 0) -> float:
         return self.window if self.recipe.constraint == "window" else math.inf
 
     def _ascend(self) -> None:
         if self.recipe.constraint != "none":
-            for bank in self.banks:
-                for w, _, scale, gradient in bank.chunks():
-                    torch.mul(cs(w, bank.scheme, self.g()), scale, out=gradient)
-                for layer, gradient in zip(bank.layers, bank.work, strict=True):
+            for flat in self.flats:
+                for w, _, scale, gradient in flat.chunks():
+                    torch.mul(cs(w, flat.scheme, self.g()), scale, out=gradient)
+                for layer, gradient in zip(flat.layers, flat.work, strict=True):
                     layer.multiplier.grad = gradient
             self.ascent.step()
             self.ascent.zero_grad()
 
-    def _due(self, pace: Pace, done: int) -> int:
+    def _due(self, schedule: Schedule, done: int) -> int:
         """How many updates of g and λ should have happened after `done` steps."""
         if self.recipe.epoch_steps is None:
-            return min(self._UPDATES_TO_100, int(pace.progress(done) * (self._UPDATES_TO_100 + 1) + 1e-9))
+            return min(self._UPDATES_TO_100, int(schedule.progress(done) * (self._UPDATES_TO_100 + 1) + 1e-9))
         return self.updates + (done % self.recipe.epoch_steps == 0 and self.plateau.end_epoch())
 
-    def _add_constraint(self, bank: Bank) -> None:
+    def _add_constraint(self, flat: FlatLayers) -> None:
         """dL/dw = dC/dw + λ dcs/dw, clipped in weight units, and then taken to units of a."""
-        bank.take_gradients()
-        for w, multiplier, scale, gradient in bank.chunks():
-            gradient.addcmul_(cs_gradient(w, bank.scheme, self.g()), multiplier).clamp_(-1, 1)
+        flat.take_gradients()
+        for w, multiplier, scale, gradient in flat.chunks():
+            gradient.addcmul_(cs_gradient(w, flat.scheme, self.g()), multiplier).clamp_(-1, 1)
             gradient.mul_(scale.reciprocal().nan_to_num_(posinf=0))  # a dead layer stays dead
 
-    def _penalty(self, bank: Bank) -> float:
+    def _penalty(self, flat: FlatLayers) -> float:
         """The sum of λ cs(w)."""
-        return float(sum(cs(x.latent, bank.scheme, self.g()).mul_(x.scale).dot(x.multiplier) for x in bank.chunks()))
+        return float(sum(cs(x.latent, flat.scheme, self.g()).mul_(x.scale).dot(x.multiplier) for x in flat.chunks()))
 
-    def step(self, pace: Pace, done: int, loss: float | None) -> None:
+    def step(self, schedule: Schedule, done: int, loss: float | None) -> None:
         if done == 0:
             self._ascend()
         if self.recipe.epoch_steps is not None:
             if loss is None:
                 raise InputError("The paper's epoch schedule watches the loss. Call step(loss).")
-            self.plateau.total += loss + sum(map(self._penalty, self.banks))
-        for bank in self.banks:
-            self._add_constraint(bank)
-        if gradients := [parameter.grad for parameter in self.free if parameter.grad is not None]:
+            self.plateau.total += loss + sum(map(self._penalty, self.flats))
+        for flat in self.flats:
+            self._add_constraint(flat)
+        if gradients := [parameter.grad for parameter in self.unconstrained if parameter.grad is not None]:
             torch._foreach_clamp_min_(gradients, -1)
             torch._foreach_clamp_max_(gradients, 1)
         for group in self.optimizer.param_groups:
             group["lr"] = self.recipe.lr * (0.1 if self.window >= self.recipe.decay_at_g else 1)
         self.optimizer.step()
         self.optimizer.zero_grad()
-        for bank in self.banks:
-            for w, _, scale, weight in bank.chunks():
+        for flat in self.flats:
+            for w, _, scale, weight in flat.chunks():
                 limit = scale.reciprocal()
-                torch.mul(quantize(w.clamp_(-limit, limit), bank.scheme), scale, out=weight)
-            bank.give_weights()
-        due = self._due(pace, done + 1)
+                torch.mul(quantize(w.clamp_(-limit, limit), flat.scheme), scale, out=weight)
+            flat.give_weights()
+        due = self._due(schedule, done + 1)
         while self.updates < due:
             self.window, self.updates = next_g(self.window), self.updates + 1
             self._ascend()

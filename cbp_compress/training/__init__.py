@@ -1,1 +1,1 @@
-"""The trainer behind the command line: CBP on an image classifier, with a teacher and a budget."""
+"""Backpropagation after the fit: the trainer, its loss and its batches; synthetic inputs."""

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from cbp_compress.data.batches import SMALL, Batch, Batches, epoch_indices
+from cbp_compress.hardware import Hardware, example_input
 from cbp_compress.packing.evaluation import Inputs
-from cbp_compress.training.hardware import Hardware, example_input
 
 _HELD_OUT_SHARE, _FEWEST_TO_HOLD_OUT = 0.1, 40
 

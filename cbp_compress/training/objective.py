@@ -8,13 +8,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from cbp_compress.method.fitting.blocks import hooked
-from cbp_compress.method.fitting.depthwise import FastDepthwise
+from cbp_compress.graph.blocks import hooked
+from cbp_compress.graph.depthwise import FastDepthwise
+from cbp_compress.hardware import Hardware
 from cbp_compress.method.recipes import Recipe
 from cbp_compress.packing.evaluation import Inputs
+from cbp_compress.tasks.output_loss import ExactProbabilities, OutputLoss
 from cbp_compress.training.anchor import Anchors
-from cbp_compress.training.goal import ExactProbabilities, Goal
-from cbp_compress.training.hardware import Hardware
 
 
 class _RelativeError(torch.autograd.Function):
@@ -45,12 +45,12 @@ class Objective(nn.Module):
         student: nn.Module,
         teacher: nn.Module | None,
         blocks: list[str],
-        goal: Goal,
+        output_loss: OutputLoss,
         recipe: Recipe,
         hardware: Hardware,
     ):
         super().__init__()
-        self.student, self.goal, self.recipe, self.hardware = student, goal, recipe, hardware
+        self.student, self.output_loss, self.recipe, self.hardware = student, output_loss, recipe, hardware
         self.teachers = [] if teacher is None else [teacher]  # in a list, so that it is no submodule
         self.anchors = None if teacher is None else Anchors(student, teacher)
         self.outputs: list[Tensor] = []
@@ -68,7 +68,7 @@ class Objective(nn.Module):
             modes = (
                 self.anchors,
                 FastDepthwise() if torch.is_grad_enabled() and inputs[0].is_cpu else None,
-                None if self.goal.kind in (None, "logits") else ExactProbabilities(),
+                None if self.output_loss.kind in (None, "logits") else ExactProbabilities(),
             )
             for mode in filter(None, modes):
                 stack.enter_context(mode)
@@ -87,9 +87,11 @@ class Objective(nn.Module):
 
     def of_outputs(self, output: Any, target: Any, labels: Tensor | None) -> Tensor:
         share = 1.0 if labels is None else self.recipe.logit_weight if self.teachers else 0.0
-        loss = share * self.goal.divergence(output, target, self.recipe.temperature) if share else torch.zeros(())
+        loss = (
+            share * self.output_loss.divergence(output, target, self.recipe.temperature) if share else torch.zeros(())
+        )
         if labels is not None and share < 1:
-            loss = loss + (1 - share) * F.cross_entropy(self.goal.logits(output), labels)
+            loss = loss + (1 - share) * F.cross_entropy(self.output_loss.logits(output), labels)
         return loss
 
     def forward(self, inputs: Inputs, labels: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -104,7 +106,7 @@ class Objective(nn.Module):
         shares = [number**self.recipe.block_power for number in range(1, len(targets) + 1)]
         for share, own, true in zip(shares, outputs, targets, strict=True):
             loss = loss + self.recipe.block_weight * share / sum(shares) * _RelativeError.apply(own, true)
-        if not self.goal.kind:
+        if not self.output_loss.kind:
             return loss, loss.new_zeros(())
-        wanted = self.goal.logits(target).argmax(1) if labels is None else labels
-        return loss, (self.goal.logits(output).argmax(1) == wanted).float().mean()
+        wanted = self.output_loss.logits(target).argmax(1) if labels is None else labels
+        return loss, (self.output_loss.logits(output).argmax(1) == wanted).float().mean()

@@ -17,12 +17,12 @@ from torch import Tensor, nn
 from cbp_compress.data.batches import SMALL
 from cbp_compress.data.preprocessing import Pixels, Preprocessing
 from cbp_compress.errors import CBPError, InputError
-from cbp_compress.method.fitting.blocks import hooked
-from cbp_compress.method.fitting.depthwise import FastDepthwise
+from cbp_compress.graph.blocks import hooked
+from cbp_compress.graph.depthwise import FastDepthwise
+from cbp_compress.hardware import Hardware
 from cbp_compress.packing.evaluation import try_model
 from cbp_compress.packing.module_state import batch_norms
-from cbp_compress.training.goal import ExactProbabilities, Goal
-from cbp_compress.training.hardware import Hardware
+from cbp_compress.tasks.output_loss import ExactProbabilities, OutputLoss
 
 _ITERATIONS = 40
 _AT_HALF_SIZE = 0.75  # of a large image's iterations, which then cost a quarter
@@ -134,7 +134,7 @@ def synthesise(
             moved = x.roll(rng.integers(-jitter, jitter + 1, 2).tolist(), (2, 3))
             with hardware.autocast(), FastDepthwise(), ExactProbabilities():
                 output = model((moved.flip(3) if iteration % 2 else moved).contiguous(memory_format=hardware.layout))
-            logits = Goal(kind).logits(output)
+            logits = OutputLoss(kind).logits(output)
             prior = sum(terms) if terms else x.diff(dim=2).square().mean() + x.diff(dim=3).square().mean()
             loss = prior + F.cross_entropy(logits, classes % logits.shape[1])
             terms.clear()

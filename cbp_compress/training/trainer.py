@@ -14,20 +14,20 @@ import torch
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
+from cbp_compress.budget.clock import Clock
 from cbp_compress.errors import CBPError, Interrupted, first_line
 from cbp_compress.files import write_whole
+from cbp_compress.graph.blocks import find_blocks
+from cbp_compress.hardware import Hardware
 from cbp_compress.method.constrained_layer import Start
 from cbp_compress.method.descent import Descent
-from cbp_compress.method.fitting.blocks import find_blocks
 from cbp_compress.method.layer_plan import PlannedLayer
-from cbp_compress.method.pace import Pace
 from cbp_compress.method.recipes import Recipe
+from cbp_compress.method.schedule import Schedule
 from cbp_compress.packing.evaluation import evaluating
 from cbp_compress.progress import Progress, Report, silent
-from cbp_compress.training.clock import Clock
+from cbp_compress.tasks.output_loss import OutputLoss
 from cbp_compress.training.feeds import Feed, Sample
-from cbp_compress.training.goal import Goal
-from cbp_compress.training.hardware import Hardware
 from cbp_compress.training.history import Snapshot, histogram, interval
 from cbp_compress.training.objective import Objective
 
@@ -38,14 +38,14 @@ SAVE_EVERY = 60.0  # seconds
 class Job:
     plan: Sequence[PlannedLayer]
     recipe: Recipe
-    pace: Pace
-    goal: Goal
+    schedule: Schedule
+    output_loss: OutputLoss
     kept_in_int8: bool = True
     compile: bool = False
     seed: int = 0
 
     def descent(self, model: nn.Module, **state: Any) -> Descent:
-        return Descent(model, self.plan, self.recipe, self.pace, kept_in_int8=self.kept_in_int8, **state)
+        return Descent(model, self.plan, self.recipe, self.schedule, kept_in_int8=self.kept_in_int8, **state)
 
 
 def read_state(path: Path) -> dict[str, Any]:
@@ -84,7 +84,7 @@ class Trainer:
     ) -> None:
         self.model, self.feed, self.job, self.hardware = model.requires_grad_(), feed, job, hardware
         blocks = find_blocks(model, feed.example()) if teacher and job.recipe.block_weight else []
-        self.loss = Objective(model, teacher, blocks, job.goal, job.recipe, hardware)
+        self.loss = Objective(model, teacher, blocks, job.output_loss, job.recipe, hardware)
         saved = saved or {}
         # What the fit alone gave stays a candidate to the end.
         self.fitted: dict[str, Any] | None = saved.get("fitted")
@@ -147,7 +147,7 @@ class Trainer:
             raise self._diverged("Some weights are")
         if path and self.hardware.rank == 0:
             more = {"recent": self.recent, "unreadable": sorted(self.unreadable), "fitted": self.fitted}
-            more |= {"held_out": self.held_out, "notes": self.notes, "pace": asdict(self.cbp.pace)}
+            more |= {"held_out": self.held_out, "notes": self.notes, "pace": asdict(self.cbp.schedule)}
             history = [asdict(point) for point in self.history]
             write_state(path, {"cbp": state, "history": history, "spent": clock.spent if clock else 0.0, **more})
 
@@ -160,24 +160,26 @@ class Trainer:
     ) -> None:
         """Train to the end, saving to `path` on the way. When `stop` says so, save and raise Interrupted."""
         saved_at, cbp = time.monotonic(), self.cbp
-        self.feed.augment = cbp.pace.planned * self.feed.size >= self.job.recipe.augment_from_epochs * self.feed.count
-        samples = self.feed.stream(range(self.done, clock.most_steps if clock else cbp.pace.steps))
+        self.feed.augment = (
+            cbp.schedule.planned * self.feed.size >= self.job.recipe.augment_from_epochs * self.feed.count
+        )
+        samples = self.feed.stream(range(self.done, clock.most_steps if clock else cbp.schedule.steps))
 
         def save_is_due() -> bool:
             return time.monotonic() - saved_at > SAVE_EVERY
 
         def is_off_course() -> bool:
-            return bool(clock and self.hardware.rank == 0 and clock.tick(self.done + 1, cbp.pace.steps))
+            return bool(clock and self.hardware.rank == 0 and clock.tick(self.done + 1, cbp.schedule.steps))
 
-        while self.done < cbp.pace.steps:
+        while self.done < cbp.schedule.steps:
             sample = next(samples)
             for message in sorted(set(sample.unreadable) - self.unreadable):
                 self.unreadable.add(message)
                 report(f"{message} Another image takes its place.")
             stopping, saving, replanning = self.step(sample, stop, save_is_due, is_off_course)
             if clock and replanning:
-                cbp.pace = cbp.pace.changed(self.done, self.hardware.gather(clock.wanted)[0])
-            steps = cbp.pace.steps
+                cbp.schedule = cbp.schedule.changed(self.done, self.hardware.gather(clock.wanted)[0])
+            steps = cbp.schedule.steps
             report(Progress("Training", self.done, steps, f"loss {self.recent[-1][0]:.3f}"))
             if self.done % interval(steps) == 0 or self.done == steps:
                 self.history.append(self.snapshot())

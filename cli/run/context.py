@@ -21,7 +21,7 @@ from cbp_compress.progress import Report, silent
 from cbp_compress.ranks import is_distributed
 
 if TYPE_CHECKING:
-    from cbp_compress.training.hardware import Hardware
+    from cbp_compress.hardware import Hardware
 
 T = TypeVar("T")
 
@@ -48,7 +48,7 @@ class Context:
 
     @cached_property
     def hardware(self) -> "Hardware":
-        from cbp_compress.training.hardware import find_hardware
+        from cbp_compress.hardware import find_hardware
 
         return find_hardware(self.run.settings.device, self.run.settings.precision)
 

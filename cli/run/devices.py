@@ -9,7 +9,7 @@ from cbp_compress.cli.run.folder import Record
 from cbp_compress.cli.run.settings import FORMATS
 from cbp_compress.data.images import Images, decode
 from cbp_compress.exporters import Predictor, load_cbp
-from cbp_compress.exporters.c_build import can_build
+from cbp_compress.exporters.c.build import can_build
 from cbp_compress.exporters.mcu.emulation import emulate
 from cbp_compress.exporters.web.folder import run_in_node
 from cbp_compress.packing.parity import PARITY, parity_error

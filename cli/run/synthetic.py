@@ -6,13 +6,13 @@ from collections.abc import Callable
 import numpy as np
 from torch import nn
 
+from cbp_compress.budget.costs import FEWEST_FITTED, lower_effort
 from cbp_compress.cli.run.context import Context
 from cbp_compress.data.preprocessing import Preprocessing
 from cbp_compress.errors import Interrupted
 from cbp_compress.files import write_arrays
 from cbp_compress.progress import Progress
 from cbp_compress.ranks import is_leader
-from cbp_compress.training.budget import FEWEST_FITTED, lower_effort
 from cbp_compress.training.synthesis import Synthesis, synthesise
 from cbp_compress.training.trainer import SAVE_EVERY
 

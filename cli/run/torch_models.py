@@ -7,6 +7,7 @@ from pathlib import Path
 import torch
 from torch import nn
 
+from cbp_compress.budget.phases import resumed_job
 from cbp_compress.cli.run.context import Context
 from cbp_compress.data.images import Images, Indices
 from cbp_compress.data.outputs import as_logits
@@ -14,19 +15,18 @@ from cbp_compress.data.preprocessing import Preprocessing
 from cbp_compress.data.scoring import Predict
 from cbp_compress.errors import InputError
 from cbp_compress.files import sha256
+from cbp_compress.hardware import example_input
 from cbp_compress.method.descent import Descent
 from cbp_compress.method.layer_plan import PlannedLayer, plan_layers
-from cbp_compress.method.pace import Pace
 from cbp_compress.method.recipes import recipe_for
+from cbp_compress.method.schedule import Schedule
 from cbp_compress.method.schemes import parse_scheme
 from cbp_compress.models.loading import PICKLED, build_from_config, build_model, load_model
 from cbp_compress.models.output import take_output
 from cbp_compress.models.weights import find_weights
 from cbp_compress.progress import silent
 from cbp_compress.ranks import is_leader
-from cbp_compress.training.compression import resumed_job
-from cbp_compress.training.goal import Goal
-from cbp_compress.training.hardware import example_input
+from cbp_compress.tasks.output_loss import OutputLoss
 from cbp_compress.training.trainer import Job, read_state, write_state
 
 
@@ -57,11 +57,19 @@ def layer_plan(context: Context, model: nn.Module, view: Preprocessing) -> list[
 
 
 def job_for(context: Context, model: nn.Module) -> Job:
-    """Its pace is yet to be set."""
+    """Its schedule is yet to be set."""
     settings = context.run.settings
     recipe = recipe_for(settings.recipe, parse_scheme(settings.scheme), context.run.stages["load"]["arch"])
     plan, recipe = layer_plan(context, model, context.preprocessing), replace(recipe, lr=settings.lr or recipe.lr)
-    return Job(plan, recipe, Pace(1), Goal(context.output), settings.storage == "int8", settings.compile, settings.seed)
+    return Job(
+        plan,
+        recipe,
+        Schedule(1),
+        OutputLoss(context.output),
+        settings.storage == "int8",
+        settings.compile,
+        settings.seed,
+    )
 
 
 def trained_model(context: Context) -> Descent:

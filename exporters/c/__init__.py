@@ -1,1 +1,1 @@
-"""The C runtime's sources, shipped as data."""
+"""The C runtime: its sources, shipped as data, and the Python that builds and calls it."""

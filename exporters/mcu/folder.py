@@ -13,8 +13,8 @@ import jinja2
 import numpy as np
 
 from cbp_compress.errors import InputError
-from cbp_compress.exporters.c_build import SOURCES, can_build, planner
-from cbp_compress.exporters.c_support import check_supported
+from cbp_compress.exporters.c.build import SOURCES, can_build, planner
+from cbp_compress.exporters.c.support import check_supported
 from cbp_compress.exporters.cbp_file import save_cbp
 from cbp_compress.files import StrPath, write_whole
 from cbp_compress.packing.packed_model import PackedModel

@@ -14,8 +14,8 @@ import numpy as np
 from cbp_compress.cpus import usable_cpus
 from cbp_compress.data.preprocessing import Floats
 from cbp_compress.errors import CBPError, InputError
-from cbp_compress.exporters.c_build import SOURCES
-from cbp_compress.exporters.c_support import check_supported
+from cbp_compress.exporters.c.build import SOURCES
+from cbp_compress.exporters.c.support import check_supported
 from cbp_compress.exporters.cbp_file import save_cbp
 from cbp_compress.files import StrPath, write_whole
 from cbp_compress.packing.packed_model import PackedModel

@@ -12,7 +12,7 @@ from cbp_compress.cli.run.settings import FORMATS, NEED_C
 from cbp_compress.data.images import decode
 from cbp_compress.errors import InputError
 from cbp_compress.exporters import load_cbp, save_c, save_cbp, save_mcu, save_onnx, save_web
-from cbp_compress.exporters.c_support import check_supported
+from cbp_compress.exporters.c.support import check_supported
 from cbp_compress.exporters.web.folder import check_compiler
 from cbp_compress.files import sha256
 from cbp_compress.packing.container import to_bytes

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from torch import nn
 
+from cbp_compress.allocation.widths import room, widths_of
 from cbp_compress.cli.run.context import Context
 from cbp_compress.cli.run.folder import Record
 from cbp_compress.cli.run.settings import NEED_C, Settings
@@ -16,9 +17,10 @@ from cbp_compress.data.outputs import class_count
 from cbp_compress.data.preprocessing import Preprocessing
 from cbp_compress.data.scoring import Score, score
 from cbp_compress.errors import InputError, some
-from cbp_compress.exporters.c_support import check_supported
+from cbp_compress.exporters.c.support import check_supported
 from cbp_compress.exporters.web.folder import check_compiler
 from cbp_compress.files import read_bytes, write_arrays, write_whole
+from cbp_compress.hardware import example_input
 from cbp_compress.models import catalogue
 from cbp_compress.models.loading import FloatModel, load_model
 from cbp_compress.models.output import find_output, take_output
@@ -28,8 +30,6 @@ from cbp_compress.packing.pack import try_export
 from cbp_compress.packing.packed_model import Metadata, layer_name
 from cbp_compress.packing.sizes import measure_sizes
 from cbp_compress.ranks import is_leader
-from cbp_compress.training.choice import room, widths_of
-from cbp_compress.training.hardware import example_input
 
 
 def _read(context: Context) -> FloatModel:

@@ -11,11 +11,11 @@ from cbp_compress.data.scoring import UNREAD
 from cbp_compress.errors import CBPError
 from cbp_compress.exporters import save_cbp
 from cbp_compress.files import write_arrays
+from cbp_compress.hardware import Hardware, example_input
 from cbp_compress.packing.container import to_bytes
 from cbp_compress.packing.module_state import load_into
 from cbp_compress.packing.pack import float_note, pack_model, with_float_weights
 from cbp_compress.packing.packed_model import Metadata
-from cbp_compress.training.hardware import Hardware, example_input
 
 
 def _probe_inputs(context: Context) -> Floats:

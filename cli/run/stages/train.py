@@ -11,6 +11,10 @@ from dataclasses import asdict, replace
 import numpy as np
 from torch import nn
 
+from cbp_compress.allocation.widths import room, widths_of
+from cbp_compress.budget.clock import Clock
+from cbp_compress.budget.costs import fit_effort
+from cbp_compress.budget.phases import Compression, repeating_fit
 from cbp_compress.cli.run.context import Context
 from cbp_compress.cli.run.folder import Record, read_json, write_json
 from cbp_compress.cli.run.synthetic import make_images
@@ -20,17 +24,13 @@ from cbp_compress.data.batches import AUGMENTATIONS, SMALL, Batches
 from cbp_compress.data.images import ArrayImages, Images
 from cbp_compress.data.symmetry import safe_augmentations
 from cbp_compress.errors import InputError
-from cbp_compress.method.pace import Pace
+from cbp_compress.hardware import example_input
 from cbp_compress.method.recipes import PAPER_NETWORKS, Recipe
+from cbp_compress.method.schedule import Schedule
 from cbp_compress.packing.sizes import Sizes
 from cbp_compress.progress import silent
 from cbp_compress.ranks import is_leader
-from cbp_compress.training.budget import fit_effort
-from cbp_compress.training.choice import room, widths_of
-from cbp_compress.training.clock import Clock
-from cbp_compress.training.compression import Compression, repeating_fit
 from cbp_compress.training.feeds import ImageFeed
-from cbp_compress.training.hardware import example_input
 from cbp_compress.training.history import HISTOGRAM_RANGE
 from cbp_compress.training.synthesis import Synthesis
 from cbp_compress.training.trainer import Job
@@ -107,14 +107,16 @@ def _budget(context: Context, job: Job, feed: ImageFeed, began: float) -> tuple[
     """Only the paper's recipe by epochs watches where they end."""
     settings, per_epoch = context.run.settings, feed.count / feed.size
     if settings.steps:
-        return replace(job, pace=Pace(*parse_steps(str(settings.steps)))), None
+        return replace(job, schedule=Schedule(*parse_steps(str(settings.steps)))), None
     if settings.epochs and not settings.data:
         raise InputError("Without data there are no epochs to count. Give --time or --steps.")
     if job.recipe.is_paper and not settings.time:
         steps = math.ceil((settings.epochs or PAPER_EPOCHS) * math.ceil(per_epoch))
-        return replace(job, recipe=replace(job.recipe, epoch_steps=math.ceil(per_epoch)), pace=Pace(steps)), None
+        return replace(
+            job, recipe=replace(job.recipe, epoch_steps=math.ceil(per_epoch)), schedule=Schedule(steps)
+        ), None
     if settings.epochs:
-        return replace(job, pace=Pace(math.ceil(settings.epochs * per_epoch))), None
+        return replace(job, schedule=Schedule(math.ceil(settings.epochs * per_epoch))), None
     most = _UNLIMITED if settings.time or not settings.data else math.ceil(FAST_EPOCHS * per_epoch)
     return job, Clock(settings.time or FAST_SECONDS, most, began)
 
@@ -138,7 +140,7 @@ def _announce(context: Context, compression: Compression, feed: ImageFeed, synth
     work += [
         f"steps of {feed.size} for up to {duration(clock.seconds)} in all"
         if clock
-        else f"{compression.job.pace.steps} steps of {feed.size}"
+        else f"{compression.job.schedule.steps} steps of {feed.size}"
     ]
     scheme = f"{settings.scheme} or wider" if settings.max_bytes else settings.scheme
     context.report(f"Plan: {', then '.join(work)}; {scheme}, recipe {settings.recipe}, on {context.hardware}.")
@@ -190,13 +192,18 @@ def perform(context: Context) -> Record:
             feed = ImageFeed(_batches(context, context.splits.train, job.recipe, size)[0], hardware)
         trainer = compression.trainer(feed, state_path, stop)
         trainer.run(state_path, context.report, stop, compression.clock)
-    pace, usual = trainer.cbp.pace, 0 if job.recipe.is_paper else fit_effort(trainer.cbp.pace.planned * size)
+    schedule, usual = (
+        trainer.cbp.schedule,
+        0 if job.recipe.is_paper else fit_effort(trainer.cbp.schedule.planned * size),
+    )
     fit = repeating_fit(effort, trainer)
-    repeat = f"--steps {pace}" + (f" --fit {fit}" if fit != usual else "")
+    repeat = f"--steps {schedule}" + (f" --fit {fit}" if fit != usual else "")
     if clock:
-        context.report(f"Took {pace.steps} steps ({pace.steps * size / feed.count:.3g} epochs); {repeat} repeats it.")
+        context.report(
+            f"Took {schedule.steps} steps ({schedule.steps * size / feed.count:.3g} epochs); {repeat} repeats it."
+        )
     return {
-        "steps": pace.steps,
+        "steps": schedule.steps,
         "batch_size": size,
         "repeat": repeat,
         "fit": effort,

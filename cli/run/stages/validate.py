@@ -12,7 +12,7 @@ from cbp_compress.data.images import Images, Indices
 from cbp_compress.data.scoring import agreement, largest_losses, margin, score
 from cbp_compress.errors import InputError
 from cbp_compress.exporters import Predictor, load_cbp
-from cbp_compress.exporters.c_build import can_build
+from cbp_compress.exporters.c.build import can_build
 from cbp_compress.exporters.costs import c_cost, onnxruntime_cost
 from cbp_compress.packing.parity import parity_error
 from cbp_compress.ranks import is_leader

@@ -12,7 +12,7 @@ from cbp_compress.cpus import usable_cpus
 from cbp_compress.errors import CBPError
 from cbp_compress.files import write_whole
 
-SOURCES = Path(__file__).with_name("c")
+SOURCES = Path(__file__).parent
 
 
 def can_build() -> bool:

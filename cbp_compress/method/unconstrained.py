@@ -5,7 +5,7 @@ from collections.abc import Collection
 import torch
 from torch import Tensor, nn
 
-from cbp_compress.method.bank import views_like
+from cbp_compress.method.flat_layers import views_like
 
 _DENSE = 0.3  # a classifier has few samples for its many weights
 
@@ -20,7 +20,7 @@ def _unit(name: str, parameter: Tensor, module: nn.Module) -> Tensor:
     return (size + 0.01 * size.mean() + 1e-4) * (_DENSE if parameter.ndim == 2 else 1)
 
 
-class FreeBank:
+class Unconstrained:
     """Adam works on `change`, which is then scaled by `unit` and added: one rate would be far too high for some."""
 
     def __init__(self, model: nn.Module, chosen: Collection[Tensor]) -> None:

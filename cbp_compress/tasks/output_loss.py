@@ -44,7 +44,7 @@ def _floats(output: Any) -> list[Tensor]:
 
 
 @dataclass(frozen=True)
-class Goal:
+class OutputLoss:
     """A classifier's `kind` of output gives the KL divergence. None gives any outputs' relative squared error."""
 
     kind: str | None = None

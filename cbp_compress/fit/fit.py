@@ -8,13 +8,13 @@ import torch
 from torch import Tensor, nn
 from torch.fx import Node
 
+from cbp_compress.allocation.sensitivity import Probe, output_metrics
+from cbp_compress.fit.refine import Block, refine
+from cbp_compress.fit.regression import batches_wanted, fit_layer
+from cbp_compress.fit.solver import Autocast
+from cbp_compress.graph.blocks import find_blocks
+from cbp_compress.graph.trace import Site, Trace, Walk
 from cbp_compress.method.constrained_layer import ConstrainedLayer, Start, divide, round_to_int8
-from cbp_compress.method.fitting.blocks import find_blocks
-from cbp_compress.method.fitting.refine import Block, refine
-from cbp_compress.method.fitting.regression import batches_wanted, fit_layer
-from cbp_compress.method.fitting.sensitivity import Probe, output_metrics
-from cbp_compress.method.fitting.solver import Autocast
-from cbp_compress.method.fitting.trace import Site, Trace, Walk
 from cbp_compress.method.layer_plan import PlannedLayer
 from cbp_compress.method.recipes import Recipe
 from cbp_compress.packing.evaluation import Inputs

@@ -10,14 +10,14 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
+from cbp_compress.fit.regression import covariance
+from cbp_compress.fit.solver import FEWEST_STEPS, Autocast, Curvature, round_weights
+from cbp_compress.graph.blocks import hooked
+from cbp_compress.graph.depthwise import FastDepthwise
+from cbp_compress.graph.rows import Geometry
+from cbp_compress.graph.trace import Trace, Walk
 from cbp_compress.method.constrained_layer import divide, least_squares_scale, round_to_int8
 from cbp_compress.method.constraint import quantize
-from cbp_compress.method.fitting.blocks import hooked
-from cbp_compress.method.fitting.depthwise import FastDepthwise
-from cbp_compress.method.fitting.regression import covariance
-from cbp_compress.method.fitting.rows import Geometry
-from cbp_compress.method.fitting.solver import FEWEST_STEPS, Autocast, Curvature, round_weights
-from cbp_compress.method.fitting.trace import Trace, Walk
 from cbp_compress.method.schemes import NAMED, Scheme
 from cbp_compress.packing.evaluation import Inputs, evaluating
 from cbp_compress.progress import Progress, Report

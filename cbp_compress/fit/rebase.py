@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from cbp_compress.method.fitting.basis import Term, best_basis
-from cbp_compress.method.fitting.regression import MOST_DEPTH, covariance, damped, row_count
-from cbp_compress.method.fitting.rows import Geometry
-from cbp_compress.method.fitting.sensitivity import MOST_CHANNELS, Probe, output_metrics
-from cbp_compress.method.fitting.solver import Autocast
-from cbp_compress.method.fitting.streams import find_streams
-from cbp_compress.method.fitting.trace import Site, Trace, Walk
+from cbp_compress.allocation.sensitivity import MOST_CHANNELS, Probe, output_metrics
+from cbp_compress.fit.basis import Term, best_basis
+from cbp_compress.fit.regression import MOST_DEPTH, covariance, damped, row_count
+from cbp_compress.fit.solver import Autocast
+from cbp_compress.graph.rows import Geometry
+from cbp_compress.graph.streams import find_streams
+from cbp_compress.graph.trace import Site, Trace, Walk
 from cbp_compress.method.layer_plan import PlannedLayer
 from cbp_compress.method.schemes import Scheme
 from cbp_compress.packing.evaluation import Inputs

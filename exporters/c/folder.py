@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from cbp_compress.exporters.c_build import write_sources
-from cbp_compress.exporters.c_support import check_supported
+from cbp_compress.exporters.c.build import write_sources
+from cbp_compress.exporters.c.support import check_supported
 from cbp_compress.exporters.cbp_file import save_cbp
 from cbp_compress.files import StrPath
 from cbp_compress.packing.packed_model import PackedModel

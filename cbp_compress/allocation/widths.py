@@ -7,8 +7,8 @@ from typing import Any
 
 from torch import nn
 
-from cbp_compress.method.fitting.knapsack import cheap_culprits, check_limit, front
-from cbp_compress.method.fitting.sensitivity import INT8
+from cbp_compress.allocation.knapsack import cheap_culprits, check_limit, front
+from cbp_compress.allocation.sensitivity import INT8
 from cbp_compress.method.layer_plan import PlannedLayer
 from cbp_compress.method.schemes import NAMED, Scheme, parse_scheme
 from cbp_compress.packing.packed_model import layer_name

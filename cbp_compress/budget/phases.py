@@ -10,19 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from cbp_compress.errors import Interrupted
-from cbp_compress.method.constrained_layer import Start
-from cbp_compress.method.fitting.fit import fit
-from cbp_compress.method.fitting.rebase import rebase
-from cbp_compress.method.fitting.sensitivity import measure_losses
-from cbp_compress.method.fitting.trace import Trace
-from cbp_compress.method.layer_plan import plan_of_state
-from cbp_compress.method.pace import Pace
-from cbp_compress.method.recipes import for_blocks
-from cbp_compress.packing.evaluation import Inputs
-from cbp_compress.packing.sizes import Sizes
-from cbp_compress.progress import Progress, Report, silent
-from cbp_compress.training.budget import (
+from cbp_compress.allocation.sensitivity import measure_losses
+from cbp_compress.allocation.widths import choose, widths_of, with_widths
+from cbp_compress.budget.clock import Clock
+from cbp_compress.budget.costs import (
     FEWEST_FITTED,
     MOST_WEIGHED,
     Costs,
@@ -32,17 +23,26 @@ from cbp_compress.training.budget import (
     fit_effort,
     measure_costs,
 )
-from cbp_compress.training.choice import choose, widths_of, with_widths
-from cbp_compress.training.clock import Clock
-from cbp_compress.training.effort import Effort
+from cbp_compress.budget.fit_pacing import Effort
+from cbp_compress.errors import Interrupted
+from cbp_compress.fit.fit import fit
+from cbp_compress.fit.rebase import rebase
+from cbp_compress.graph.trace import Trace
+from cbp_compress.hardware import Hardware
+from cbp_compress.method.constrained_layer import Start
+from cbp_compress.method.layer_plan import plan_of_state
+from cbp_compress.method.recipes import for_blocks
+from cbp_compress.method.schedule import Schedule
+from cbp_compress.packing.evaluation import Inputs
+from cbp_compress.packing.sizes import Sizes
+from cbp_compress.progress import Progress, Report, silent
 from cbp_compress.training.feeds import Feed
-from cbp_compress.training.hardware import Hardware
 from cbp_compress.training.trainer import Job, Trainer, read_state
 
 
 @dataclass
 class Compression:
-    """`model` is placed on the hardware, and is changed in place. With a `clock`, the job's pace follows from it."""
+    """`model` is placed on the hardware, and is changed in place. A `clock` decides how many steps it takes."""
 
     model: nn.Module
     job: Job
@@ -71,7 +71,7 @@ class Compression:
             effort = affordable_effort(costs, feed, self.clock, synthesising)
             self.most_effort = fit_effort(self.clock.most_steps * feed.size) if self.effort is None else 0
         else:
-            effort = fit_effort(self.job.pace.planned * feed.size)
+            effort = fit_effort(self.job.schedule.planned * feed.size)
         if self.job.recipe.is_paper or self.effort is None:
             self.effort = 0 if self.job.recipe.is_paper else self.hardware.gather(effort)[0]
         if self.clock and self.costs and self.effort and not self.cuts:
@@ -82,7 +82,7 @@ class Compression:
         return self.effort
 
     def _probe(self, inputs: Inputs, generator: torch.Generator) -> Tensor:
-        return self.job.goal.probe(self.model(*inputs), generator)
+        return self.job.output_loss.probe(self.model(*inputs), generator)
 
     def _prepare(self, feed: Feed, report: Report) -> tuple[dict[str, Any], dict[str, Start] | None]:
         """Notes on the choice of widths and the new bases, and the fit."""
@@ -103,10 +103,10 @@ class Compression:
             return {"choice": choice}, None
         plan, autocast = with_widths(job.plan, choice.get("widths", {})), self.hardware.autocast
         rebased = rebase(self.model, trace, plan, few, self._probe, effort, autocast, report)
-        paced = Effort(Pace(effort, self.cuts), None if self.cuts else self.clock, self.costs, self.most_effort)
+        paced = Effort(Schedule(effort, self.cuts), None if self.cuts else self.clock, self.costs, self.most_effort)
         how = for_blocks(job.recipe), paced, job.kept_in_int8, autocast
         starts = fit(self.model, trace, plan, batches, feed.beyond(first_items(effort)), few, self._probe, *how, report)
-        return {"choice": choice, "rebased": rebased, "cuts": paced.pace.changes}, starts
+        return {"choice": choice, "rebased": rebased, "cuts": paced.schedule.changes}, starts
 
     def _start(self, feed: Feed, teacher: nn.Module | None, stop: Callable[[], bool]) -> Trainer:
         def report(event: Progress | str) -> None:
@@ -127,7 +127,7 @@ class Compression:
         if self.clock and self.costs:
             guess = self.clock.steps_left(self.costs.step, 0)
             steps = min(self.clock.most_steps, max(1, self.clock.steps_left(self.costs.step, guess)))
-            self.job = replace(self.job, pace=Pace(self.hardware.gather(steps)[0]))
+            self.job = replace(self.job, schedule=Schedule(self.hardware.gather(steps)[0]))
         trainer = Trainer(self.model, teacher, feed, self.job, self.hardware, starts)
         trainer.notes = notes | {"effort": self.effort}
         return trainer
@@ -150,7 +150,7 @@ class Compression:
         elif self.clock:
             self.clock.resume(saved["spent"])
         trainer = Trainer(self.model, teacher, feed, self.job, self.hardware, saved=saved)
-        self.report(f"Resuming at step {trainer.done} of {self.job.pace.steps}.")
+        self.report(f"Resuming at step {trainer.done} of {self.job.schedule.steps}.")
         return trainer
 
 
@@ -161,17 +161,17 @@ def _follow(teacher: nn.Module | None, notes: Mapping[str, Any]) -> None:
 
 
 def resumed_job(job: Job, model: nn.Module, saved: Mapping[str, Any]) -> Job:
-    """With the widths and the pace that the saved run had come to."""
-    pace = Pace(**saved.get("pace", {"planned": saved["cbp"]["schedule"]["steps"]}))
+    """With the widths and the schedule that the saved run had come to."""
+    schedule = Schedule(**saved.get("pace", {"planned": saved["cbp"]["schedule"]["steps"]}))
     return replace(
         job,
         plan=with_widths(
             plan_of_state(model, job.plan, saved["cbp"]), saved.get("notes", {}).get("choice", {}).get("widths", {})
         ),
-        pace=pace,
+        schedule=schedule,
     )
 
 
 def repeating_fit(effort: int, trainer: Trainer) -> int | str:
     """As --fit takes it."""
-    return Pace(effort, trainer.notes.get("cuts", ())).argument
+    return Schedule(effort, trainer.notes.get("cuts", ())).argument

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from cbp_compress.method.fitting.solver import FEWEST_STEPS, Autocast, Curvature, round_weights
+from cbp_compress.fit.solver import FEWEST_STEPS, Autocast, Curvature, round_weights
 from cbp_compress.method.schemes import Scheme
 
 

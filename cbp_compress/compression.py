@@ -12,11 +12,15 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
+from cbp_compress.allocation.widths import room, widths_of
+from cbp_compress.budget.clock import Clock
+from cbp_compress.budget.phases import Compression, repeating_fit
 from cbp_compress.data.preprocessing import Preprocessing
 from cbp_compress.errors import InputError
+from cbp_compress.hardware import local_hardware
 from cbp_compress.method.layer_plan import check_model, plan_layers
-from cbp_compress.method.pace import Pace
 from cbp_compress.method.recipes import FAST
+from cbp_compress.method.schedule import Schedule
 from cbp_compress.method.schemes import check_storage
 from cbp_compress.packing.container import to_bytes
 from cbp_compress.packing.evaluation import Axes, Inputs, as_inputs, axis_pairs, check_view
@@ -26,12 +30,8 @@ from cbp_compress.packing.packed_model import Metadata, PackedModel, layer_name
 from cbp_compress.packing.ranges import calibrated
 from cbp_compress.packing.sizes import measure_sizes
 from cbp_compress.progress import Report, silent
-from cbp_compress.training.choice import room, widths_of
-from cbp_compress.training.clock import Clock
-from cbp_compress.training.compression import Compression, repeating_fit
+from cbp_compress.tasks.output_loss import OutputLoss
 from cbp_compress.training.feeds import TensorFeed
-from cbp_compress.training.goal import Goal
-from cbp_compress.training.hardware import local_hardware
 from cbp_compress.training.trainer import Job
 from cbp_compress.units import parse_bytes, parse_duration, parse_fit, parse_steps
 
@@ -159,7 +159,9 @@ def compress(
     feed = TensorFeed(batches, batch_size or min(64, max(4, len(batches[0][0]))), seed, hardware)
     usual = max(_FEWEST_STEPS, math.ceil(_EPOCHS * feed.count / feed.size))
     clock = None if counted else Clock(seconds or _SECONDS, 10**8 if seconds else usual)
-    job = Job(plan, FAST, Pace(*counted) if counted else Pace(usual), Goal(), keep_as == "int8", seed=seed)
+    job = Job(
+        plan, FAST, Schedule(*counted) if counted else Schedule(usual), OutputLoss(), keep_as == "int8", seed=seed
+    )
     student = hardware.place(copy.deepcopy(original), example)
     compression = Compression(student, job, hardware, sizes, scheme, within, given, clock, report, cuts)
     effort = compression.plan(feed)
@@ -178,12 +180,12 @@ def compress(
         teacher = trainer.loss.teachers[0]
         errors = [
             float(
-                Goal().divergence(
+                OutputLoss().divergence(
                     original(*(x.cpu() for x in each.inputs)), tree_map_only(Tensor, Tensor.cpu, teacher(*each.inputs))
                 )
             )
             for each in feed.held_out()
         ]
     schemes = {layer_name(x.key): x.scheme.name if x.scheme else keep_as for x in trainer.cbp.plan}
-    repeat = {"steps": trainer.cbp.pace.argument, "fit": repeating_fit(effort, trainer)}
+    repeat = {"steps": trainer.cbp.schedule.argument, "fit": repeating_fit(effort, trainer)}
     return Compressed(packed, original, sum(errors) / len(errors), len(to_bytes(packed)), schemes, repeat)

@@ -9,7 +9,7 @@ import numpy as np
 
 from cbp_compress.data.preprocessing import Floats
 from cbp_compress.errors import InputError
-from cbp_compress.exporters.c_build import can_build, runner
+from cbp_compress.exporters.c.build import can_build, runner
 
 
 class CEngine:

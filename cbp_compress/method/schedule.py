@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class Pace:
+class Schedule:
     planned: int
     changes: tuple[tuple[int, int], ...] = ()  # from this step on, the run aimed at that many
 
@@ -20,8 +20,8 @@ class Pace:
                 since, reached, total = step, reached + (1 - reached) * (step - since) / (total - since), new_total
         return 1.0 if done >= total else reached + (1 - reached) * (done - since) / (total - since)
 
-    def changed(self, done: int, steps: int) -> "Pace":
-        return Pace(self.planned, (*self.changes, (done, steps)))
+    def changed(self, done: int, steps: int) -> "Schedule":
+        return Schedule(self.planned, (*self.changes, (done, steps)))
 
     @property
     def argument(self) -> int | str:

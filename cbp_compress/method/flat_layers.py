@@ -22,15 +22,15 @@ def views_like(flat: Tensor, tensors: Sequence[Tensor]) -> list[Tensor]:
     return [part.as_strided(x.shape, x.stride()) for part, x in zip(parts, tensors, strict=True)]
 
 
-class Bank:
+class FlatLayers:
     """From here on the layers' latent weights and multipliers are views of its buffers, and their scales are fixed."""
 
     def __init__(self, layers: Sequence[ConstrainedLayer]) -> None:
         self.layers, self.scheme = layers, layers[0].scheme
         count = sum(layer.latent.numel() for layer in layers)
-        self.flat = Chunk(*(layers[0].latent.new_zeros(count) for _ in Chunk._fields))
-        self.work = self._views(self.flat.work)
-        for layer, latent, multiplier, scale in zip(layers, *map(self._views, self.flat[:3]), strict=True):
+        self.buffers = Chunk(*(layers[0].latent.new_zeros(count) for _ in Chunk._fields))
+        self.work = self._views(self.buffers.work)
+        for layer, latent, multiplier, scale in zip(layers, *map(self._views, self.buffers[:3]), strict=True):
             layer.latent, layer.multiplier = latent.copy_(layer.latent), multiplier.copy_(layer.multiplier)
             scale.copy_(layer.scale)
 
@@ -39,14 +39,14 @@ class Bank:
 
     def chunks(self) -> Iterator[Chunk]:
         """A GPU gets the buffers whole."""
-        size = CHUNK if self.flat.latent.is_cpu else len(self.flat.latent)
-        return (Chunk(*parts) for parts in zip(*(tensor.split(size) for tensor in self.flat), strict=True))
+        size = CHUNK if self.buffers.latent.is_cpu else len(self.buffers.latent)
+        return (Chunk(*parts) for parts in zip(*(tensor.split(size) for tensor in self.buffers), strict=True))
 
     def take_gradients(self) -> None:
         """Straight through, from the weights to the latent weights. A layer that did not run gets zeros."""
         ran = {index: x.weight.grad for index, x in enumerate(self.layers) if x.weight.grad is not None}
         if len(ran) < len(self.layers):
-            self.flat.work.zero_()
+            self.buffers.work.zero_()
         if ran:
             torch._foreach_copy_([self.work[index] for index in ran], list(ran.values()))
         for layer, gradient in zip(self.layers, self.work, strict=True):
@@ -56,9 +56,9 @@ class Bank:
         torch._foreach_copy_([layer.weight.detach() for layer in self.layers], self.work)
 
 
-def banks_of(layers: Sequence[ConstrainedLayer]) -> list[Bank]:
+def flatten_by_scheme(layers: Sequence[ConstrainedLayer]) -> list[FlatLayers]:
     kinds = dict.fromkeys((layer.scheme, layer.weight.device) for layer in layers)
-    return [Bank([layer for layer in layers if (layer.scheme, layer.weight.device) == kind]) for kind in kinds]
+    return [FlatLayers([layer for layer in layers if (layer.scheme, layer.weight.device) == kind]) for kind in kinds]
 
 
 def load_optimizer(optimizer: torch.optim.Optimizer, state: dict[str, object]) -> None:

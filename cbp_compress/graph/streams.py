@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch.fx import Node
 
-from cbp_compress.method.fitting.trace import Site, is_one_of, shape_of
+from cbp_compress.graph.trace import Site, is_one_of, shape_of
 
 aten = torch.ops.aten
 

@@ -5,10 +5,10 @@ from contextlib import nullcontext
 import torch
 from torch import Tensor
 
+from cbp_compress.fit.solver import FEWEST_STEPS, Autocast, Curvature, narrowed, round_weights
+from cbp_compress.graph.rows import Geometry
+from cbp_compress.graph.trace import Site, Walk, size_of
 from cbp_compress.method.constrained_layer import Start, divide, round_to_int8
-from cbp_compress.method.fitting.rows import Geometry
-from cbp_compress.method.fitting.solver import FEWEST_STEPS, Autocast, Curvature, narrowed, round_weights
-from cbp_compress.method.fitting.trace import Site, Walk, size_of
 from cbp_compress.method.schemes import Scheme
 
 MOST_DEPTH, _LEAST_DEPTH = 2304, 288  # of one covariance: a wider layer is fitted in slices

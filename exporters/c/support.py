@@ -6,7 +6,7 @@ import warnings
 from pathlib import Path
 
 from cbp_compress.errors import CBPError, InputError
-from cbp_compress.exporters.c_build import SOURCES, can_build, planner
+from cbp_compress.exporters.c.build import SOURCES, can_build, planner
 from cbp_compress.packing.container import to_bytes
 from cbp_compress.packing.packed_model import FREE, PackedModel
 from cbp_compress.progress import Report

@@ -12,14 +12,14 @@ import torch
 from torch import Tensor, nn
 from torch.fx import Node
 
+from cbp_compress.allocation.sensitivity import Metric
+from cbp_compress.fit.solver import Autocast
+from cbp_compress.graph.depthwise import FastDepthwise
+from cbp_compress.graph.trace import Trace, Walk
 from cbp_compress.method.constrained_layer import ConstrainedLayer, Start
-from cbp_compress.method.fitting.depthwise import FastDepthwise
-from cbp_compress.method.fitting.sensitivity import Metric
-from cbp_compress.method.fitting.solver import Autocast
-from cbp_compress.method.fitting.trace import Trace, Walk
-from cbp_compress.method.pace import Pace
 from cbp_compress.method.recipes import Recipe
 from cbp_compress.method.rules import FastRule
+from cbp_compress.method.schedule import Schedule
 from cbp_compress.method.schemes import Scheme
 
 Values = dict[Node, Any]
@@ -158,7 +158,10 @@ def refine(
         before, saved = block.error(), {key: parameter.detach().clone() for key, parameter in own.items()}
     for layer in layers:
         layer.start(True, starts[layer.key])
-    rule, pace = FastRule(layers, model, [p for key, p in own.items() if not schemes.get(key)], recipe), Pace(steps)
+    rule, schedule = (
+        FastRule(layers, model, [p for key, p in own.items() if not schemes.get(key)], recipe),
+        Schedule(steps),
+    )
     live = {node: own[key] for node, key in keys.items()}
     for done in range(steps):
         true, given = block.part(rng, max(2, min(4, POSITIONS // positions)))
@@ -168,7 +171,7 @@ def refine(
                 output = block.student.run(block.nodes, given | live)[block.nodes[-1]]
         output.backward(block.gradient(output.detach() - target))
         with torch.no_grad():
-            rule.step(pace, done, None)
+            rule.step(schedule, done, None)
     with autocast():
         better = block.error() < before
     if better:

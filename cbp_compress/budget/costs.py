@@ -11,18 +11,18 @@ from statistics import fmean
 import torch
 from torch import Tensor, nn
 
+from cbp_compress.budget.clock import Clock
 from cbp_compress.errors import InputError
-from cbp_compress.method.fitting.blocks import hooked
-from cbp_compress.method.fitting.rebase import round_count
-from cbp_compress.method.fitting.refine import POSITIONS, step_count
-from cbp_compress.method.fitting.regression import row_count, slices_and_steps
-from cbp_compress.method.fitting.solver import FEWEST_STEPS, Autocast
+from cbp_compress.fit.rebase import round_count
+from cbp_compress.fit.refine import POSITIONS, step_count
+from cbp_compress.fit.regression import row_count, slices_and_steps
+from cbp_compress.fit.solver import FEWEST_STEPS, Autocast
+from cbp_compress.graph.blocks import hooked
+from cbp_compress.hardware import Hardware
 from cbp_compress.method.layer_plan import LAYERS
-from cbp_compress.method.pace import Pace
+from cbp_compress.method.schedule import Schedule
 from cbp_compress.packing.evaluation import try_model
-from cbp_compress.training.clock import Clock
 from cbp_compress.training.feeds import Feed
-from cbp_compress.training.hardware import Hardware
 from cbp_compress.training.trainer import Job, Trainer, settling_steps
 
 FEWEST_FITTED, MOST_FITTED = 32, 16384
@@ -133,7 +133,9 @@ def _multiply_add(device: torch.device, autocast: Autocast) -> float:
 def measure_costs(model: nn.Module, feed: Feed, job: Job, hardware: Hardware, seconds: float) -> Costs:
     """By a few steps on a copy of the model."""
     teacher = model if job.recipe.distils else None
-    trainer = Trainer(copy.deepcopy(model), teacher, feed, replace(job, pace=Pace(10**4), compile=False), hardware)
+    trainer = Trainer(
+        copy.deepcopy(model), teacher, feed, replace(job, schedule=Schedule(10**4), compile=False), hardware
+    )
     samples, allowed = feed.stream(range(10**4)), min(_TRIAL_SHARE * seconds, _TRIAL_MOST)
     trainer.step(next(samples))  # the first step sets up kernels, and is several times slower
     times: list[float] = []

@@ -1,0 +1,1 @@
+"""What a minute buys: measured costs, the clock, and the share of each phase."""

@@ -1,0 +1,1 @@
+"""A traced network: its layers as matrices, its blocks and its streams."""

@@ -1,0 +1,1 @@
+"""For each kind of model, how its outputs are held against those of the float model."""

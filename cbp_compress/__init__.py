@@ -1,4 +1,4 @@
-"""Constrained Backpropagation: post-train a PyTorch network to 1, 2 or 3 bits a weight.
+"""Constrained Backpropagation: post-train a PyTorch network to 1 to 4 bits a weight.
 
 The writers and readers of files are in `cbp_compress.exporters`.
 """

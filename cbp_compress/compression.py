@@ -12,31 +12,36 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
-from cbp_compress.allocation.widths import room, widths_of
-from cbp_compress.budget.clock import Clock
+from cbp_compress.budget.clock import UNLIMITED, Clock
+from cbp_compress.budget.limits import Limits
 from cbp_compress.budget.phases import Compression, repeating_fit
 from cbp_compress.data.preprocessing import Preprocessing
-from cbp_compress.errors import InputError
+from cbp_compress.errors import CBPError, InputError
 from cbp_compress.hardware import local_hardware
-from cbp_compress.method.layer_plan import check_model, plan_layers
+from cbp_compress.method.layer_plan import check_module, check_onnx_size, plan_layers
 from cbp_compress.method.recipes import FAST
 from cbp_compress.method.schedule import Schedule
 from cbp_compress.method.schemes import check_storage
 from cbp_compress.packing.container import to_bytes
-from cbp_compress.packing.evaluation import Axes, Inputs, as_inputs, axis_pairs, check_view
+from cbp_compress.packing.evaluation import Axes, Inputs, as_inputs, axis_pairs, check_view, without_labels
 from cbp_compress.packing.module_state import load_into
 from cbp_compress.packing.pack import float_note, pack_model, try_export
 from cbp_compress.packing.packed_model import Metadata, PackedModel, layer_name
+from cbp_compress.packing.plain_module import plain_copy, plain_torch
 from cbp_compress.packing.ranges import calibrated
-from cbp_compress.packing.sizes import measure_sizes
+from cbp_compress.packing.sizes import measure_sizes, over_a_limit
+from cbp_compress.packing.tighten import entropy_coded
 from cbp_compress.progress import Report, silent
 from cbp_compress.tasks.output_loss import OutputLoss
 from cbp_compress.training.feeds import TensorFeed
+from cbp_compress.training.judge import judge_outputs
 from cbp_compress.training.trainer import Job
 from cbp_compress.units import parse_bytes, parse_duration, parse_fit, parse_steps
 
 _MOST_BYTES, _MOST_ITEMS = 2 << 30, 200_000  # of the inputs, which are held in memory
 _EPOCHS, _SECONDS, _FEWEST_STEPS = 10, 1800.0, 200
+_BATCH = 4, 64  # the least and the most, unless it is given
+_CALIBRATION_INPUTS = 256
 
 
 @dataclass(frozen=True)
@@ -47,9 +52,10 @@ class Compressed:
     bytes: int  # as a .cbp file
     schemes: dict[str, str]  # by layer
     repeat: dict[str, Any]  # the arguments that repeat this run, in place of `time`
+    verdict: str = ""  # what was lost on the held-out inputs, in words
 
 
-def _read(inputs: Any) -> list[Inputs]:
+def _read(inputs: Any, model_types: set[torch.dtype]) -> list[Inputs]:
     if isinstance(inputs, Tensor):
         inputs = [inputs]
     if not isinstance(inputs, Iterable) or isinstance(inputs, str | Mapping):
@@ -58,6 +64,7 @@ def _read(inputs: Any) -> list[Inputs]:
         )
     batches, size, count = list[Inputs](), 0, 0
     for batch in inputs:
+        batch = tree_map_only(Tensor, lambda x: x.float() if x.dtype in model_types else x, batch)  # as the model is
         batches.append(tuple(x.to("cpu", copy=True) for x in as_inputs(batch)))
         if [(x.dtype, x.ndim) for x in batches[-1]] != [(x.dtype, x.ndim) for x in batches[0]]:
             raise InputError(
@@ -86,12 +93,24 @@ def _parsed(name: str, value: Any, parse: Any, unit: str = "") -> Any:
         raise InputError(f"{name}={value!r} will not do: {error}.") from None
 
 
+def _varying_axes(batches: Sequence[Inputs]) -> set[tuple[int, int]]:
+    """Each with its input's number."""
+    return {
+        (number, axis)
+        for number, xs in enumerate(zip(*batches, strict=True))
+        for axis in range(1, xs[0].ndim)
+        if len({x.shape[axis] for x in xs}) > 1
+    }
+
+
+@plain_torch()
 def compress(
     model: nn.Module,
     inputs: Iterable[Tensor | Sequence[Tensor]],
     scheme: str | None = None,
     *,
     max_bytes: int | str | None = None,
+    max_download: int | str | None = None,
     time: float | str | None = None,
     steps: int | str | None = None,
     fit: int | str | None = None,
@@ -110,10 +129,11 @@ def compress(
     """Choose the bits, fit, and distil from the float model's outputs. Your model is left as it is.
 
     Args:
-        model: A float32 module.
+        model: Any module. Wrappers such as DataParallel come off, and computed weights become plain ones.
         inputs: Batches, without labels: each a tensor, or a tuple of the tensors that forward takes.
         scheme: As for `CBP`. With `max_bytes` it is optional, and the narrowest that a layer may take.
         max_bytes: A limit on the .cbp file, such as 200_000 or "2MB", within which each layer's bits are chosen.
+        max_download: A limit on the .cbp file, which is then entropy-coded. `max_bytes` still limits it when expanded.
         time: Seconds, or a text such as "10m", for the fit and training. Or give `steps`.
             By default 10 epochs, but at least 200 steps and at most 30 minutes.
         fit: How many inputs the fit takes, or 0 for none. By default it follows from the budget.
@@ -122,70 +142,66 @@ def compress(
         batch_size: By default that of the first batch, from 4 to 64.
         report: Is called with each note, and with a `Progress` at each step.
     """
-    check_model(model)
+    check_module(model)
     check_storage(keep_as)
     for name, value, least in (("batch_size", batch_size, 1), ("seed", seed, 0)):
         _whole(name, value, least)
-    limit, seconds = _parsed("max_bytes", max_bytes, parse_bytes, "B"), _parsed("time", time, parse_duration, "s")
-    counted, (given, cuts) = _parsed("steps", steps, parse_steps), _parsed("fit", fit, parse_fit) or (None, ())
+    in_place, download = (
+        _parsed("max_bytes", max_bytes, parse_bytes, "B"),
+        _parsed("max_download", max_download, parse_bytes, "B"),
+    )
+    seconds, counted = _parsed("time", time, parse_duration, "s"), _parsed("steps", steps, parse_steps)
+    (fit_size, cuts), has_limit = _parsed("fit", fit, parse_fit) or (None, ()), bool(in_place or download)
     faults = {
-        "Give a scheme, such as 'ternary', or max_bytes.": scheme is None and limit is None,
+        "Give a scheme, such as 'ternary', or max_download or max_bytes.": scheme is None and not has_limit,
         "time and steps each set the budget. Give one of them.": seconds and counted,
-        "With max_bytes, layers are kept as int8. Leave keep_as out.": limit and keep_as != "int8",
+        "With max_bytes or max_download, layers are kept as int8. Leave keep_as out.": has_limit and keep_as != "int8",
         "activations can be 'float32' or 'int8'.": activations not in ("float32", "int8"),
         "report must be a function of one argument, such as print.": not callable(report),
     }
     if fault := next((text for text, found in faults.items() if found), None):
         raise InputError(fault)
-    batches, hardware = _read(inputs), local_hardware(str(device))
+    original, scheme, hardware = plain_copy(model), scheme or "binary", local_hardware(str(device))
+    batches = without_labels(original, _read(inputs, {x.dtype for x in model.parameters()}))
     example = tuple(x[:2] for x in batches[0])
     check_view(preprocessing, example)
-    free = axis_pairs(free_axes, example)
-    free |= {
-        (i, a)
-        for batch in batches
-        for i, x in enumerate(batch)
-        for a in range(1, x.ndim)
-        if x.shape[a] != example[i].shape[a]
-    }
+    free = axis_pairs(free_axes, example) | _varying_axes(batches)
 
-    original, scheme = copy.deepcopy(model).cpu().eval(), scheme or "binary"
-    plan = plan_layers(original, example, scheme, keep, layer_schemes or {}, every_layer=bool(limit))
+    plan = plan_layers(original, example, scheme, keep, layer_schemes or {}, every_layer=has_limit)
     keys, metadata = [layer.key for layer in plan], Metadata(preprocessing, tuple(map(str, classes)))
-    trial = try_export(original, example, keys, free, metadata)
-    sizes = measure_sizes(trial, [x.contiguous().numpy() for x in example] if limit else None)
-    within = limit and room(original, widths_of(plan, scheme), sizes, limit, activations == "int8")
-
-    feed = TensorFeed(batches, batch_size or min(64, max(4, len(batches[0][0]))), seed, hardware)
-    usual = max(_FEWEST_STEPS, math.ceil(_EPOCHS * feed.count / feed.size))
-    clock = None if counted else Clock(seconds or _SECONDS, 10**8 if seconds else usual)
-    job = Job(
-        plan, FAST, Schedule(*counted) if counted else Schedule(usual), OutputLoss(), keep_as == "int8", seed=seed
+    check_onnx_size(original, plan, keep_as)
+    trial = try_export(original, example, keys, free, metadata, warnings.warn)
+    sizes = measure_sizes(trial, [x.contiguous().numpy() for x in example] if has_limit else None)
+    limits = Limits.checked(
+        original, plan, sizes, scheme, activations == "int8", max_bytes=in_place, max_download=download
     )
+
+    feed = TensorFeed(batches, batch_size or min(_BATCH[1], max(_BATCH[0], len(batches[0][0]))), seed, hardware)
+    usual = max(_FEWEST_STEPS, math.ceil(_EPOCHS * feed.count / feed.size))
+    clock = None if counted else Clock(seconds or _SECONDS, UNLIMITED if seconds else usual)
+    schedule = Schedule(*counted) if counted else Schedule(usual)
+    job = Job(plan, FAST, schedule, OutputLoss(), keep_as == "int8", seed=seed)
     student = hardware.place(copy.deepcopy(original), example)
-    compression = Compression(student, job, hardware, sizes, scheme, within, given, clock, report, cuts)
-    effort = compression.plan(feed)
+    compression = Compression(student, job, hardware, limits, fit_size, cuts, clock, report)
+    fit_size = compression.plan(feed)
     trainer = compression.trainer(feed)
     trainer.run(report=report, clock=clock)
 
     original.load_state_dict(student.state_dict())
-    tight = sizes.scale_type if limit else None
+    tight = sizes.scale_type if has_limit else None
     packed = pack_model(original, example, trainer.cbp.tensors(), keys, keep_as, metadata, free, tight)
+    packed = entropy_coded(packed) if download else packed
     if activations == "int8":
-        packed = calibrated(packed, ([x.cpu().contiguous().numpy() for x in batch] for batch in feed.calibration(256)))
+        calibration = feed.calibration(_CALIBRATION_INPUTS)
+        packed = calibrated(packed, ([x.cpu().contiguous().numpy() for x in batch] for batch in calibration))
+    if excess := over_a_limit(packed, in_place, download):
+        raise CBPError(f"The model came to {excess}. Call again with a limit that is a little lower.")
     load_into(original, packed)
-    if note := float_note(packed):
-        warnings.warn(note, stacklevel=2)
-    with torch.no_grad():
-        teacher = trainer.loss.teachers[0]
-        errors = [
-            float(
-                OutputLoss().divergence(
-                    original(*(x.cpu() for x in each.inputs)), tree_map_only(Tensor, Tensor.cpu, teacher(*each.inputs))
-                )
-            )
-            for each in feed.held_out()
-        ]
+    size = len(to_bytes(packed))
+    judged = judge_outputs(original, trainer.loss.teachers[0], feed.held_out(), bool(preprocessing or classes))
+    advice = "Give a larger max_download." if download else f"max_download={size} does better at the same size."
+    for note in filter(None, [float_note(packed), judged.is_large and f"LARGE LOSS: {judged.text} {advice}"]):
+        warnings.warn(note, stacklevel=3)
     schemes = {layer_name(x.key): x.scheme.name if x.scheme else keep_as for x in trainer.cbp.plan}
-    repeat = {"steps": trainer.cbp.schedule.argument, "fit": repeating_fit(effort, trainer)}
-    return Compressed(packed, original, sum(errors) / len(errors), len(to_bytes(packed)), schemes, repeat)
+    repeat = {"steps": trainer.cbp.schedule.argument, "fit": repeating_fit(fit_size, trainer)}
+    return Compressed(packed, original, judged.error, size, schemes, repeat, judged.text)

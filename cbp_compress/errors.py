@@ -37,3 +37,7 @@ def first_line(error: BaseException) -> str:
     """Another library's error, short enough to quote inside a sentence."""
     lines = str(error).strip().splitlines()
     return f"{type(error).__name__}: {lines[0][:300]}" if lines else type(error).__name__
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    return isinstance(error, MemoryError) or "out of memory" in str(error) or "can't allocate" in str(error)

@@ -4,6 +4,7 @@ import ctypes
 import gc
 import os
 import platform
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
 from importlib import import_module
@@ -16,7 +17,7 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
-from cbp_compress.cpus import compute_threads
+from cbp_compress.cpus import compute_threads, usable_memory
 from cbp_compress.data.preprocessing import Floats, Pixels, Preprocessing
 from cbp_compress.errors import InputError
 from cbp_compress.packing.evaluation import Inputs, try_model
@@ -44,6 +45,18 @@ def _row_major(module: nn.Module, inputs: Inputs) -> Inputs:
     return tuple(_laid_out(x, torch.contiguous_format) for x in inputs)
 
 
+def _copied(module: nn.Module, inputs: Inputs) -> Inputs:
+    return tuple(x.clone() for x in inputs)
+
+
+def _changes_its_inputs(model: nn.Module, example: Inputs) -> bool:
+    """A batch goes through the teacher and the student, and often more than once."""
+    given: list[Tensor] = []
+    with model.register_forward_pre_hook(lambda _, inputs: given.extend(inputs), prepend=True):
+        try_model(model, example)
+    return any(x._version for x in given)
+
+
 @dataclass(frozen=True)
 class Hardware:
     device: torch.device
@@ -63,12 +76,14 @@ class Hardware:
     def place(self, model: nn.Module, example: Tensor | Inputs) -> nn.Module:
         """On the device, and in its layout unless the forward views feature maps."""
         _lay_out(model.to(self.device), self.layout)
+        inputs = example if isinstance(example, tuple) else (example,)
         try:
-            inputs = example if isinstance(example, tuple) else (example,)
             try_model(model, tuple(_laid_out(x.to(self.device), self.layout) for x in inputs))
         except InputError:
             _lay_out(model, torch.contiguous_format)
             model.register_forward_pre_hook(_row_major)
+        if _changes_its_inputs(model, tuple(x.to(self.device) for x in inputs)):
+            model.register_forward_pre_hook(_copied)
         return model
 
     def send(self, values: NDArray[Any]) -> Tensor:
@@ -107,9 +122,42 @@ class Hardware:
         dist.all_gather_object(values, value)
         return values
 
+    def first(self, value: T) -> T:
+        """The first rank's value, on every rank, so that they all act alike."""
+        return self.gather(value)[0]
+
     def share(self, value: T) -> T:
-        """The first rank's tensors, on every rank's CPU."""
-        return self.gather(tree_map_only(Tensor, Tensor.cpu, value) if self.rank == 0 else None)[0]  # type: ignore[return-value]
+        """The first rank's tensors, on every rank's own device."""
+        if self.ranks == 1:
+            return value
+        sent = self.first(tree_map_only(Tensor, Tensor.cpu, value) if self.rank == 0 else None)
+        received: T = tree_map_only(Tensor, lambda x: x.to(self.device), sent)
+        return received
+
+    def total(self, x: Tensor) -> Tensor:
+        """The sum over all ranks. It may overwrite x."""
+        if self.ranks > 1:
+            dist.all_reduce(x := x.contiguous())
+        return x
+
+    def average_gradients(self, parameters: Iterable[Tensor]) -> None:
+        if self.ranks > 1:
+            for parameter in parameters:
+                gradient = torch.zeros_like(parameter) if parameter.grad is None else parameter.grad
+                parameter.grad = gradient.copy_(self.total(gradient) / self.ranks)
+
+    def own_part(self, items: Sequence[T]) -> Sequence[T]:
+        """This rank's share. Where they are too few to go round, some are taken twice."""
+        return items[self.rank :: self.ranks] or [items[self.rank % len(items)]]
+
+    @property
+    def memory(self) -> int:
+        """The bytes that this rank's device has in all."""
+        if self.device.type == "cuda":
+            return int(torch.cuda.get_device_properties(self.device).total_memory)
+        if self.device.type == "mps":
+            return int(torch.mps.recommended_max_memory())
+        return usable_memory() // int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
 
     def mean(self, values: list[float]) -> list[float]:
         if self.ranks == 1:
@@ -166,6 +214,8 @@ def find_hardware(device: str = "auto", precision: str = "auto") -> Hardware:
     alone = local_hardware(device, precision)
     place, bfloat16 = alone.device, alone.bfloat16
     torch.set_num_threads(min(torch.get_num_threads(), compute_threads()))
+    if precision == "float32":  # TF32 keeps only 10 bits of each factor
+        torch.backends.cudnn.allow_tf32 = torch.backends.cuda.matmul.allow_tf32 = False
     if place.type == "cpu":
         _keep_freed_memory()
     if not is_distributed():

@@ -37,11 +37,20 @@ def _run(report: Report, folder: str, settings: Settings, force: bool, stages: t
 
 def quantize(report: Report, checkpoint: str, force: bool = False, **given: Any) -> Record:
     settings, chosen = _settings(checkpoint, given)
-    if "scheme" not in chosen and not settings.max_bytes:
-        raise InputError("No scheme was chosen. Give --scheme binary, ternary, shift1 or shift2, or --max-bytes.")
+    if "scheme" not in chosen and not settings.has_limit:
+        raise InputError(
+            "No size was chosen. Give --max-download, --target-drop, --max-bytes, or a --scheme such as ternary."
+        )
     path = Path(settings.checkpoint)
     name = path.name if path.is_dir() else Path(checkpoint).stem if path.exists() else checkpoint
-    kind = f"{settings.max_bytes / 1000:.10g}kB" if settings.max_bytes else settings.scheme
+    limit = settings.max_download or settings.max_bytes
+    kind = (
+        f"drop{settings.target_drop:g}"
+        if settings.target_drop
+        else f"{limit / 1000:.10g}kB"
+        if limit
+        else settings.scheme
+    )
     return _run(report, chosen.get("out", f"{name}-{kind}"), settings, force, STAGES)
 
 
@@ -106,4 +115,4 @@ def inspect(report: Report, run: str) -> Record:
 
 
 def predict(report: Report, file: str, image: tuple[str, ...], **given: Any) -> Record:
-    return file_commands.predict(Path(file), [Path(name) for name in image], **given)
+    return file_commands.predict(Path(file), [Path(name) for name in image], report, **given)

@@ -36,6 +36,8 @@ def read_config(path: Path) -> dict[str, Any]:
         table = tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f'{path} is not valid TOML: {error}. Write lines such as scheme = "binary".') from error
+    except RecursionError:
+        raise InputError(f"{path} nests its values too deeply. A setting is a value, or one list.") from None
     settings = {}
     for key, value in table.items():
         name = key.replace("-", "_")

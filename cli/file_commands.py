@@ -10,7 +10,7 @@ from cbp_compress.cli.run.context import optional_path
 from cbp_compress.cli.run.folder import Record
 from cbp_compress.data.classes import read_classes
 from cbp_compress.data.folders.splits import Data
-from cbp_compress.data.images import Unreadable, open_image
+from cbp_compress.data.images import Unreadable, data_depth, open_image
 from cbp_compress.data.outputs import as_logits, as_probabilities, class_count
 from cbp_compress.data.preprocessing import Preprocessing
 from cbp_compress.data.scoring import rank_classes, score
@@ -66,12 +66,12 @@ def inspect_file(path: Path) -> Record:
     )
 
 
-def predict(path: Path, images: Sequence[Path], top: int = 5, engine: str = "onnxruntime") -> Record:
+def predict(path: Path, images: Sequence[Path], report: Report, top: int = 5, engine: str = "onnxruntime") -> Record:
     predictor, view, _ = _classifier(path, engine)
-    predictions = []
+    predictions, depth = [], data_depth(len(images), images.__getitem__, report)
     for image in images:
         try:
-            pixels = view.crop(open_image(image, view.channels))
+            pixels = view.crop(open_image(image, view.channels, depth))
         except Unreadable as error:
             raise InputError(f"{error} Check the file.") from error
         outputs = predictor(view.normalise(pixels[None])).astype(np.float64)

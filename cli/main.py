@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from cbp_compress.cli.options import OPTIONS, SETTINGS
-from cbp_compress.errors import CBPError, GateError, InputError, Interrupted, first_line
+from cbp_compress.errors import CBPError, GateError, InputError, Interrupted, first_line, is_out_of_memory
 from cbp_compress.quiet import without_warnings
 from cbp_compress.ranks import is_distributed, is_leader
 
@@ -25,7 +25,7 @@ class _Commands(click.Group):
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="cbp-compress")
 def cli() -> None:
-    """Post-train a PyTorch network to 1, 2 or 3 bits a weight, pack it, and measure the exported files.
+    """Post-train a PyTorch network to 1 to 4 bits a weight, pack it, and measure the exported files.
 
     \b
     Example:
@@ -103,7 +103,7 @@ _command(
 )
 _command("verify", ["RUN"], ["max_cfs", "device"], "Stage 3: check the constraint-failure score.", "run --max-cfs 0.1")
 _command(
-    "pack", ["RUN"], ["keep_as", "max_cfs"], "Stage 4: pack the weights into 1, 2 or 3 bits.", "run --keep-as float16"
+    "pack", ["RUN"], ["keep_as", "max_cfs"], "Stage 4: pack the weights into 1 to 4 bits.", "run --keep-as float16"
 )
 _command("export", ["RUN"], ["format", "activations"], "Stage 5: write the files to ship.", "run --format c")
 _command(
@@ -125,7 +125,7 @@ def _explain(error: BaseException) -> tuple[int, str]:
         return next((code for kind, code in codes.items() if isinstance(error, kind)), 1), str(error)
     if isinstance(error, click.Abort):
         return 130, "Interrupted. Run the same command to go on from what was saved."
-    if isinstance(error, MemoryError) or "out of memory" in str(error) or "can't allocate" in str(error):
+    if is_out_of_memory(error):
         return 1, "There is not enough memory. Lower --batch-size."
     return 1, f"{first_line(error)}. This was not expected: run again with --debug to see where it happened."
 

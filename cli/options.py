@@ -80,7 +80,13 @@ PATHS = ("data", "labels", "classes", "out")
 
 _ALL = [
     _option("--scheme", _scheme, "SCHEME", f"{', '.join(NAMED)}, or levels such as -3,-1,1,3."),
-    _option("--max-bytes", parse_bytes, "2MB", "Choose each layer's bits so that model.cbp fits this size."),
+    _option(
+        "--max-bytes", parse_bytes, "2MB", "Choose each layer's bits so that the weights run in place within this size."
+    ),
+    _option(
+        "--max-download", parse_bytes, "4MB", "Entropy-code model.cbp, and give it the best accuracy at this size."
+    ),
+    _option("--target-drop", _positive, "POINTS", "The smallest download that loses no more top-1 than this."),
     _option("--data", _path, "DIR", "Class folders, CIFAR or MNIST files, or unlabelled images."),
     _option("--out", _path, "RUN", "The run folder."),
     _option("--arch", _arch, "NAME", "A known architecture, file.py:factory or package.module:factory."),

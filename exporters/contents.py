@@ -16,10 +16,10 @@ from cbp_compress.packing.packed_model import PackedTensor, layer_name
 class Layer:
     name: str
     scheme: str
-    bits: float
+    bits: float  # of a weight in memory
     weights: int
     zeros: float  # percent
-    bytes: int  # with its scales
+    bytes: int  # in the file, with its scales
 
 
 @dataclass(frozen=True)
@@ -32,10 +32,14 @@ class Contents:
     classes: tuple[str, ...]
 
 
+def _stored(tensor: PackedTensor) -> int:
+    return len(tensor.coded or tensor.data)
+
+
 def _layer(key: str, tensor: PackedTensor) -> Layer:
     scheme = Scheme(tensor.levels).name if tensor.levels else tensor.encoding
     zeros = 100 * (1 - np.count_nonzero(tensor.values()) / tensor.count)
-    return Layer(layer_name(key), scheme, tensor.bits, tensor.count, float(zeros), tensor.nbytes)
+    return Layer(layer_name(key), scheme, tensor.bits, tensor.count, float(zeros), _stored(tensor) + len(tensor.scale))
 
 
 def read_contents(path: Path) -> Contents:
@@ -48,8 +52,8 @@ def read_contents(path: Path) -> Contents:
         held = read_onnx(path)
         kind, metadata, layers, other = "onnx", held.metadata, held.layers, held.other_bytes
     parts = {
-        "constrained_weights": sum(len(t.data) for t in layers.values() if t.levels),
-        "unconstrained_weights": sum(len(t.data) for t in layers.values() if not t.levels),
+        "constrained_weights": sum(_stored(t) for t in layers.values() if t.levels),
+        "unconstrained_weights": sum(_stored(t) for t in layers.values() if not t.levels),
         "scales": sum(len(t.scale) for t in layers.values()),
         "other_tensors": other,
     }

@@ -16,7 +16,7 @@ from cbp_compress.packing.onnx_graph import to_onnx
 from cbp_compress.packing.packed_model import Input, Metadata, PackedModel, PackedTensor, data_size
 
 METADATA_KEY = "cbp_compress"
-VERSION = 2
+VERSION = 3
 
 
 def save_onnx(model: PackedModel, path: StrPath, *, plain: bool = False) -> None:
@@ -29,7 +29,7 @@ def save_onnx(model: PackedModel, path: StrPath, *, plain: bool = False) -> None
     for output, typed in zip(proto.graph.output, inferred, strict=True):
         output.CopyFrom(typed)
     layers = [model.tensors[key] for key in model.metadata.layers]
-    version = 2 if plain else replace(model, ranges=()).version
+    version = max(2 * plain, replace(model.expanded(), ranges=()).version)
     forms: list[Any] = [[t.encoding, t.shape, t.levels, t.scale_type][: 2 + version] for t in layers]
     if plain:
         forms = [["int8" if t.scale and t.whole_levels() else "float32", t.shape, (), "float32"] for t in layers]
@@ -74,6 +74,6 @@ def read_onnx(path: Path) -> OnnxContents:
             layers[name] = PackedTensor(
                 encoding, tuple(shape), data, raw.pop(f"{name}#scale", b""), tuple(levels), *scale_type
             )
-    except (ValueError, LookupError, TypeError) as error:
+    except (ValueError, LookupError, TypeError, RecursionError) as error:
         raise InputError(f"{path} is damaged or was edited: its layers are not as it says. Export it again.") from error
     return OnnxContents(metadata, inputs, layers, sum(map(len, raw.values())))

@@ -4,30 +4,25 @@ The loss of one rounding is measured, to second order, from the float model's gr
 proportion to the error that they leave in the layer's output.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor, nn
 
+from cbp_compress.fit.metrics import Probe
 from cbp_compress.fit.regression import covariance
-from cbp_compress.fit.solver import FEWEST_STEPS, Autocast, Curvature, round_weights
-from cbp_compress.graph.blocks import hooked
+from cbp_compress.fit.solver import FEWEST_STEPS, Curvature, Grid, round_weights
 from cbp_compress.graph.depthwise import FastDepthwise
 from cbp_compress.graph.rows import Geometry
-from cbp_compress.graph.trace import Trace, Walk
+from cbp_compress.graph.trace import Trace
+from cbp_compress.graph.walk import Walk
 from cbp_compress.method.constrained_layer import divide, least_squares_scale, round_to_int8
 from cbp_compress.method.constraint import quantize
 from cbp_compress.method.schemes import NAMED, Scheme
 from cbp_compress.packing.evaluation import Inputs, evaluating
 from cbp_compress.progress import Progress, Report
 
-# Runs the model, and gives a random projection of its output. The mean square of its change is the loss.
-Probe = Callable[[Inputs, torch.Generator], Tensor]
-Metric = tuple[int, Tensor]  # the channels' axis, and a matrix over them
-
 INT8 = "int8"
-MOST_CHANNELS = 2048
 _REFERENCE = Scheme(NAMED["ternary"])
 _MOST_DEPTH, _MOST_OUTPUTS = 576, 48  # of the sample that stands for a layer
 
@@ -48,7 +43,7 @@ def _ratios(w: Tensor, x: Tensor | None, schemes: Sequence[Scheme]) -> dict[str,
     def size(scheme: Scheme | None, fitted: bool) -> float:
         error = _rounding_error(w.flatten(0, 1), scheme).view_as(w)
         if H and scheme and fitted:
-            error = torch.mul(*round_weights(w, H, None, scheme, FEWEST_STEPS)) - w
+            error = torch.mul(*round_weights(w, H, None, Grid(scheme), FEWEST_STEPS)) - w
         return float((error * (error @ H.matrix if H else error)).sum())
 
     reference = max(size(_REFERENCE, False), 1e-30)
@@ -95,30 +90,3 @@ def measure_losses(
                 totals[key] += float((gradient * errors[key]).flatten(1).sum(1).square().sum()) / len(batches)
             report(Progress("Weighing layers", len(widths) + number, len(widths) + len(batches), even=False))
     return {key: {name: totals[key] * ratio for name, ratio in ratios[key].items()} for key in widths}
-
-
-def output_metrics(
-    model: nn.Module, names: Sequence[str], batches: Sequence[Inputs], probe: Probe, autocast: Autocast
-) -> dict[str, Metric]:
-    """For each of these modules, the second moments of the loss's gradient over its output's channels."""
-    outputs, sums, generator = list[Tensor](), dict[str, Metric](), torch.Generator().manual_seed(1)
-    convolves_1d = any(isinstance(module, nn.Conv1d) for module in model.modules())
-
-    def add(name: str, axis: int, gradient: Tensor) -> None:
-        rows = gradient.movedim(axis, -1).flatten(0, -2).float()
-        if rows.shape[1] <= MOST_CHANNELS and (name not in sums or len(sums[name][1]) == rows.shape[1]):
-            sums[name] = axis, rows.T @ rows + (sums[name][1] if name in sums else 0)
-
-    def watch(name: str, module: nn.Module, inputs: object, output: Tensor) -> None:
-        if output.requires_grad and output.ndim > 1:
-            first = not isinstance(module, nn.Linear) and (output.ndim > 3 or convolves_1d)
-            output.register_hook(partial(add, name, 1 if first else -1))  # it sees past a later change in place
-            outputs.append(output)
-
-    for inputs in batches:
-        with evaluating(model, gradients=True), autocast(), FastDepthwise(), hooked(model, names, watch):
-            loss = probe(inputs, generator)
-        if outputs:
-            torch.autograd.grad(loss, outputs, allow_unused=True)
-        outputs.clear()
-    return sums

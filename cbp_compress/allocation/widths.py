@@ -10,7 +10,7 @@ from torch import nn
 from cbp_compress.allocation.knapsack import cheap_culprits, check_limit, front
 from cbp_compress.allocation.sensitivity import INT8
 from cbp_compress.method.layer_plan import PlannedLayer
-from cbp_compress.method.schemes import NAMED, Scheme, parse_scheme
+from cbp_compress.method.schemes import CODED, NAMED, Scheme, parse_scheme, scheme_named
 from cbp_compress.packing.packed_model import layer_name
 from cbp_compress.packing.sizes import Sizes
 
@@ -22,15 +22,19 @@ _WIDTHS = [
 _CHEAP = 0.1  # of the file
 
 
-def _name(scheme: Scheme | None) -> str:
+def width_name(scheme: Scheme | None) -> str:
     return scheme.name if scheme else INT8
 
 
-def widths_of(plan: Sequence[PlannedLayer], narrowest: str) -> dict[str, list[Scheme | None]]:
-    """What each layer may take. None is int8."""
+def widths_of(plan: Sequence[PlannedLayer], narrowest: str, coded: bool = False) -> dict[str, list[Scheme | None]]:
+    """What each layer may take. None is int8. Entropy coding gains only where there is a level at 0."""
     least = parse_scheme(narrowest)
-    free = [least, *(scheme for scheme in _WIDTHS if len(scheme.levels) > len(least.levels)), None]
-    return {layer.key: [layer.scheme] if layer.pinned else free for layer in plan}
+    allowed = [
+        least,
+        *(scheme for scheme in (CODED[:4] if coded else _WIDTHS) if len(scheme.levels) > len(least.levels)),
+        None,
+    ]
+    return {layer.key: [layer.scheme] if layer.pinned else allowed for layer in plan}
 
 
 def _bytes(model: nn.Module, sizes: Sizes, key: str, scheme: Scheme | None) -> int:
@@ -54,18 +58,19 @@ def choose(
     sizes: Sizes,
     limit: int | None,
 ) -> dict[str, Any]:
-    """As plain data: `widths`, each layer's predicted `losses`, the `curve` of loss against size, and `culprits`."""
+    """As plain data: `widths`, `bytes`, each layer's predicted `losses`, their `curve` by size, and `culprits`."""
     options = {
-        key: {_name(x): (_bytes(model, sizes, key, x), losses[key][_name(x)]) for x in each}
+        key: {width_name(x): (_bytes(model, sizes, key, x), losses[key][width_name(x)]) for x in each}
         for key, each in widths.items()
     }
-    chosen = front(options, sizes.base, limit).choices[-1] if limit else {x.key: _name(x.scheme) for x in plan}
+    chosen = front(options, sizes.base, limit).choices[-1] if limit else {x.key: width_name(x.scheme) for x in plan}
     size = sizes.base + sum(options[key][name][0] for key, name in chosen.items())
     curve = front(options, sizes.base, math.inf)
     movable = {key: name for key, name in chosen.items() if INT8 in options[key]}
     keys, cost, share = cheap_culprits(options, movable, INT8, 0 if limit else _CHEAP * size)
     return {
         "widths": chosen,
+        "bytes": size,
         "losses": {key: losses[key][name] for key, name in chosen.items()},
         "curve": [list(point) for point in zip(curve.sizes, curve.losses, strict=True)],
         "culprits": {"layers": [layer_name(key) for key in keys], "bytes": cost, "share": share},
@@ -76,8 +81,8 @@ def with_widths(plan: Sequence[PlannedLayer], chosen: Mapping[str, str]) -> list
     def changed(layer: PlannedLayer, name: str) -> PlannedLayer:
         return (
             layer
-            if name == _name(layer.scheme)
-            else replace(layer, scheme=None if name == INT8 else parse_scheme(name))
+            if name == width_name(layer.scheme)
+            else replace(layer, scheme=None if name == INT8 else scheme_named(name))
         )
 
-    return [changed(layer, chosen.get(layer.key, _name(layer.scheme))) for layer in plan]
+    return [changed(layer, chosen.get(layer.key, width_name(layer.scheme))) for layer in plan]

@@ -1,21 +1,22 @@
-"""What a budget buys: how much of the fit, and how many steps."""
+"""What the work takes on this machine: a few steps and products are timed, and the fit's time is worked out."""
 
 import copy
-import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from statistics import fmean
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from cbp_compress.budget.clock import Clock
-from cbp_compress.errors import InputError
+from cbp_compress.budget.fit_sizes import first_inputs, weighed_inputs
+from cbp_compress.fit import tail
+from cbp_compress.fit.layer_rows import POSITIONS_A_ROW, row_count
 from cbp_compress.fit.rebase import round_count
 from cbp_compress.fit.refine import POSITIONS, step_count
-from cbp_compress.fit.regression import row_count, slices_and_steps
+from cbp_compress.fit.regression import slices_and_steps
 from cbp_compress.fit.solver import FEWEST_STEPS, Autocast
 from cbp_compress.graph.blocks import hooked
 from cbp_compress.hardware import Hardware
@@ -23,38 +24,35 @@ from cbp_compress.method.layer_plan import LAYERS
 from cbp_compress.method.schedule import Schedule
 from cbp_compress.packing.evaluation import try_model
 from cbp_compress.training.feeds import Feed
-from cbp_compress.training.trainer import Job, Trainer, settling_steps
+from cbp_compress.training.trainer import Job, Trainer
 
-FEWEST_FITTED, MOST_FITTED = 32, 16384
-MOST_WEIGHED = 64  # items, or one batch if that is more
-_SEEN_PER_FITTED = 1.25
-_TRIAL_SHARE, _TRIAL_MOST = 0.01, 10.0
-_FIT_SHARE = 0.9  # of the time, with synthesis: until the fit has its most, it gains more from a minute than training
-_FORWARD = 0.25  # of a step
-_WALK = 0.4  # of a step: the float and the quantized network's forward passes
-_GATHER = 500  # multiply-adds that take as long as to gather, centre and convert a value
+_TRIAL_SHARE, _TRIAL_SECONDS, _TRIAL_STEPS = 0.01, 10.0, 40  # of the budget, and at most
+_TRIAL_MATRIX = 768
+
+# Measured once, as multiples of what is timed at each run.
+_WALK = 0.45  # of a step: the float and the quantized network's forward passes, over seen and unseen inputs
+_WALKS_A_BLOCK = 2  # the second is for its stops, and for going through it again after its steps
+_ELEMENTWISE = 200  # multiply-adds that take as long as a layer's norm and activation do for one output
+_GATHER = 500  # and as gathering, centring and converting one value of a row
+_TRIANGLE = 0.6  # of a covariance's products, since one triangle is enough
+_OUTPUT_PRODUCTS = 3  # of the rows with a matrix of the layer's size
+_EIGEN = 7  # times n³ multiply-adds, for an eigendecomposition
+_BLOCK_PASSES = 4  # in a block's step: the teacher's, the student's, and two backward
 _SOLVER_STEP = 2e-4  # seconds that a step of the solver takes, however small
-_CALLS = 1.5e-3  # and that a layer takes in a step of its block
+_BLOCK_STEP = 1.5e-3  # and that a layer takes in a step of its block
+_WEIGHING_STEPS = 2  # for each input whose gradients are taken: for the widths, and for the metrics
 
 
-def fit_effort(items_seen: float) -> int:
-    """The items that the fit is given. In powers of two, so that a step count mostly implies it."""
-    power = 2 ** int(math.log2(max(1.0, items_seen / _SEEN_PER_FITTED)))
-    return int(min(MOST_FITTED, max(FEWEST_FITTED, power)))
+class Layer(NamedTuple):
+    depth: int  # weights of one output
+    outputs: int
+    groups: int
+    positions: int  # of its output, for one input
 
-
-def lower_effort(effort: int) -> int:
-    """1024, 768, 512, 384 and so on."""
-    return effort - (1 << int(math.log2(effort - 1)) - 1)
-
-
-def first_items(effort: int) -> int:
-    """Those that the fit takes through every layer. The rest join where the layers need them."""
-    return min(effort, max(256, effort // 16))
-
-
-def closing_steps(feed: Feed) -> Callable[[int], float]:
-    return lambda steps: _FORWARD * (2 * settling_steps(steps) + 3 * feed.held_count / feed.size)
+    @property
+    def work(self) -> int:
+        """In a forward pass."""
+        return self.outputs * self.positions * (self.depth + _ELEMENTWISE)
 
 
 @dataclass(frozen=True)
@@ -62,101 +60,94 @@ class Costs:
     """Seconds."""
 
     step: float
-    item: float  # of a step on one rank
+    item: float  # of a step, shared among the ranks
     multiply_add: float  # in training's precision
     exact_multiply_add: float
-    layers: list[tuple[int, int, int, int]]  # depth, outputs, groups, and positions in an item
+    layers: list[Layer]
 
-    def _solving(self, depth: int, outputs: int, steps: int, slices: int = 1) -> float:
-        return steps * (2 * outputs * depth * (depth / slices + outputs) * self.multiply_add + slices * _SOLVER_STEP)
+    def _solver(self, layer: Layer, steps: int, slices: int = 1) -> float:
+        products = 2 * layer.outputs * layer.depth * (layer.depth / slices + layer.outputs)
+        return steps * (products * self.multiply_add + slices * _SOLVER_STEP) if layer.groups == 1 else 0.0
 
-    def by_layer(self, effort: int, past: Sequence[int] = ()) -> list[float]:
-        """Roughly: what the fit does take comes off the steps. `past` has the efforts of the layers that are done."""
-        efforts = [*past, *[effort] * (len(self.layers) + 1)]
-        # A layer's share of a pass goes by its outputs, and by its products where they are many.
-        passes = [outputs * positions * (200 + depth) for depth, outputs, _, positions in self.layers]
-        seconds, items, each = [], float(first_items(efforts[0])), _WALK * self.item / max(1, sum(passes))
-        for number, (depth, outputs, groups, positions) in enumerate(self.layers):
-            effort, items = efforts[number], min(items, efforts[number])
-            rows = min(effort * positions, row_count(depth, outputs, groups, effort))
-            joining = max(0, min(effort, 2 * rows / positions) - items)
-            items += joining
-            slices, steps = slices_and_steps(depth, outputs // groups, effort)
-            part = depth / slices
-            seconds.append(
-                each * (joining * sum(passes[:number]) + 2 * items * passes[number])
-                + depth * rows * (groups * (0.6 * part + _GATHER) + 3 * outputs) * self.multiply_add
-                + depth * (7 * groups * part**2 + 2 * outputs * part) * self.exact_multiply_add
-                + self._solving(depth, outputs, steps * (groups == 1), slices)
-                + step_count(effort, 2 * depth * outputs)
-                * (_CALLS + 4 * POSITIONS * (depth + 400) * outputs * self.multiply_add)
-            )
+    def _layer(self, layer: Layer, rows: int, fit_size: int) -> float:
+        """Its regression, its solver, and its share of its block's steps."""
+        depth, outputs, groups, _ = layer
+        slices, steps = slices_and_steps(depth, outputs // groups, fit_size)
+        width = depth / slices
+        regression = rows * depth * (groups * (_TRIANGLE * width + _GATHER) + _OUTPUT_PRODUCTS * outputs)
+        eigenbases = depth * width * (_EIGEN * groups * width + 2 * outputs)
+        block_step = _BLOCK_PASSES * POSITIONS * outputs * (depth + 2 * _ELEMENTWISE) * self.multiply_add + _BLOCK_STEP
+        return (
+            regression * self.multiply_add
+            + eigenbases * self.exact_multiply_add
+            + self._solver(layer, steps, slices)
+            + step_count(fit_size, 2 * depth * outputs) * block_step  # a block has about two such layers
+        )
+
+    def by_layer(self, fit_size: int, past: Sequence[int] = ()) -> list[float]:
+        """Roughly: what the fit does take comes off the steps. `past` has its sizes at the layers that are done."""
+        sizes = [*past, *[fit_size] * len(self.layers)]
+        whole = max(1, sum(layer.work for layer in self.layers))
+        seconds, inputs, behind = [], float(first_inputs(sizes[0]) if sizes else 0), 0.0
+        for layer, size in zip(self.layers, sizes, strict=False):
+            rows = min(size * layer.positions, row_count(layer.depth, layer.outputs, layer.groups, size))
+            in_tail = behind >= 1 - tail.WORK_SHARE
+            wanted = size if in_tail else min(size, POSITIONS_A_ROW * rows / layer.positions)
+            joining, inputs = max(0, wanted - inputs), min(size, max(inputs, wanted))
+            walking = _WALK * self.item * (joining * behind + _WALKS_A_BLOCK * inputs * layer.work / whole)
+            seconds.append(walking + self._layer(layer, rows, size))
+            behind += layer.work / whole
+        if seconds:
+            seconds[-1] += tail.EPOCHS * inputs * tail.WORK_SHARE * self.item
         return seconds
 
-    def fit(self, effort: int) -> float:
+    def fit(self, fit_size: int) -> float:
         """With what comes before its first layer."""
-        mobile = any(groups > 1 for _, _, groups, _ in self.layers)  # such networks mostly have streams
-        steps = mobile * FEWEST_STEPS * round_count(effort)
-        bases = sum(self._solving(depth, outputs, steps) for depth, outputs, groups, _ in self.layers if groups == 1)
-        return 1 + (3 + mobile) * min(effort / 4, MOST_WEIGHED) * self.item + bases / 2 + sum(self.by_layer(effort))
+        is_mobile = any(layer.groups > 1 for layer in self.layers)  # such networks mostly have streams to rebase
+        rounds = round_count(fit_size) if is_mobile else 0
+        bases = sum(self._solver(layer, FEWEST_STEPS * rounds) for layer in self.layers) / 2  # half are in streams
+        weighing = (_WEIGHING_STEPS + is_mobile) * weighed_inputs(fit_size) * self.item
+        return 1 + weighing + bases + sum(self.by_layer(fit_size))
 
 
-def _layer_sizes(model: nn.Module, feed: Feed) -> list[tuple[int, int, int, int]]:
-    sizes, example = [], feed.example()
+def _layers(model: nn.Module, feed: Feed) -> list[Layer]:
+    layers, example = [], feed.example()
 
-    def keep(name: str, layer: nn.Conv2d, inputs: object, output: Tensor) -> None:
-        outputs = len(layer.weight)
-        sizes.append(
-            (
-                layer.weight[0].numel(),
-                outputs,
-                getattr(layer, "groups", 1),
-                max(1, output.numel() // outputs // len(example[0])),
-            )
-        )
+    def keep(name: str, module: nn.Conv2d, inputs: object, output: Tensor) -> None:
+        outputs = len(module.weight)
+        positions = max(1, output.numel() // outputs // len(example[0]))
+        layers.append(Layer(module.weight[0].numel(), outputs, getattr(module, "groups", 1), positions))
 
     with hooked(model, [name for name, module in model.named_modules() if isinstance(module, LAYERS)], keep):
         try_model(model, example)
-    return sizes
+    return layers
 
 
 def _multiply_add(device: torch.device, autocast: Autocast) -> float:
-    matrix, times = torch.ones(768, 768, device=device), []
+    matrix, times = torch.ones(_TRIAL_MATRIX, _TRIAL_MATRIX, device=device), []
     for _ in range(3):
         before = time.monotonic()
         with autocast():
             float((matrix @ matrix)[0, 0])
         times.append(time.monotonic() - before)
-    return fmean(times[1:]) / 768**3
+    return fmean(times[1:]) / _TRIAL_MATRIX**3
 
 
 def measure_costs(model: nn.Module, feed: Feed, job: Job, hardware: Hardware, seconds: float) -> Costs:
     """By a few steps on a copy of the model."""
-    teacher = model if job.recipe.distils else None
+    teacher, endless = model if job.recipe.distils else None, 10**4
     trainer = Trainer(
-        copy.deepcopy(model), teacher, feed, replace(job, schedule=Schedule(10**4), compile=False), hardware
+        copy.deepcopy(model), teacher, feed, replace(job, schedule=Schedule(endless), compile=False), hardware
     )
-    samples, allowed = feed.stream(range(10**4)), min(_TRIAL_SHARE * seconds, _TRIAL_MOST)
+    samples, allowed = feed.stream(range(endless)), min(_TRIAL_SHARE * seconds, _TRIAL_SECONDS)
     trainer.step(next(samples))  # the first step sets up kernels, and is several times slower
     times: list[float] = []
     finished = False
     while not finished:
         before = time.monotonic()
-        (finished,) = trainer.step(next(samples), lambda: len(times) > 40 or (bool(times) and sum(times) > allowed))
+        (finished,) = trainer.step(next(samples), lambda: len(times) > _TRIAL_STEPS or 2 * sum(times) > allowed)
         times.append(time.monotonic() - before)
+    trainer.close()
     step = fmean(times[len(times) // 3 :])
     products = _multiply_add(hardware.device, hardware.autocast), _multiply_add(hardware.device, nullcontext)
-    return hardware.gather(Costs(step, step * hardware.ranks / feed.size, *products, _layer_sizes(model, feed)))[0]
-
-
-def affordable_effort(costs: Costs, feed: Feed, clock: Clock, synthesis: Callable[[int], float]) -> int:
-    """0 where even the least fit would take most of the time. `synthesis` gives its seconds for an effort."""
-    left = clock.seconds - clock.spent
-    if left < costs.step:
-        raise InputError(
-            f"The time is too short for one step, by about {math.ceil(costs.step - left)} s. Give a longer --time."
-        )
-    effort = fit_effort(clock.most_steps * feed.size)
-    while effort > FEWEST_FITTED and costs.fit(effort) + synthesis(effort) > _FIT_SHARE * left:
-        effort = lower_effort(effort)
-    return effort if costs.fit(effort) + synthesis(effort) <= _FIT_SHARE * left else 0
+    return hardware.first(Costs(step, step / feed.size, *products, _layers(model, feed)))

@@ -1,51 +1,77 @@
-"""The fit's effort, layer by layer. It follows the machine where that is slower or faster than it was timed."""
+"""The fit's share of the time. Its size follows the machine where that is slower or faster than it was timed."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from cbp_compress.budget.clock import Clock
-from cbp_compress.budget.costs import FEWEST_FITTED, Costs, lower_effort
+from cbp_compress.budget.costs import Costs
+from cbp_compress.budget.fit_sizes import SMALLEST, next_smaller
+from cbp_compress.errors import InputError
+from cbp_compress.fit.fit import Sizes
 from cbp_compress.method.schedule import Schedule
 
-_LATEST = 0.93  # the share of the time by which the fit should end
+# Of the time, with synthesis. What the fit leaves, training on fresh inputs mends faster than a larger fit would.
+FIT_SHARE = 0.72
+_LATEST = 0.8  # the share of the time by which it should end
+_LEAST_FIT_SHARE = 0.9  # even the smallest fit gains far more than training does
 _TO_RISE = 0.85  # of what is left: it rises only with room to spare
 _TRUST = 0.05  # the trial's timing counts as much as this share of the time
 
 
-@dataclass
-class Effort:
-    schedule: Schedule  # its changes are by the number of layers that were done
-    clock: Clock | None = None
-    costs: Costs | None = None
-    most: int = 0  # that it may rise to, if that is above the plan
-    _last: tuple[int, float] | None = None  # layers and seconds, when it was last asked
-    _slowness: float = 1.0
+def affordable_size(seconds_for: Callable[[int], float], largest: int, left: float) -> int:
+    """0 where even the smallest fit would take nearly all the time that is `left`."""
+    size = largest
+    while size > SMALLEST and seconds_for(size) > FIT_SHARE * left:
+        size = next_smaller(size)
+    return size if seconds_for(size) <= _LEAST_FIT_SHARE * left else 0
 
-    def __call__(self, fitted: int) -> int:
-        if self.clock and self.costs:
-            self._keep_to(self.clock, self.costs, fitted)
-        return self._at(fitted)
 
-    def _at(self, fitted: int) -> int:
-        return [self.schedule.planned, *(effort for layer, effort in self.schedule.changes if layer <= fitted)][-1]
-
-    def _keep_to(self, clock: Clock, costs: Costs, fitted: int) -> None:
-        effort, (before, then) = self.schedule.steps, self._last or (fitted, clock.spent)
-        if self._last and fitted == before:
-            return
-        self._last = fitted, clock.spent
-        trust, past = _TRUST * clock.seconds, [self._at(layer) for layer in range(fitted)]
-        self._slowness = (trust * self._slowness + clock.spent - then) / (
-            trust + sum(costs.by_layer(effort, past)[before:fitted])
+def check_time(costs: Costs, left: float) -> None:
+    if left < costs.step:
+        raise InputError(
+            f"The time is too short for one step, by about {math.ceil(costs.step - left)} s. Give a longer --time."
         )
+
+
+def size_at(schedule: Schedule, layer: int) -> int:
+    """Under a schedule whose changes are by the number of layers that were done."""
+    return [schedule.planned, *(size for since, size in schedule.changes if since <= layer)][-1]
+
+
+def as_schedule(planned: int, sizes: Sizes) -> Schedule:
+    schedule = Schedule(planned)
+    for layer, size in dict(sizes).items():
+        if size != schedule.steps:
+            schedule = schedule.changed(layer, size)
+    return schedule
+
+
+@dataclass
+class Pacer:
+    """Gives the fit its size before each block."""
+
+    planned: int
+    largest: int  # that it may rise to
+    clock: Clock
+    costs: Costs
+    _last: tuple[int, float] | None = None  # layers and seconds, when it was last asked
+    _slowness: float = 1.0  # the seconds that the fit takes for each that was worked out
+
+    def __call__(self, sizes: Sizes, fitted: int) -> int:
+        clock, schedule = self.clock, as_schedule(self.planned, sizes)
+        if sizes and sizes[-1][0] == fitted:  # one size for each number of layers, or --fit could not repeat it
+            return schedule.steps
+        (fitted_before, spent_before), self._last = self._last or (fitted, clock.spent), (fitted, clock.spent)
+        past, trust = [size_at(schedule, layer) for layer in range(fitted)], _TRUST * clock.seconds
+        expected = sum(self.costs.by_layer(schedule.steps, past)[fitted_before:fitted])
+        self._slowness = (trust * self._slowness + clock.spent - spent_before) / (trust + expected)
         left = (_LATEST * clock.seconds - clock.spent) / self._slowness
 
-        def fits(effort: int) -> bool:
-            return sum(costs.by_layer(effort, past)[fitted:]) <= left * (
-                _TO_RISE if effort > self.schedule.steps else 1
-            )
+        def fits(size: int) -> bool:
+            return sum(self.costs.by_layer(size, past)[fitted:]) <= left * (_TO_RISE if size > schedule.steps else 1)
 
-        effort = max(self.schedule.planned, self.most)
-        while effort > FEWEST_FITTED and not fits(effort):
-            effort = lower_effort(effort)
-        if effort != self.schedule.steps:
-            self.schedule = self.schedule.changed(fitted, effort)
+        size = max(self.planned, self.largest)
+        while size > SMALLEST and not fits(size):
+            size = next_smaller(size)
+        return size

@@ -1,43 +1,52 @@
-"""From a float model and its inputs to a trained one: choose the widths, fit, and train within the budget."""
+"""From a float model and its inputs to a trained one, within a budget: plan it, prepare the model, and train."""
 
 import copy
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import torch
-from torch import Tensor, nn
+from torch import nn
 
-from cbp_compress.allocation.sensitivity import measure_losses
-from cbp_compress.allocation.widths import choose, widths_of, with_widths
+from cbp_compress.allocation.widths import with_widths
 from cbp_compress.budget.clock import Clock
-from cbp_compress.budget.costs import (
-    FEWEST_FITTED,
-    MOST_WEIGHED,
-    Costs,
-    affordable_effort,
-    closing_steps,
-    first_items,
-    fit_effort,
-    measure_costs,
-)
-from cbp_compress.budget.fit_pacing import Effort
-from cbp_compress.errors import Interrupted
-from cbp_compress.fit.fit import fit
-from cbp_compress.fit.rebase import rebase
-from cbp_compress.graph.trace import Trace
+from cbp_compress.budget.costs import Costs, measure_costs
+from cbp_compress.budget.fit_pacing import FIT_SHARE, Pacer, affordable_size, check_time, size_at
+from cbp_compress.budget.fit_sizes import SMALLEST, size_for_training
+from cbp_compress.budget.limits import Limits
+from cbp_compress.budget.preparation import Preparation
+from cbp_compress.budget.search import TRIALS
+from cbp_compress.errors import CBPError, Interrupted, is_out_of_memory
+from cbp_compress.fit.fit import Sizes
+from cbp_compress.fit.journal import Journal, read_state
 from cbp_compress.hardware import Hardware
-from cbp_compress.method.constrained_layer import Start
 from cbp_compress.method.layer_plan import plan_of_state
-from cbp_compress.method.recipes import for_blocks
 from cbp_compress.method.schedule import Schedule
-from cbp_compress.packing.evaluation import Inputs
-from cbp_compress.packing.sizes import Sizes
 from cbp_compress.progress import Progress, Report, silent
-from cbp_compress.training.feeds import Feed
-from cbp_compress.training.trainer import Job, Trainer, read_state
+from cbp_compress.training.feeds import FEWEST_TO_HOLD_OUT, Feed
+from cbp_compress.training.trainer import FitResult, Job, Trainer, settling_batches
+from cbp_compress.training.tuning import tuning_steps
+
+LARGE_LOSS = 1.0  # predicted. The benchmarks' runs above it lose more than 3 points, and those below it less.
+_FORWARD = 0.28  # of a step
+_JUDGED_MODELS = 3  # at the end: the teacher, and the student before and after
+_TRIALS_SHARE = 0.4  # of the time, for the quick fits of a search
+_TRIAL_SIZE_SHARE = 0.25  # of the fit's size, under a budget of steps
+
+
+@contextmanager
+def _memory_advice() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        if not is_out_of_memory(error):
+            raise
+        raise CBPError(
+            "There is not enough memory for the fit. Give a smaller --fit, such as 64, which stores fewer inputs; "
+            "with --force if the run folder holds a part of this fit."
+        ) from error
 
 
 @dataclass
@@ -47,102 +56,117 @@ class Compression:
     model: nn.Module
     job: Job
     hardware: Hardware
-    sizes: Sizes | None = None
-    narrowest: str = "binary"
-    limit: int | None = None  # bytes
-    effort: int | None = None  # the items of the fit, or by default what goes with the budget
+    limits: Limits
+    fit_size: int | None = None  # by default, what goes with the budget
+    cuts: tuple[tuple[int, int], ...] = ()  # from this layer on, the fit has that size
     clock: Clock | None = None
     report: Report = silent
-    cuts: tuple[tuple[int, int], ...] = ()  # from this layer on, the fit has that effort
+
     costs: Costs | None = None
     synthesis_seconds: float = math.inf
-    most_effort: int = 0  # should the machine turn out faster than it was timed
+    largest_fit: int = 0  # should the machine turn out faster than it was timed
+    trial_size: int | None = None  # of a search's quick fits
 
-    def plan(self, feed: Feed, synthesis: Callable[[int], float] = lambda effort: 0.0) -> int:
-        """Settles the effort. `synthesis` gives its work for an effort, counted in items of a step."""
-        if self.clock:
-            self.report("Timing a few steps to plan the run.")
-            teacher = copy.deepcopy(self.model).eval().requires_grad_(False)
-            self.costs = costs = measure_costs(teacher, feed, self.job, self.hardware, self.clock.seconds)
+    def foresee(self, feed: Feed) -> int | None:
+        """The file's size if it is heading for a large loss. It takes one batch, so that it can be said early."""
+        if self.job.recipe.is_paper or self.limits.points:
+            return None
+        self.model.eval().requires_grad_()
+        preparation = Preparation(self.model, self.job, self.limits, feed, Journal(self.hardware), silent)
+        loss, size = self.hardware.first(preparation.foresee())
+        return size if loss > LARGE_LOSS else None
 
-            def synthesising(effort: int) -> float:
-                return synthesis(effort) * costs.step / feed.size
+    def plan(self, feed: Feed, synthesis: Callable[[int], float] = lambda fit_size: 0.0) -> int:
+        """Settles the fit's size. `synthesis` gives the work that goes with a size, counted in inputs of a step."""
+        size = self._size_for_the_time(feed, self.clock, synthesis) if self.clock else None
+        if self.job.recipe.is_paper:
+            self.fit_size = 0
+        elif self.fit_size is None:
+            self.fit_size = size_for_training(self.job.schedule.planned * feed.size) if size is None else size
+        if self.clock and self.costs and self.fit_size and not self.cuts:
+            work = synthesis(self.fit_size) * self.costs.item
+            self.synthesis_seconds = FIT_SHARE * self.clock.left * work / (work + self.costs.fit(self.fit_size))
+        return self.fit_size
 
-            effort = affordable_effort(costs, feed, self.clock, synthesising)
-            self.most_effort = fit_effort(self.clock.most_steps * feed.size) if self.effort is None else 0
-        else:
-            effort = fit_effort(self.job.schedule.planned * feed.size)
-        if self.job.recipe.is_paper or self.effort is None:
-            self.effort = 0 if self.job.recipe.is_paper else self.hardware.gather(effort)[0]
-        if self.clock and self.costs and self.effort and not self.cuts:
-            work = synthesising(self.effort)
-            self.synthesis_seconds = (
-                (self.clock.seconds - self.clock.spent) * work / (work + self.costs.fit(self.effort))
-            )
-        return self.effort
+    def _size_for_the_time(self, feed: Feed, clock: Clock, synthesis: Callable[[int], float]) -> int:
+        self.report("Timing a few steps to plan the run.")
+        teacher = copy.deepcopy(self.model).eval().requires_grad_(False)
+        self.costs = costs = measure_costs(teacher, feed, self.job, self.hardware, clock.seconds)
+        left, largest = self.hardware.first(clock.left), size_for_training(clock.most_steps * feed.size)
+        check_time(costs, left)
+        if self.fit_size is None:
+            self.largest_fit = largest
+        if self.limits.points and self.trial_size is None:
+            self.trial_size = affordable_size(costs.fit, largest, _TRIALS_SHARE * left / TRIALS)
+        left *= 1 - _TRIALS_SHARE * bool(self.limits.points)
+        return affordable_size(lambda size: costs.fit(size) + synthesis(size) * costs.item, largest, left)
 
-    def _probe(self, inputs: Inputs, generator: torch.Generator) -> Tensor:
-        return self.job.output_loss.probe(self.model(*inputs), generator)
+    def _pace(self) -> Callable[[Sizes, int], int]:
+        planned = self.fit_size or 0
+        if self.clock and self.costs and not self.cuts:
+            return Pacer(planned, self.largest_fit, self.clock, self.costs)
+        return lambda sizes, fitted: size_at(Schedule(planned, self.cuts), fitted)
 
-    def _prepare(self, feed: Feed, report: Report) -> tuple[dict[str, Any], dict[str, Start] | None]:
-        """Notes on the choice of widths and the new bases, and the fit."""
-        job, choice, effort = self.job, dict[str, Any](), self.effort or 0
-        if not effort and not self.limit:
-            return {"choice": choice}, None
-        batches = feed.calibration(first_items(effort) or FEWEST_FITTED)
-        trace = Trace(self.model, batches)
-        few = batches[: max(1, min(MOST_WEIGHED, effort // 4) // len(batches[0][0]))]
-        if self.sizes:
-            widths = widths_of(job.plan, self.narrowest if self.limit else "binary")
-            for layer in job.plan if not self.limit else ():
-                widths[layer.key] = list(dict.fromkeys([layer.scheme, *widths[layer.key]]))
-            schemes = {key: list(filter(None, each)) for key, each in widths.items()}
-            losses = measure_losses(self.model, trace, few, schemes, self._probe, report)
-            choice = choose(self.model, job.plan, widths, losses, self.sizes, self.limit)
-        if not effort:
-            return {"choice": choice}, None
-        plan, autocast = with_widths(job.plan, choice.get("widths", {})), self.hardware.autocast
-        rebased = rebase(self.model, trace, plan, few, self._probe, effort, autocast, report)
-        paced = Effort(Schedule(effort, self.cuts), None if self.cuts else self.clock, self.costs, self.most_effort)
-        how = for_blocks(job.recipe), paced, job.kept_in_int8, autocast
-        starts = fit(self.model, trace, plan, batches, feed.beyond(first_items(effort)), few, self._probe, *how, report)
-        return {"choice": choice, "rebased": rebased, "cuts": paced.schedule.changes}, starts
+    def _prepare(
+        self, feed: Feed, journal: Journal, stop: Callable[[], bool]
+    ) -> tuple[dict[str, Any], FitResult | None]:
+        def check_for_stop() -> None:
+            if any(self.hardware.gather(stop())):
+                raise Interrupted("Stopped, with the fit's finished blocks saved. Run the same command to go on.")
 
-    def _start(self, feed: Feed, teacher: nn.Module | None, stop: Callable[[], bool]) -> Trainer:
         def report(event: Progress | str) -> None:
             self.report(event)
-            if stop():
-                raise Interrupted("Stopped before the fit was done. Run the same command to start it again.")
+            if self.hardware.ranks == 1:  # several report unevenly, and could not agree here
+                check_for_stop()
 
-        # The first rank alone: on GPUs, each would come to slightly different weights.
-        prepared: Any = None
-        if self.hardware.rank == 0:
-            prepared = self._prepare(feed, report)
-        if self.hardware.ranks > 1:
-            prepared, state = self.hardware.share((prepared, self.model.state_dict()))
-            self.model.load_state_dict(state)
-        notes, starts = prepared
-        _follow(teacher, notes)
-        self.job = replace(self.job, plan=with_widths(self.job.plan, notes["choice"].get("widths", {})))
+        size = self.fit_size or 0
+        if not (size or self.limits.in_place or self.limits.is_coded):
+            return {"choice": {}}, None
+        if feed.count < FEWEST_TO_HOLD_OUT and not feed.holds_out:
+            self.report(f"With fewer than {FEWEST_TO_HOLD_OUT} inputs, none is held out to judge the result by.")
+        trial_size = max(SMALLEST, int(_TRIAL_SIZE_SHARE * size)) if self.trial_size is None else self.trial_size
+        preparation = Preparation(self.model, self.job, self.limits, feed, journal, report, check_for_stop)
+        with _memory_advice():
+            return preparation.run(size, self._pace(), min(size, trial_size) * bool(self.limits.points))
+
+    def _schedule(self, feed: Feed, fit: FitResult | None) -> Schedule:
+        schedule = self.job.schedule
         if self.clock and self.costs:
             guess = self.clock.steps_left(self.costs.step, 0)
             steps = min(self.clock.most_steps, max(1, self.clock.steps_left(self.costs.step, guess)))
-            self.job = replace(self.job, schedule=Schedule(self.hardware.gather(steps)[0]))
-        trainer = Trainer(self.model, teacher, feed, self.job, self.hardware, starts)
-        trainer.notes = notes | {"effort": self.effort}
-        return trainer
+            schedule = Schedule(self.hardware.first(steps))
+        if not (fit and fit.dials):
+            return schedule
+        weights = sum(layer.weights for layer in self.job.plan if layer.scheme)
+        return replace(schedule, start=tuning_steps(schedule.planned, feed.size, weights))
 
-    def trainer(self, feed: Feed, path: Path | None = None, stop: Callable[[], bool] = bool) -> Trainer:
-        """Ready to run: resumed from `path`, or else with the fit done and saved there."""
+    def trainer(
+        self, feed: Feed, path: Path | None = None, parts: Path | None = None, stop: Callable[[], bool] = bool
+    ) -> Trainer:
+        """Ready to run: resumed from `path`, or else with the fit done and saved there. Until then, the fit keeps its
+        finished parts in the folder `parts`."""
         self.model.eval().requires_grad_()
+        self.job = replace(self.job, recipe=replace(self.job.recipe, holds_size=self.limits.is_coded))
         teacher = copy.deepcopy(self.model).requires_grad_(False) if self.job.recipe.distils else None
         if self.clock and teacher:
-            self.clock.closing = closing_steps(feed)
-        if not (path and self.hardware.gather(path.exists())[0]):
-            trainer = self._start(feed, teacher, stop)
-            trainer.save(path if self.effort or self.limit else None, self.clock)
-            return trainer
-        saved = read_state(path)
+            judging = _JUDGED_MODELS * feed.held_count / feed.size
+            self.clock.closing = lambda steps: _FORWARD * (2 * settling_batches(steps) + judging)
+        journal = Journal(self.hardware, parts, self.clock)
+        if path and self.hardware.first(path.exists()):
+            trainer = self._resumed(feed, teacher, read_state(path))
+        else:
+            notes, fit = self._prepare(feed, journal, stop)
+            _follow(teacher, notes)
+            plan = with_widths(self.job.plan, notes["choice"].get("widths", {}))
+            self.job = replace(self.job, plan=plan)
+            self.job = replace(self.job, schedule=self._schedule(feed, fit))
+            trainer = Trainer(self.model, teacher, feed, self.job, self.hardware, fit)
+            trainer.notes = notes | {"effort": self.fit_size}
+            trainer.save(path if fit or notes["choice"] else None, self.clock)
+        journal.discard()
+        return trainer
+
+    def _resumed(self, feed: Feed, teacher: nn.Module | None, saved: Mapping[str, Any]) -> Trainer:
         self.job = resumed_job(self.job, self.model, saved)
         _follow(teacher, saved.get("notes", {}))
         if "spent" not in saved:  # version 1 had fixed its steps
@@ -157,21 +181,16 @@ class Compression:
 def _follow(teacher: nn.Module | None, notes: Mapping[str, Any]) -> None:
     """The blocks' outputs compare only if the teacher has the student's bases."""
     if teacher:
-        teacher.load_state_dict(teacher.state_dict() | notes.get("rebased", {}))
+        teacher.load_state_dict(notes.get("rebased", {}), strict=False)
 
 
 def resumed_job(job: Job, model: nn.Module, saved: Mapping[str, Any]) -> Job:
     """With the widths and the schedule that the saved run had come to."""
     schedule = Schedule(**saved.get("pace", {"planned": saved["cbp"]["schedule"]["steps"]}))
-    return replace(
-        job,
-        plan=with_widths(
-            plan_of_state(model, job.plan, saved["cbp"]), saved.get("notes", {}).get("choice", {}).get("widths", {})
-        ),
-        schedule=schedule,
-    )
+    widths = saved.get("notes", {}).get("choice", {}).get("widths", {})
+    return replace(job, plan=with_widths(plan_of_state(model, job.plan, saved["cbp"]), widths), schedule=schedule)
 
 
-def repeating_fit(effort: int, trainer: Trainer) -> int | str:
+def repeating_fit(fit_size: int, trainer: Trainer) -> int | str:
     """As --fit takes it."""
-    return Schedule(effort, trainer.notes.get("cuts", ())).argument
+    return Schedule(fit_size, trainer.notes.get("cuts", ())).argument

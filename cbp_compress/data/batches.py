@@ -70,7 +70,7 @@ def _resized_crop(image: Image.Image, view: Preprocessing, least: float, rng: np
     """Of at least that share of the image's area."""
     (width, height), (_, rows, columns) = image.size, view.shape
     area, ratio = width * height * rng.uniform(least, 1), math.exp(rng.uniform(-1, 1) * math.log(4 / 3))
-    ratio *= width / height if view.squash else columns / rows
+    ratio *= width / height if view.squash or view.stretch else columns / rows
     w, h = min(width, math.sqrt(area * ratio)), min(height, math.sqrt(area / ratio))
     left, top = rng.uniform(0, width - w), rng.uniform(0, height - h)
     return image.resize(

@@ -5,7 +5,12 @@ import os
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cache
+from importlib import import_module
+from importlib.util import find_spec
+from io import BytesIO
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -17,9 +22,14 @@ from cbp_compress.cpus import usable_cpus
 from cbp_compress.data.ahead import map_ahead
 from cbp_compress.data.preprocessing import Pixels
 from cbp_compress.errors import InputError, first_line
+from cbp_compress.progress import Report
 
 Indices = NDArray[np.int64]
 T = TypeVar("T")
+
+HEIC, NEEDS_HEIC = (".heic", ".heif"), "HEIC needs this package's extra 'data': pip install pillow-heif"
+FULL_DEPTH, _DEPTHS = 16, (8, 10, 12, 14)  # bits
+_SAMPLE_FOR_KIND, _SAMPLE_FOR_DEPTH = 16, 2000  # images: the first sample is all that 8-bit data costs
 
 # Pillow warns of odd EXIF data and of large pictures, neither of which stops a decode.
 warnings.filterwarnings("ignore", module=r"PIL\.")
@@ -29,9 +39,20 @@ class Unreadable(InputError):
     """One image could not be decoded."""
 
 
-def _convert(image: Image.Image, channels: int) -> Image.Image:
+@cache
+def reads_heic() -> bool:
+    """Through the optional pillow-heif, which this registers."""
+    if found := find_spec("pillow_heif"):
+        import_module("pillow_heif").register_heif_opener()
+    return bool(found)
+
+
+def _convert(image: Image.Image, channels: int, depth: int = FULL_DEPTH) -> Image.Image:
     if image.mode.startswith("I"):  # convert() would clip 16 bits at 255
-        image = Image.fromarray(np.rint(np.asarray(image).clip(0, 65535) / 257).astype(np.uint8))
+        values, white = np.asarray(image), 2**depth - 1
+        if depth < FULL_DEPTH and values.max() > white:
+            raise ValueError(f"it has values above {white}, where the others have {depth} bits")
+        image = Image.fromarray(np.rint(values.clip(0, white) * (255 / white)).astype(np.uint8))
     elif image.mode == "F":
         raise ValueError("floating-point pixels have no known range")
     elif image.mode == "P":
@@ -39,15 +60,35 @@ def _convert(image: Image.Image, channels: int) -> Image.Image:
     return image.convert("L" if channels == 1 else "RGB")
 
 
-def open_image(path: Path, channels: int) -> Image.Image:
-    """Upright, in 8 bits and without alpha, whatever the file's name claims it is."""
+def open_image(source: Path | BytesIO, channels: int, depth: int = FULL_DEPTH, name: str = "") -> Image.Image:
+    """Upright, in 8 bits and without alpha, whatever the file's name claims. `depth` is that of 16-bit images' data."""
+    if not reads_heic() and str(source).lower().endswith(HEIC):
+        raise Unreadable(f"{source} cannot be read ({NEEDS_HEIC}).")
     try:
-        with Image.open(path) as image:
+        with Image.open(source) as image:
             ImageOps.exif_transpose(image, in_place=True)
-            return _convert(image, channels)
+            return _convert(image, channels, depth)
     except Exception as error:  # Pillow's decoders raise many kinds
         cause = "it is no image" if isinstance(error, UnidentifiedImageError) else first_line(error)
-        raise Unreadable(f"{path} cannot be read ({cause}).") from error
+        raise Unreadable(f"{name or source} cannot be read ({cause}).") from error
+
+
+def _brightest(source: Path | BytesIO) -> int | None:
+    """Of a 16-bit image."""
+    with suppress(Exception), Image.open(source) as image:  # an unreadable one is named when it is used
+        return int(np.asarray(image).max()) if image.mode.startswith("I") else None
+    return None
+
+
+def data_depth(count: int, source: Callable[[int], Path | BytesIO], report: Report) -> int:
+    """Cameras and scanners put 10, 12 or 14 bits into 16-bit files. Read as 16, those would be nearly black."""
+    if all(_brightest(source(index)) is None for index in range(0, count, count // _SAMPLE_FOR_KIND + 1)):
+        return FULL_DEPTH
+    most = max(_brightest(source(index)) or 0 for index in range(0, count, count // _SAMPLE_FOR_DEPTH + 1))
+    depth = next((bits for bits in _DEPTHS if most < 2**bits), FULL_DEPTH)
+    if depth < FULL_DEPTH:
+        report(f"The 16-bit images hold {depth}-bit data, so {2**depth - 1} is read as white. Check --mean and --std.")
+    return depth
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,18 +125,36 @@ class FileImages(Images):
     """`items` are relative paths in one byte array, which forked loaders share and do not copy."""
 
     root: Path
+    depth: int = FULL_DEPTH
 
     def path(self, index: int) -> Path:
         return self.root / os.fsdecode(self.items[index])
 
     def open(self, index: int, channels: int) -> Image.Image:
-        return open_image(self.path(index), channels)
+        return open_image(self.path(index), channels, self.depth)
 
     def fingerprint(self) -> str:
         """All names and labels, and the sizes of a sample of the files."""
         sample = map(self.path, range(0, len(self), len(self) // 64 + 1))
         sizes = [path.stat().st_size if path.exists() else -1 for path in sample]
         return hashlib.sha256(f"{super().fingerprint()}{sizes}".encode()).hexdigest()[:16]
+
+
+@dataclass(frozen=True, eq=False)
+class EncodedImages(Images):
+    """`items` are the bytes of image files."""
+
+    origin: str
+    depth: int = FULL_DEPTH
+
+    def path(self, index: int) -> BytesIO:
+        return BytesIO(self.items[index])
+
+    def open(self, index: int, channels: int) -> Image.Image:
+        return open_image(self.path(index), channels, self.depth, f"An image in {self.origin}")
+
+    def fingerprint(self) -> str:
+        return Images.fingerprint(replace(self, items=np.array([len(data) for data in self.items])))
 
 
 def decode(

@@ -14,6 +14,7 @@ Pixels = NDArray[np.uint8]
 Floats = NDArray[np.float32]
 
 FILTERS = {"bilinear": Image.Resampling.BILINEAR, "bicubic": Image.Resampling.BICUBIC}
+_MOST_OVERHANG = 16  # times the input's side: of a longer image only the middle is resized
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class Preprocessing:
     """Resize the shorter side to `resize`, crop the centre to `size`, then (pixel / 255 - mean) / std.
 
     With a `width`, `size` is the height. `squash` resizes the whole image to the input, whatever its shape.
+    `stretch` resizes it so to the input enlarged by resize / size, and then crops the centre.
     With `bgr` the channels are reversed, and `mean` and `std` are in that order too.
     """
 
@@ -32,6 +34,7 @@ class Preprocessing:
     width: int = 0
     squash: bool = False
     bgr: bool = False
+    stretch: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "mean", tuple(self.mean))
@@ -39,6 +42,8 @@ class Preprocessing:
         object.__setattr__(self, "width", 0 if self.width == self.size else self.width)
         if not 0 <= self.width <= 16384:
             raise InputError(f"The width {self.width} will not do. Give one from 1 to 16384.")
+        if self.squash and self.stretch:
+            raise InputError("squash takes the whole image, and stretch crops it. Choose one.")
         if self.bgr and len(self.mean) != 3:
             raise InputError("BGR needs three channels, and this input is grey. Leave it out.")
         if not 0 < self.size <= self.resize <= 16384:
@@ -73,18 +78,23 @@ class Preprocessing:
     def __str__(self) -> str:
         mean, std = (" ".join(f"{value:g}" for value in values) for values in (self.mean, self.std))
         size = f"{self.size}x{self.width}" if self.width else self.size
-        resize = "no crop" if self.squash else f"resize {self.resize}"
+        resize = "no crop" if self.squash else f"{'stretch' if self.stretch else 'resize'} {self.resize}"
         return f"size {size}, {resize} ({self.interpolation}), {'BGR, ' * self.bgr}mean {mean}, std {std}"
 
     def shrink(self, image: Image.Image) -> Image.Image:
         """To cover the input, enlarged by resize / size. Rounds as torchvision's Resize does."""
-        _, height, width = self.shape
-        if not self.squash:
-            across, down = image.size
-            wide = across * height >= down * width
-            new, old = (self.resize, down) if wide else (self.resize * width // height, across)
-            width, height = max(width, int(new * across / old)), max(height, int(new * down / old))
-        return image.resize((width, height), FILTERS[self.interpolation])
+        (_, height, width), (across, down), kind = self.shape, image.size, FILTERS[self.interpolation]
+        if self.squash:
+            return image.resize((width, height), kind)
+        if self.stretch:
+            return image.resize((self.resize * width // height, self.resize), kind)
+        is_wide = across * height >= down * width
+        new, old = (self.resize, down) if is_wide else (self.resize * width // height, across)
+        wide, high = max(width, int(new * across / old)), max(height, int(new * down / old))
+        # Whole multiples of 4 pixels are left out, so that the centre's place rounds as it would have.
+        left, top = (max(0, size - _MOST_OVERHANG * side) // 4 * 2 for size, side in ((wide, width), (high, height)))
+        x, y = left * across / wide, top * down / high
+        return image.resize((wide - 2 * left, high - 2 * top), kind, (x, y, across - x, down - y))
 
     def crop(self, image: Image.Image) -> Pixels:
         """The evaluation view of an image, as height × width × channels."""

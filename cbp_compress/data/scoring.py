@@ -14,6 +14,7 @@ from cbp_compress.progress import Progress, Report
 Predict = Callable[[Floats], Floats]
 
 UNREAD = -1
+WARN_ABOVE = 3.0  # points
 
 
 @dataclass(frozen=True)

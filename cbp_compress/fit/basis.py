@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from cbp_compress.fit.solver import FEWEST_STEPS, Autocast, Curvature, round_weights
+from cbp_compress.fit.solver import FEWEST_STEPS, Autocast, Curvature, Grid, round_weights
 from cbp_compress.method.schemes import Scheme
 
 
@@ -55,12 +55,12 @@ def best_basis(readers: Sequence[Term], writers: Sequence[Term], rounds: int, au
         inverse, parts = A.inverse(), []
         for x in readers:
             w, H = x.w @ inverse, A @ x.H @ A.mT
-            z = torch.mul(*round_weights(w, Curvature(H), None, x.scheme, FEWEST_STEPS))
+            z = torch.mul(*round_weights(w, Curvature(H), None, Grid(x.scheme), FEWEST_STEPS))
             parts.append((z.mT @ (x.G * z), H, (x.G * z).mT @ (w - z) @ H))
         for x, curvature in zip(writers, curvatures, strict=True):
             w, G = A @ x.w, inverse.mT @ x.G @ inverse
             with autocast():
-                z = torch.mul(*round_weights(w, curvature, G, x.scheme, FEWEST_STEPS))
+                z = torch.mul(*round_weights(w, curvature, G, Grid(x.scheme), FEWEST_STEPS))
             parts.append((G, z @ x.H @ z.mT, G @ (z - w) @ x.H @ z.mT))
         A = A + _descent(parts) @ A
     return A[0]

@@ -1,128 +1,253 @@
-"""Fit each layer in running order, and then each block, to the float network."""
+"""Fit each layer in running order to the float network, then each block, and then the last layers together.
+
+The fit's *size* is the number of inputs that it takes. Its rows, its solver's steps and its blocks' steps follow.
+"""
 
 import copy
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import chain, islice
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.fx import Node
 
-from cbp_compress.allocation.sensitivity import Probe, output_metrics
-from cbp_compress.fit.refine import Block, refine
-from cbp_compress.fit.regression import batches_wanted, fit_layer
-from cbp_compress.fit.solver import Autocast
+from cbp_compress.fit import tail
+from cbp_compress.fit.block import Block
+from cbp_compress.fit.gains import Dial
+from cbp_compress.fit.journal import Journal
+from cbp_compress.fit.layer_rows import batches_wanted
+from cbp_compress.fit.metrics import Metric, output_metrics
+from cbp_compress.fit.passes import FitInputs, Passes, activation_budget
+from cbp_compress.fit.refine import BlockFit
+from cbp_compress.fit.regression import Fitted, LayerFit
+from cbp_compress.fit.rounding import Rounding, Schemes, round_layers
 from cbp_compress.graph.blocks import find_blocks
-from cbp_compress.graph.trace import Site, Trace, Walk
-from cbp_compress.method.constrained_layer import ConstrainedLayer, Start, divide, round_to_int8
-from cbp_compress.method.layer_plan import PlannedLayer
+from cbp_compress.graph.stretches import Stretch, stretches_of
+from cbp_compress.graph.trace import Site, Trace
+from cbp_compress.graph.walk import Values
+from cbp_compress.method.constrained_layer import Start, round_to_int8
 from cbp_compress.method.recipes import Recipe
-from cbp_compress.packing.evaluation import Inputs
+from cbp_compress.method.schemes import Scheme
 from cbp_compress.packing.packed_model import layer_name
-from cbp_compress.progress import Progress, Report
+from cbp_compress.progress import Progress, Report, silent
+from cbp_compress.tasks.output_loss import OutputLoss
 
-_MOST_BYTES = 3 << 30  # of stored activations
+Sizes = list[tuple[int, int]]  # for each block so far, the number of layers before it, and the fit's size there
 
-
-def _stretches(trace: Trace, blocks: Sequence[str]) -> Iterator[tuple[list[Node], str]]:
-    """The nodes in order, cut after each block's output, and that block's name if they end in one."""
-    calls = [node for node in trace.nodes if node.op == "call_function"]
-    ends = {path: node for node in calls for path, _ in node.meta.get("nn_module_stack", {}).values() if path in blocks}
-    names, nodes = {node: path for path, node in ends.items()}, list[Node]()
-    for node in calls:
-        nodes.append(node)
-        if node in names and isinstance(node.meta.get("val"), Tensor):
-            yield nodes, names[node]
-            nodes = []
-    if nodes:
-        yield nodes, ""
+_BLAME_BATCHES = 2
 
 
-def fit(
-    model: nn.Module,
-    trace: Trace,
-    plan: Sequence[PlannedLayer],
-    batches: Sequence[Inputs],
-    more: Iterable[Inputs],
-    few: Sequence[Inputs],
-    probe: Probe,
-    recipe: Recipe,
-    effort_at: Callable[[int], int],
-    kept_in_int8: bool,
-    autocast: Autocast,
-    report: Report,
-) -> dict[str, Start]:
-    """Leaves the model with its weights on their levels. `probe` is run on `few`, and `recipe` is for the blocks.
+@dataclass
+class Fit:
+    """`run` leaves the model with its weights on their levels. All ranks run it together."""
 
-    Later layers have fewer positions in an item and more weights, so they get `more` batches too.
-    `effort_at` is asked before each block, with the number of layers that are done.
-    """
-    schemes, starts = {layer.key: layer.scheme for layer in plan}, dict[str, Start]()
-    sites = {site.node: site for site in trace.sites(schemes)}
-    least, room = len(batches), max(1, _MOST_BYTES // trace.stored_bytes(sites))
-    batches, more = batches[:room], chain(batches[room:], more)
-    teacher, student = Walk(trace, copy.deepcopy(model), batches), Walk(trace, model, batches)
-    kept = [model.get_parameter(layer.key).detach() for layer in plan if kept_in_int8 and not layer.scheme]
-    blocks = find_blocks(model, tuple(x[:2] for x in batches[0]), with_first=True)
-    modules = dict(model.named_modules())
-    watched = [layer_name(site.key) for site in sites.values() if schemes[site.key] and layer_name(site.key) in modules]
-    metrics = output_metrics(model, list(dict.fromkeys(blocks + watched)), few, probe, autocast)
-    metrics = {name: (axis, divide(G, G.diagonal().mean())) for name, (axis, G) in metrics.items()}
-    # Recurrent, transposed and shared weights are only rounded, first of all, so that the others make up for them.
-    for key in schemes.keys() - {site.key for site in sites.values()}:
-        if scheme := schemes[key]:
-            layer = ConstrainedLayer.of(key, scheme, model.get_parameter(key), True)
-            layer.start(True)
-            layer.write()
-            starts[key] = Start(layer.scale, layer.latent)
+    model: nn.Module
+    trace: Trace
+    schemes: Schemes  # by layer. What `rate` chooses goes into it.
+    inputs: FitInputs
+    loss: OutputLoss
+    recipe: Recipe  # for the blocks
+    journal: Journal
+    kept_in_int8: bool = True
+    rate: Rounding | None = None
+    report: Report = silent
+    check_for_stop: Callable[[], None] = lambda: None  # all ranks call it at the same places
 
-    def stop_before(node: Node) -> None:
-        with autocast():
-            teacher.stop_before(node)
-            student.stop_before(node)
+    starts: dict[str, Start] = field(default_factory=dict)
+    dials: dict[str, Dial] = field(default_factory=dict)
+    sizes: Sizes = field(default_factory=list)
+    divergences: dict[str, float] = field(default_factory=dict)  # on unseen inputs, after the `blocks` and the `tail`
 
-    def tell() -> None:
-        detail = f"on about {len(student.values) * len(batches[0][0])} inputs"  # a batch may be short
-        report(Progress("Fitting layers", fitted, len(sites), detail, even=False))
+    def __post_init__(self) -> None:
+        self.hardware, self.teacher = self.journal.hardware, copy.deepcopy(self.model)
+        self.sites = {site.node: site for site in self.trace.sites(self.schemes)}
+        self.blocks = find_blocks(self.model, tuple(x[:2] for x in self.inputs.first[0]), with_first=True)
+        self.stretches = stretches_of(self.trace, self.blocks, self.sites)
+        self.passes = Passes(self.trace, self.teacher, self.model, self.inputs, self.hardware)
+        self._fitted = 0
 
-    def add_batches(inside: Sequence[Site], rest: Sequence[Node], effort: int) -> None:
-        most = max(least, -(-effort // len(batches[0][0])))
-        del teacher.values[most:], student.values[most:]
-        wanted = min(most, max((batches_wanted(site, student, effort) for site in inside), default=0))
-        for inputs in islice(more, max(0, min(wanted, _MOST_BYTES // trace.stored_bytes(rest)) - len(student.values))):
-            with autocast():
-                teacher.add(inputs)
-                student.add(inputs)
-            tell()
+    def run(self, size_at: Callable[[Sizes, int], int]) -> None:
+        """`size_at` is asked before each block, with `sizes` and the number of layers that are done."""
+        self._prepare()
+        cut, stored = self._tail_start(), (list[Values](), list[Values]())
+        for number, stretch in enumerate(self.stretches):
+            saved = self.journal.read(f"block-{number}")
+            size = saved["size"] if saved else self.hardware.first(size_at(self.sizes, self._fitted))
+            self.sizes.append((self._fitted, size))
+            self._enter(stretch, size, takes_all=number == cut)
+            if number == cut:
+                stored = list(self.passes.seen.student.values), list(self.passes.unseen.student.values)
+            if saved:
+                self._replay(stretch, saved)
+            else:
+                refined = self._fit(stretch, size)
+                self.journal.write(f"block-{number}", {"size": size, "refined": refined, **self._state_of(stretch)})
+        self.journal.catch_up()
+        self._round_kept(self.schemes)
+        self._finish(cut, *stored)
 
-    fitted = 0
-    for nodes, name in _stretches(trace, blocks):
-        inside, effort = [sites[node] for node in nodes if node in sites], effort_at(fitted)
-        with torch.no_grad():
-            stop_before(nodes[0])
-            add_batches(inside, [nodes[0], *list(sites)[fitted:]], effort)
-            read = {x for node in nodes for x in node.all_input_nodes}
-            inputs = [
-                tuple({x: v for x, v in each.items() if x in read} for each in pair)
-                for pair in zip(teacher.values, student.values, strict=True)
-            ]
-            entry = student.mark()
-            for site in inside:
-                stop_before(site.node)
-                metric = metrics.get(layer_name(site.key), (0, None))[1]
-                if start := fit_layer(
-                    site, teacher, student, schemes[site.key], kept_in_int8, metric, effort, autocast
-                ):
-                    starts[site.key] = start
-                fitted += 1
-                tell()
-        block = Block(nodes, teacher, student, inputs, metrics.get(name))
-        if name and inputs[0][0] and refine(block, trace, model, schemes, starts, recipe, effort, autocast):
-            student.go_back(entry)
-            for site in inside:
-                if kept_in_int8 and not schemes[site.key]:
-                    round_to_int8(model.get_parameter(site.key).detach())
-        del block, inputs, entry  # or the next block would hold this one's activations too
-    for weight in kept:
-        round_to_int8(weight)
-    return starts
+    def _prepare(self) -> None:
+        def probe(inputs: Any, generator: torch.Generator) -> Tensor:
+            return self.loss.probe(self.model(*inputs), generator)
+
+        if not (saved := self.journal.read("metrics")):
+            modules = dict(self.model.named_modules())
+            layers = [layer_name(site.key) for site in self.sites.values() if self.schemes[site.key]]
+            names = list(dict.fromkeys(self.blocks + [name for name in layers if name in modules]))
+            metrics = output_metrics(self.model, names, self.inputs.few, probe, self.hardware.autocast)
+            saved = self.hardware.share({"metrics": {name: tuple(x.normalised()) for name, x in metrics.items()}})
+            saved["budget"] = activation_budget(self.hardware)
+            self.journal.write("metrics", saved)
+        self._metrics = {name: Metric(*metric) for name, metric in saved["metrics"].items()}
+        self._budget: int = saved["budget"]
+        # Recurrent, transposed and shared weights are only rounded, first of all, so that the others make up for them.
+        fitted = {site.key for site in self.sites.values()}
+        self.starts |= round_layers(self.model, [k for k in self.schemes if k not in fitted], self.schemes, self.rate)
+
+    def _tail_start(self) -> int:
+        work = [sum(site.multiply_adds for site in stretch.sites) for stretch in self.stretches]
+        return next((n for n in range(len(work)) if sum(work[n:]) <= tail.WORK_SHARE * sum(work)), len(work) - 1)
+
+    def _tell(self) -> None:
+        detail = f"on about {self.passes.input_count} inputs"
+        self.report(Progress("Fitting layers", self._fitted, len(self.sites), detail, even=False))
+
+    def _enter(self, stretch: Stretch, size: int, takes_all: bool) -> None:
+        wanted = max((batches_wanted(site, self.passes.seen.student, size) for site in stretch.sites), default=0)
+        stops = [stretch.nodes[0], *list(self.sites)[self._fitted :]]
+        for _ in self.passes.enter(stops, size, None if takes_all else wanted, self._budget):
+            self._tell()
+
+    def _fit(self, stretch: Stretch, size: int) -> bool:
+        """Returns whether the block's steps were kept."""
+        seen, unseen = self.passes.seen, self.passes.unseen
+        block = Block(
+            stretch.nodes,
+            seen,
+            seen.inputs_of(stretch.nodes),
+            unseen.inputs_of(stretch.nodes),
+            self._metrics.get(stretch.name),
+        )
+        entries = seen.student.mark(), unseen.student.mark()
+        fit_layer = LayerFit(seen, unseen, self.kept_in_int8, self.hardware, self.rate)
+        for site in stretch.sites:
+            self.check_for_stop()
+            self.passes.stop_before(site.node)
+            metric = self._metrics.get(layer_name(site.key))
+            with torch.no_grad():
+                self._take(site, fit_layer(site, self.schemes[site.key], metric.G if metric else None, size))
+            self._fitted += 1
+            self._tell()
+        fit_block = BlockFit(self.model, self.trace, self.schemes, self.starts, self.recipe, self.hardware, self.rate)
+        if not (stretch.name and block.seen[0][0] and fit_block(block, size)):
+            return False
+        seen.student.go_back(entries[0])
+        unseen.student.go_back(entries[1])
+        self._round_kept(site.key for site in stretch.sites)
+        self._count(site.key for site in stretch.sites)
+        return True
+
+    def _take(self, site: Site, fitted: Fitted) -> None:
+        key, names = site.key, self.trace.keys
+        self.schemes[key] = fitted.scheme
+        if fitted.start:
+            self.starts[key] = fitted.start
+        if self.rate and not self.rate.chooses(key):
+            self._count([key])
+        if site.bias is None or self.trace.is_unshared(site.bias):
+            depth, norm_mean = (self._fitted + 1) / len(self.sites), names[site.shift] if site.norm else None
+            self.dials[key] = Dial(
+                fitted.mean, fitted.spread, site.channel_axis, depth, names.get(site.bias), norm_mean
+            )
+
+    def _count(self, keys: Iterable[str]) -> None:
+        if self.rate:
+            self.rate.count({k: (self.model.get_parameter(k), self.schemes[k], self.starts.get(k)) for k in keys})
+
+    def _round_kept(self, keys: Iterable[str]) -> None:
+        for key in keys:
+            if self.kept_in_int8 and not self.schemes[key]:
+                round_to_int8(self.model.get_parameter(key).detach())
+
+    def _tensors_of(self, stretch: Stretch) -> dict[str, Tensor]:
+        read = (x for node in stretch.nodes for x in node.all_input_nodes if x in self.trace.keys)
+        return {self.trace.keys[x]: self.passes.seen.student.fixed[x] for x in read}
+
+    def _state_of(self, stretch: Stretch) -> dict[str, Any]:
+        tensors = self._tensors_of(stretch)
+        return {
+            "tensors": tensors,
+            "levels": {key: scheme.levels for key, scheme in self.schemes.items() if scheme and key in tensors},
+            "starts": {key: tuple(start) for key, start in self.starts.items() if key in tensors},
+            "dials": {key: tuple(dial) for key, dial in self.dials.items() if key in tensors},
+            "spent_bytes": self.rate.spent if self.rate else {},
+        }
+
+    def _replay(self, stretch: Stretch, saved: dict[str, Any]) -> None:
+        """With the same stops as `_fit`, since each rounds the stored values."""
+        for key, tensor in self._tensors_of(stretch).items():
+            tensor.copy_(saved["tensors"][key])
+        self.schemes |= {key: Scheme(levels) for key, levels in saved["levels"].items()}
+        self.starts |= {key: Start(*start) for key, start in saved["starts"].items()}
+        self.dials |= {key: Dial(*dial) for key, dial in saved["dials"].items()}
+        if self.rate:
+            self.rate.spent = saved["spent_bytes"]
+        for site in stretch.sites:
+            self.check_for_stop()
+            self.passes.stop_before(site.node, only_teacher=saved["refined"])
+            self._fitted += 1
+            self._tell()
+
+    def _finish(self, cut: int, seen: list[Values], unseen: list[Values]) -> None:
+        def examples(stored: list[Values], teacher: Any) -> list[tail.Example]:
+            return [(own, teacher.outputs(true)) for own, true in zip(stored, teacher.values, strict=False)]
+
+        def tell(done: int, steps: int) -> None:
+            self.report(Progress("Tuning the last layers", done, steps))
+            self.check_for_stop()
+
+        passes, stretches = self.passes, self.stretches[cut:]
+        passes.stop_before(self.trace.nodes[-1], only_teacher=True)
+        last = tail.Tail(
+            passes.seen.student,
+            [node for stretch in stretches for node in stretch.nodes],
+            {site.node: site.key for stretch in stretches for site in stretch.sites},
+            examples(seen, passes.seen.teacher),
+            examples(unseen, passes.unseen.teacher),
+            self.loss,
+            self.hardware,
+        )
+        scales = {key: start.scale for key, start in self.starts.items()}
+        self.divergences["blocks"], self.divergences["tail"] = last.tune(self.model, self.dials, scales, tell)
+        self._round_plainly_if_better([target for _, target in last.unseen])
+
+    @torch.no_grad()
+    def _round_plainly_if_better(self, targets: list[list[Tensor]]) -> None:
+        plain, schemes, rate = copy.deepcopy(self.teacher), dict(self.schemes), self.rate and self.rate.afresh()
+        starts, total = round_layers(plain, schemes, schemes, rate), 0.0
+        for inputs, target in zip(self.inputs.unseen, targets, strict=False):
+            with self.hardware.autocast():
+                total += self.hardware.first(float(self.loss.divergence(plain(*inputs), target))) / len(targets)
+            if total >= self.divergences["tail"]:  # mostly after the first batch
+                return
+        self.report("The fit did not beat plain rounding on the held-out inputs, so the weights are plainly rounded.")
+        self.model.load_state_dict(plain.state_dict())
+        self.schemes |= schemes
+        self.starts, self.divergences["tail"] = starts, total
+        self._round_kept(self.schemes)
+        if self.rate and rate:
+            self.rate.spent = rate.spent
+
+    @torch.no_grad()
+    def share_of_loss(self, keys: Collection[str]) -> float:
+        """At most: what is lost up to the last of those layers, were the rest of the network float."""
+        last = max((n for n, x in enumerate(self.stretches) if keys & self._tensors_of(x).keys()), default=0)
+        hybrid = copy.deepcopy(self.teacher)
+        for stretch in self.stretches[: last + 1]:
+            hybrid.load_state_dict(self._tensors_of(stretch), strict=False)
+        part = whole = 0.0
+        for inputs in self.inputs.unseen[:_BLAME_BATCHES]:
+            target = self.teacher(*inputs)
+            part += float(self.loss.divergence(hybrid(*inputs), target))
+            whole += float(self.loss.divergence(self.model(*inputs), target))
+        return self.hardware.first(min(1.0, part / whole) if whole > 0 else 0.0)

@@ -7,13 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from cbp_compress.allocation.sensitivity import MOST_CHANNELS, Probe, output_metrics
 from cbp_compress.fit.basis import Term, best_basis
-from cbp_compress.fit.regression import MOST_DEPTH, covariance, damped, row_count
+from cbp_compress.fit.layer_rows import row_count
+from cbp_compress.fit.metrics import MOST_CHANNELS, Probe, damped, output_metrics
+from cbp_compress.fit.regression import MOST_DEPTH, covariance
 from cbp_compress.fit.solver import Autocast
 from cbp_compress.graph.rows import Geometry
 from cbp_compress.graph.streams import find_streams
-from cbp_compress.graph.trace import Site, Trace, Walk
+from cbp_compress.graph.trace import Site, Trace
+from cbp_compress.graph.walk import Walk
 from cbp_compress.method.layer_plan import PlannedLayer
 from cbp_compress.method.schemes import Scheme
 from cbp_compress.packing.evaluation import Inputs
@@ -23,8 +25,8 @@ from cbp_compress.progress import Progress, Report
 _WORST_CONDITION = 1e3  # beyond it, 16-bit and 8-bit activations would lose the small channels
 
 
-def round_count(effort: int) -> int:
-    return min(16, effort // 256)
+def round_count(fit_size: int) -> int:
+    return min(16, fit_size // 256)
 
 
 @dataclass
@@ -104,7 +106,7 @@ def rebase(
     plan: Sequence[PlannedLayer],
     batches: Sequence[Inputs],
     probe: Probe,
-    effort: int,
+    fit_size: int,
     autocast: Autocast,
     report: Report,
 ) -> dict[str, Tensor]:
@@ -120,14 +122,14 @@ def rebase(
 
     def terms(members: Sequence[Site], form: Any) -> list[Term]:
         found = [(layers[x.key], metrics.get(layer_name(x.key)), schemes[x.key]) for x in members]
-        return [form(x, damped(G[1].to(x.H.device)), scheme) for x, G, scheme in found if G and scheme]
+        return [form(x, damped(metric.G.to(x.H.device)), scheme) for x, metric, scheme in found if metric and scheme]
 
     with torch.no_grad():
         walk = Walk(trace, model, batches)
         layers = {site.key: _measured(site, walk, autocast) for site in sites}
         for number, stream in enumerate(streams, 1):
             if readers := terms(stream.readers, _Layer.as_reader):
-                A = best_basis(readers, terms(stream.writers, _Layer.as_writer), round_count(effort), autocast)
+                A = best_basis(readers, terms(stream.writers, _Layer.as_writer), round_count(fit_size), autocast)
                 if torch.linalg.cond(A) < _WORST_CONDITION:
                     for site in stream.readers:
                         layers[site.key].read_through(A)

@@ -1,145 +1,240 @@
-"""One layer's weights, such that its quantized input gives the float network's output."""
+"""One layer's weights, such that the quantized network's input x gives the float network's output y.
 
+    w = w₀ + (y - x w₀ᵀ)ᵀ x (xᵀx + λ)⁻¹
+
+is ridge regression toward the pretrained weights w₀, and the solver then puts w on its levels. The ridge λ is chosen
+on rows of unseen inputs, up to infinity, which leaves w₀. Plain rounding is taken where it does better on those rows.
+"""
+
+import copy
+import math
 from contextlib import nullcontext
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from cbp_compress.fit.solver import FEWEST_STEPS, Autocast, Curvature, narrowed, round_weights
+from cbp_compress.fit.layer_rows import Rows, gather_rows, row_count
+from cbp_compress.fit.metrics import damped
+from cbp_compress.fit.rounding import Rounding
+from cbp_compress.fit.solver import FEWEST_STEPS, Curvature, Grid, narrowed, round_plainly, round_weights
 from cbp_compress.graph.rows import Geometry
-from cbp_compress.graph.trace import Site, Walk, size_of
+from cbp_compress.graph.trace import Site
+from cbp_compress.graph.walk import Walks
+from cbp_compress.hardware import Hardware
 from cbp_compress.method.constrained_layer import Start, divide, round_to_int8
+from cbp_compress.method.constraint import codes
 from cbp_compress.method.schemes import Scheme
 
 MOST_DEPTH, _LEAST_DEPTH = 2304, 288  # of one covariance: a wider layer is fitted in slices
-_MOST_VALUES = 1 << 28  # in the rows of one layer
-_WORK = 1e8  # multiply-adds of the solver for a layer, for each unit of effort
+_SOLVER_WORK = 1e8  # multiply-adds for a layer, for each input of the fit
+_MOST_OVERWORK = 6  # times that, which a large layer may take for its fewest steps before it gets thinner slices
+_MOST_STEPS = 400  # four times as many lower a layer's error by under 3%
+_RIDGES = (0.0, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, math.inf)  # of the mean variance; the error is flat between them
+_UNSEEN_ROWS = 2000  # enough to tell those apart
+_LEAST_DAMPING, _DAMPING_A_WEIGHT = 0.01, 0.3  # the second is for a layer with as many weights an output as rows
+_DAMPING_FLOOR = 0.3  # of the mean variance, so that channels that were silent are damped too
+_SPECTRUM_BANDS = 16  # a single direction's unseen variance is too noisy to go by
+_GAIN_ROWS = 8192  # both variances come from the same rows, so few will do
+_GAIN_RANGE = 0.5, 2.0  # beyond it a channel is mostly noise
 
 
-def slices_and_steps(depth: int, outputs: int, effort: int) -> tuple[int, int]:
-    """Of the solver. A large layer may take six times the work for its fewest steps, and then gets thinner slices."""
-    width = int(6 * effort * _WORK / (FEWEST_STEPS * 2 * outputs * depth))
+def slices_and_steps(depth: int, outputs: int, fit_size: int) -> tuple[int, int]:
+    """Of the solver. A step takes two products with the inputs' eigenvectors and two with the outputs'."""
+    work = fit_size * _SOLVER_WORK
+    width = int(_MOST_OVERWORK * work / (FEWEST_STEPS * 2 * outputs * depth))
     slices = -(-depth // min(MOST_DEPTH, max(_LEAST_DEPTH, width)))
-    steps = effort * _WORK / (2 * outputs * depth * (depth / slices + outputs))
-    return slices, int(max(FEWEST_STEPS, min(steps, 40 + effort / 2, 400)))
+    affordable = work / (2 * outputs * depth * (depth / slices + outputs))
+    return slices, int(max(FEWEST_STEPS, min(affordable, 40 + fit_size / 2, _MOST_STEPS)))
 
 
-def row_count(depth: int, outputs: int, groups: int, effort: int = 0) -> int:
-    each = 60 if groups > 1 and depth < 100 else min(30, max(10, effort // 64))
-    wanted = each * depth if groups > 1 else max(each * depth, min(30000, 10**7 // depth))
-    return max(1, min(wanted, _MOST_VALUES // max(groups * depth, outputs)))
+def _products(x: Tensor) -> Tensor:
+    """xᵀx, in float32."""
+    (groups, _, depth), band = x.shape, 512
+    H = x.new_zeros(groups, depth, depth, dtype=torch.float32)
+    for some in x.split(max(depth, 1024), 1):  # so that the errors of 16-bit products average out
+        for start in range(0, depth, band):  # one triangle is enough
+            H[:, start : start + band, start:] += some[..., start : start + band].mT @ some[..., start:]
+    return H.triu() + H.triu(1).mT
 
 
-def batches_wanted(site: Site, walk: Walk, effort: int) -> int:
-    """Enough for twice its rows, since an item's positions are much alike."""
-    weight = walk.fixed[site.node.args[1]]
-    rows = row_count(weight[0].numel(), len(weight), Geometry.of(site.node, weight).groups, effort)
-    return 2 * rows * len(weight) // max(1, size_of(site.node))
+def _damped_covariance(products: Tensor, rows: int) -> Tensor:
+    H = products / rows
+    variances = H.diagonal(0, 1, 2)
+    damping = _LEAST_DAMPING + _DAMPING_A_WEIGHT * H.shape[1] / rows
+    invertible = 1e-6 * variances.mean() + 1e-20
+    variances += damping * (variances + _DAMPING_FLOOR * variances.mean(1, keepdim=True)) + invertible
+    return H
 
 
 def covariance(x: Tensor) -> Tensor:
     """Of centred rows, with a damping that draws toward the pretrained weights: more where the rows are few."""
-    (groups, rows, depth), block = x.shape, 512
-    H = x.new_zeros(groups, depth, depth, dtype=torch.float32)
-    for some in x.split(max(depth, 1024), 1):  # so that the errors of 16-bit products average out
-        for start in range(0, depth, block):  # one triangle is enough
-            H[:, start : start + block, start:] += some[..., start : start + block].mT @ some[..., start:]
-    H = (H.triu() + H.triu(1).mT) / rows
-    variances = H.diagonal(0, 1, 2)
-    floor = 1e-6 * variances.mean() + 1e-20
-    variances += (0.01 + 0.3 * depth / rows) * (variances + 0.3 * variances.mean(1, keepdim=True)) + floor
-    return H
+    return _damped_covariance(_products(x), x.shape[1])
 
 
-def damped(metric: Tensor) -> Tensor:
-    """The gradients' second moments are an estimate, and hold only for small errors."""
-    diagonal = metric.diagonal()
-    return (metric + torch.diag(0.3 * diagonal + 1e-3 * diagonal.mean() + 1e-30))[None]
+def _ridge_step(H: Curvature, moments: Tensor, unseen_x: Tensor, unseen_lack: Tensor) -> Tensor:
+    """The change of the weights that best makes up what the unseen rows lack. Those are in H's eigenbasis."""
+    moments = H.to_eigenbasis(moments)
+    errors = [(unseen_lack - unseen_x @ (moments / (H.values + ridge)).mT).square().sum() for ridge in _RIDGES]
+    ridge = _RIDGES[int(torch.stack(errors).argmin())]
+    return H.weights_from_eigenbasis(moments / (H.values + ridge))
 
 
-def _solve(
-    x: Tensor, y: Tensor, w: Tensor, scheme: Scheme | None, metric: Tensor | None, effort: int, autocast: Autocast
-) -> tuple[Tensor, Tensor | None]:
-    """Changes w, the pretrained matrix. Returns where each weight would best lie were it alone free, and the scales."""
-    (slices, steps), latent, scale = slices_and_steps(w.shape[2], w.shape[1], effort), torch.empty_like(w), None
-    G = None if metric is None or len(w) > 1 else damped(metric.to(w.device))
-    lack = y - x @ w.mT.to(x.dtype)
-    for first in range(slices):  # each has all the taps of some channels, and takes up the errors of those before it
-        inputs, before = x[..., first::slices].contiguous(), w[..., first::slices].contiguous()
-        H = Curvature(covariance(inputs))
-        weights = real = before + H.solve((lack.mT.to(x.dtype) @ inputs).float() / x.shape[1])
-        if scheme:
-            with autocast():
-                q, scale = round_weights(real, H, G, scheme, steps, scale)
-                weights = q * scale
-                slope = (weights - real) @ H.matrix / H.diagonal
-                slope = slope if G is None else G @ slope / G.diagonal(0, 1, 2)[..., None]
-                latent[..., first::slices] = q - divide(slope, scale)
-        if first + 1 < slices:
-            lack -= inputs @ (weights - before).mT.to(x.dtype)
-        w[..., first::slices] = weights
-    return latent, scale
+def _widened_to_unseen(H: Curvature, unseen_x: Tensor) -> Curvature:
+    """Directions that the rows hardly took are less empty on other inputs, and the solver would hide errors there."""
+    ratio, reach = unseen_x.square().mean(1, keepdim=True) / H.values, H.values.shape[2] // _SPECTRUM_BANDS // 2
+    widened = copy.copy(H)
+    widened.values = H.values * F.avg_pool1d(ratio, 2 * reach + 1, 1, reach, count_include_pad=False).clamp_min(1)
+    return widened
 
 
-def _shortcut_error(
-    site: Site, teacher: Walk, student: Walk, geometry: Geometry, chosen: list[Tensor], y: Tensor
-) -> Tensor:
-    """What the layer must add to its output for the sum after it to be right."""
-    parts = zip(teacher.read(site.shortcut), student.read(site.shortcut), chosen, strict=True)
-    lack = torch.cat([geometry.outputs(t, rows) - geometry.outputs(s, rows) for t, s, rows in parts], 1).to(y.device)
-    lack = (lack / site.gain(student.fixed).view(len(y), 1, -1).to(y.device)).nan_to_num_(0, 0, 0)
-    # A channel that adds little of its own is not blown up to mend the shortcut.
-    own = y.var(1, correction=0, keepdim=True)
-    return lack * divide(own, own + lack.square().mean(1, keepdim=True))
+class _Rounded(NamedTuple):
+    """As matrices."""
+
+    weights: Tensor
+    scale: Tensor | None = None
+    latent: Tensor | None = None  # where each weight would best lie were it alone free, in units of the scale
 
 
-def fit_layer(
-    site: Site,
-    teacher: Walk,
-    student: Walk,
-    scheme: Scheme | None,
-    int8: bool,
-    metric: Tensor | None,
-    effort: int,
-    autocast: Autocast,
-) -> Start | None:
-    """Both walks have stopped before the layer. Changes its weight, and its bias or the BatchNorm after it."""
-    source, weight = site.node.args[0], student.fixed[site.node.args[1]]
-    geometry = Geometry.of(site.node, weight)
-    w = geometry.matrix(weight).to("cpu" if weight.is_mps else weight.device, copy=True)  # MPS lacks the solvers
-    autocast = autocast if len(w) == 1 else nullcontext  # small products are slow in 16 bits
-    chosen = geometry.choose(student.read(source), row_count(w.shape[2], len(weight), len(w), effort))
-    with autocast():
-        pretrained = narrowed(w.mT)
-    # Inputs that come in 16 bits stay so. Others are centred first, or a large mean would take up their digits.
-    counts, narrow = [len(rows) for rows in chosen], student.read(source)[0].dtype == pretrained.dtype
-    x = (pretrained if narrow else w).new_empty(len(w), sum(counts), w.shape[2])
-    y, x_sum = w.new_empty(len(w), sum(counts), w.shape[1]), w.new_zeros(len(w), 1, w.shape[2])
-    parts = zip(student.read(source), teacher.read(source), chosen, x.split(counts, 1), y.split(counts, 1), strict=True)
-    for own, true, rows, x_part, y_part in parts:
-        x_sum += x_part.copy_(geometry.inputs(own, rows)).sum(1, keepdim=True, dtype=w.dtype)
-        y_part.copy_(geometry.inputs(true, rows).to(pretrained) @ pretrained)
-    if site.shortcut is not None:
-        y += _shortcut_error(site, teacher, student, geometry, chosen, y)
+@dataclass
+class _Problem:
+    """Both sets of rows are centred on the means of the seen ones, which the ranks share among them."""
 
-    shift = student.fixed.get(site.norm.args[3] if site.norm else site.bias)
-    centred = shift is not None and x.shape[1] > 1
-    x_mean, y_mean = x_sum / x.shape[1] * centred, y.mean(1, keepdim=True) * centred
-    for x_part in x.split(counts, 1):  # all at once, torch would make a float32 copy
-        x_part.sub_(x_mean)
-    x = x.to(pretrained.dtype)
-    latent, scale = _solve(x, y.sub_(y_mean), w, scheme, metric, effort, autocast)
-    # Least squares shrinks what it cannot predict, and from layer to layer the signal would fade.
-    lost = y.square().mean(1) / (x @ w.mT.to(x.dtype)).float().square().mean(1)
-    gain = lost.sqrt().nan_to_num(1, 1, 1).clamp(0.5, 2)[..., None]
-    weight.copy_(geometry.weight(w * gain))
-    if int8 and not scheme:
-        round_to_int8(weight)
-    if shift is not None:
-        moved = (y_mean - x_mean @ geometry.matrix(weight).to(w.device).mT).flatten()
-        shift.add_(moved.to(shift.device), alpha=-1 if site.norm else 1)
-    if scale is None:
-        return None
-    return Start(
-        (scale * gain).view(-1, *[1] * (weight.ndim - 1)).to(weight.device), geometry.weight(latent).to(weight.device)
-    )
+    pretrained: Tensor
+    seen: Rows
+    unseen: Rows
+    count: int  # of the seen rows on all ranks
+    G: Tensor | None
+    fit_size: int
+    hardware: Hardware
+    _curvatures: dict[int, Curvature] = field(default_factory=dict)  # by slice, should the layer be rounded again
+
+    def solve(self, grid: Grid | None) -> _Rounded:
+        """The fitted weights, or the plainly rounded ones if those do better on the unseen rows."""
+        plain = _Rounded(self.pretrained)
+        if grid:
+            levels, scale, latent = round_plainly(self.pretrained, grid)
+            plain = _Rounded(levels * scale, scale, latent)
+        best = min(self._fitted(grid), plain, key=lambda each: self.unseen_error(each.weights))
+        return self.hardware.share(best)  # on GPUs, the ranks' results differ slightly
+
+    def _fitted(self, grid: Grid | None) -> _Rounded:
+        w, G, hardware = self.pretrained.clone(), self.G, self.hardware
+        slices, steps = slices_and_steps(w.shape[2], w.shape[1], self.fit_size)
+        autocast = hardware.autocast if len(w) == 1 else nullcontext  # small products are slow in 16 bits
+        lack, unseen_lack = (rows.y - rows.outputs(w) for rows in (self.seen, self.unseen))
+        latent = torch.empty_like(w)
+        for first in range(slices):  # each has all the taps of some channels, and takes up the errors of those before
+            x, before = self.seen.x[..., first::slices].contiguous(), w[..., first::slices].contiguous()
+            unseen_x = self.unseen.x[..., first::slices].float()
+            H = self._curvatures.get(first) or Curvature(_damped_covariance(hardware.total(_products(x)), self.count))
+            if grid and grid.price is not None:
+                self._curvatures[first] = H
+            moments = hardware.total((lack.mT.to(x.dtype) @ x).float()) / self.count
+            rotated = H.to_eigenbasis(unseen_x)
+            weights = real = before + _ridge_step(H, moments, rotated, unseen_lack)
+            if grid:
+                with autocast():
+                    q, scale = round_weights(real, _widened_to_unseen(H, rotated), G, grid, steps)
+                    weights, grid = q * scale, grid._replace(scale=scale)
+                    slope = (weights - real) @ H.matrix / H.diagonal
+                    slope = slope if G is None else G @ slope / G.diagonal(0, 1, 2)[..., None]
+                    latent[..., first::slices] = q - divide(slope, scale)
+            if first + 1 < slices:
+                weights = hardware.share(weights)
+                lack -= x @ (weights - before).mT.to(x.dtype)
+                unseen_lack -= unseen_x @ (weights - before).mT
+            w[..., first::slices] = weights
+        return _Rounded(w, grid.scale, latent) if grid else _Rounded(w)
+
+    def unseen_error(self, w: Tensor) -> float:
+        lack = self.unseen.y - self.unseen.outputs(w)
+        return float((lack * (lack if self.G is None else lack @ self.G)).sum())
+
+    def gain(self, w: Tensor) -> Tensor:
+        """Least squares shrinks what it cannot predict, and from layer to layer the signal would fade."""
+        some = slice(0, None, 1 + len(self.seen) // _GAIN_ROWS)
+        pair = self.seen.y[:, some], self.seen.x[:, some] @ w.mT.to(self.seen.x.dtype)
+        wanted, given = (self.hardware.total(y.float().square().sum(1)) for y in pair)
+        return (wanted / given).sqrt().nan_to_num(1, 1, 1).clamp(*_GAIN_RANGE)[..., None]
+
+
+def _aim_at_the_sum(seen: Rows, unseen: Rows, hardware: Hardware) -> None:
+    """The layer makes up for its shortcut's error. A channel that adds little of its own is not blown up for that."""
+    if seen.shortcut_error is not None and unseen.shortcut_error is not None:
+        own = hardware.total(seen.y.var(1, correction=0, keepdim=True))
+        share = divide(own, own + hardware.total(seen.shortcut_error.square().mean(1, keepdim=True)))
+        for rows, error in ((seen, seen.shortcut_error), (unseen, unseen.shortcut_error)):
+            rows.y.addcmul_(error, share)
+            rows.shortcut_error = None
+
+
+class Fitted(NamedTuple):
+    scheme: Scheme | None
+    start: Start | None
+    mean: Tensor  # of each of its outputs
+    spread: Tensor  # its root mean square about that
+
+
+@dataclass
+class LayerFit:
+    """Fits the layer before which the walks have stopped."""
+
+    seen: Walks  # this rank's share
+    unseen: Walks
+    kept_in_int8: bool
+    hardware: Hardware
+    rate: Rounding | None = None
+
+    def __call__(self, site: Site, scheme: Scheme | None, metric: Tensor | None, fit_size: int) -> Fitted:
+        """Changes the layer's weight, and its bias or the BatchNorm after it."""
+        weight, shift = (self.seen.student.fixed.get(node) for node in (site.node.args[1], site.shift))
+        assert weight is not None
+        geometry = Geometry.of(site.node, weight)
+        problem, x_mean, y_mean = self._problem(site, geometry.matrix(weight), shift is not None, metric, fit_size)
+
+        def attempt(grid: Grid) -> tuple[_Rounded, Tensor]:
+            rounded = problem.solve(grid)
+            assert rounded.scale is not None
+            return rounded, codes(divide(rounded.weights, rounded.scale), grid.scheme).flatten(0, 1)
+
+        if self.rate and self.rate.chooses(site.key):
+            rounded, scheme = self.rate.round(site.key, attempt)
+        else:
+            rounded = problem.solve(scheme and Grid(scheme))
+        spread = (self.hardware.total(problem.seen.y.square().sum(1)) / problem.count).sqrt()
+        gain = problem.gain(rounded.weights)
+        weight.copy_(geometry.weight(rounded.weights * gain))
+        if self.kept_in_int8 and not scheme:
+            round_to_int8(weight)
+        if shift is not None:
+            moved = (y_mean - x_mean @ geometry.matrix(weight).to(x_mean.device).mT).flatten()
+            shift.add_(moved.to(shift.device), alpha=-1 if site.norm else 1)
+
+        start, bias = None, self.seen.student.fixed.get(site.bias)
+        if rounded.scale is not None and rounded.latent is not None:
+            scale = (rounded.scale * gain).view(-1, *[1] * (weight.ndim - 1))
+            start = Start(scale.to(weight.device), geometry.weight(rounded.latent).to(weight.device))
+        mean = (x_mean @ geometry.matrix(weight).to(x_mean.device).mT).flatten().to(weight.device)
+        return Fitted(scheme, start, mean if bias is None else mean + bias, spread.flatten().to(weight.device))
+
+    def _problem(
+        self, site: Site, w: Tensor, can_shift: bool, metric: Tensor | None, fit_size: int
+    ) -> tuple[_Problem, Tensor, Tensor]:
+        """With the means that its rows were centred on."""
+        w, hardware = w.to("cpu" if w.is_mps else w.device, copy=True), self.hardware  # MPS lacks the solvers
+        with hardware.autocast() if len(w) == 1 else nullcontext():
+            pretrained = narrowed(w.mT)
+        wanted = row_count(w.shape[2], len(w) * w.shape[1], len(w), fit_size)
+        seen = gather_rows(site, self.seen, -(-wanted // hardware.ranks), pretrained)
+        unseen = gather_rows(site, self.unseen, min(wanted, _UNSEEN_ROWS), pretrained)
+        _aim_at_the_sum(seen, unseen, hardware)
+        count = sum(hardware.gather(len(seen)))
+        centred = can_shift and count > 1
+        x_mean, y_mean = (hardware.total(x) / count * centred for x in (seen.x_sum(), seen.y.sum(1, keepdim=True)))
+        for rows in (seen, unseen):
+            rows.centre(x_mean, y_mean, pretrained.dtype)
+        G = None if metric is None or len(w) > 1 else damped(metric.to(w.device))
+        return _Problem(w, seen, unseen, count, G, fit_size, hardware), x_mean, y_mean

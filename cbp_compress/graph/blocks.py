@@ -43,9 +43,9 @@ def _candidates(parent: nn.Module, prefix: str = "") -> Iterator[str]:
 
 
 @contextmanager
-def hooked(model: nn.Module, names: Sequence[str], hook: Callable[..., None]) -> Iterator[None]:
-    """Calls hook(name, module, inputs, output) after each of the named modules."""
-    handles = [model.get_submodule(name).register_forward_hook(partial(hook, name)) for name in names]
+def hooked(model: nn.Module, names: Sequence[str], hook: Callable[..., Any], first: bool = False) -> Iterator[None]:
+    """Calls hook(name, module, inputs, output) after each of the named modules. `first` goes before other hooks."""
+    handles = [model.get_submodule(name).register_forward_hook(partial(hook, name), prepend=first) for name in names]
     try:
         yield
     finally:

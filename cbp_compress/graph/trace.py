@@ -1,15 +1,14 @@
-"""Any module as a graph that can be run a layer at a time, over many batches."""
+"""Any module as a graph, and the places in it where a weight is used."""
 
 import operator
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.fx import Node
-from torch.fx.node import map_arg
 
 from cbp_compress.errors import InputError, first_line
 from cbp_compress.packing.evaluation import Inputs, evaluating, exporting
@@ -17,11 +16,16 @@ from cbp_compress.packing.module_state import canonical_keys
 
 aten = torch.ops.aten
 _LAYERS = (aten.conv1d, aten.conv2d, aten.conv3d, aten.linear)
+_BYTES_A_VALUE = 6  # 16 bits in each of two walks, and half as much again for a block's inputs
 _NORMS = (aten.batch_norm, aten._native_batch_norm_legit_no_training)
 
 
 def is_one_of(node: Any, kinds: Collection[Any]) -> bool:
     return getattr(getattr(node, "target", None), "overloadpacket", None) in kinds
+
+
+def is_in_place(node: Node) -> bool:
+    return bool(getattr(getattr(node.target, "_schema", None), "is_mutable", False))
 
 
 def _only_user(node: Node) -> Node | None:
@@ -41,6 +45,21 @@ class Site:
     @property
     def bias(self) -> Any:
         return (*self.node.args, None)[2]
+
+    @property
+    def channel_axis(self) -> int:
+        """Of its output, counted from the end."""
+        return 1 - int(self.node.args[1].meta["val"].ndim)  # type: ignore[union-attr]
+
+    @property
+    def shift(self) -> Any:
+        """What can move its output by a constant: its BatchNorm's mean, which is subtracted, or else its bias."""
+        return self.norm.args[3] if self.norm else self.bias
+
+    @property
+    def multiply_adds(self) -> int:
+        """For the batch that was traced."""
+        return size_of(self.node) * int(self.node.args[1].meta["val"][0].numel())  # type: ignore[union-attr]
 
     @property
     def epsilon(self) -> Any:
@@ -84,11 +103,13 @@ class Trace:
         self.constants = {node: program.constants[lifted[node.name]] for node in holders if node.name in lifted}
         self.constants |= {n: getattr(program.graph_module, n.target) for n in program.graph.find_nodes(op="get_attr")}
         self.inputs = [node for node in holders if node.name in signature.user_inputs]
+        (results,) = program.graph.output_node().args
+        self.outputs = [x for x in results if isinstance(x, Node) and x.name in signature.user_outputs]
         self._uses = Counter(key for node, key in self.keys.items() for _ in node.users)
         self.nodes = _shortcuts_first(program.graph.output_node())
 
     def stored_bytes(self, stops: Collection[Node]) -> int:
-        """The most that two walks hold for one batch, and half as much again for a block's inputs."""
+        """The most that the fit holds for one batch, if it stops before those nodes."""
         last_reader = {x: node for node in self.nodes for x in node.all_input_nodes}
         live, most = dict[Node, int](), 1
         for node in self.nodes:
@@ -96,7 +117,7 @@ class Trace:
             if node.op == "call_function" or node in self.inputs:
                 live[node] = size_of(node)
             live = {x: count for x, count in live.items() if last_reader.get(x, node) is not node}
-        return 6 * most
+        return _BYTES_A_VALUE * most
 
     def is_unshared(self, node: Any) -> bool:
         """Whether it is a parameter or buffer, and is read in just one place."""
@@ -134,8 +155,7 @@ def shape_of(node: Node) -> str:
 
 def _changes_a_view(node: Node) -> bool:
     """Whether it writes to something that may be read under another name. A walk's stored copies would miss that."""
-    schema = getattr(node.target, "_schema", None)
-    if schema is None or not schema.is_mutable:
+    if not is_in_place(node):
         return False
     changed = node.args[0]
     source = getattr(getattr(changed, "target", None), "_schema", None)
@@ -158,64 +178,3 @@ def _shortcuts_first(output: Node) -> list[Node]:
         else:
             order[pending.pop()] = None
     return list(order)
-
-
-def _shrunk(value: Any) -> Any:
-    if isinstance(value, Tensor) and value.dtype == torch.float32 and value.numel() > 4096:
-        low, high = torch.aminmax(value)
-        return value.half() if 0.01 < max(-low, high) < 6e4 else value
-    return value
-
-
-def _widened(value: Any) -> Any:
-    return value.float() if isinstance(value, Tensor) and value.dtype == torch.float16 else value
-
-
-class Walk:
-    """One model's way through a trace. Between stops it keeps only the values still needed, in 16 bits."""
-
-    def __init__(self, trace: Trace, model: nn.Module, batches: Iterable[Inputs]) -> None:
-        state = dict(model.named_parameters(remove_duplicate=False)) | dict(model.named_buffers(remove_duplicate=False))
-        self.fixed: dict[Any, Any] = trace.constants | {node: state[key].detach() for node, key in trace.keys.items()}
-        self.nodes, self.inputs, self.done = trace.nodes, trace.inputs, 0
-        self.last_reader = {x: node for node in trace.nodes for x in node.all_input_nodes}
-        self.values: list[dict[Node, Any]] = []
-        for inputs in batches:
-            self.add(inputs)
-
-    def _advanced(self, nodes: Iterable[Node], stored: dict[Node, Any]) -> dict[Node, Any]:
-        return {x: v if v is stored.get(x) else _shrunk(v) for x, v in self.run(nodes, stored).items()}
-
-    def add(self, inputs: Inputs) -> None:
-        """One more batch, which catches up with the others."""
-        self.values.append(self._advanced(self.nodes[: self.done], dict(zip(self.inputs, inputs, strict=True))))
-
-    def stop_before(self, stop: Node) -> None:
-        end = self.nodes.index(stop, self.done)
-        for number, stored in enumerate(self.values):
-            self.values[number] = self._advanced(self.nodes[self.done : end], stored)
-        self.done = end
-
-    def mark(self) -> tuple[int, list[dict[Node, Any]]]:
-        return self.done, list(self.values)
-
-    def go_back(self, mark: tuple[int, list[dict[Node, Any]]]) -> None:
-        self.done, self.values = mark
-
-    def run(self, nodes: Iterable[Node], stored: dict[Node, Any]) -> dict[Node, Any]:
-        values = dict(stored)
-        for node in nodes:
-            if node.op != "call_function":
-                continue
-            args, kwargs = map_arg((node.args, node.kwargs), lambda x: _widened(values.get(x, self.fixed.get(x))))
-            # A stored copy may lie otherwise in memory than the traced value did.
-            function: Any = aten.reshape if is_one_of(node, (aten.view, aten._unsafe_view)) else node.target
-            values[node] = function(*args, **kwargs)
-            for x in node.all_input_nodes:
-                if self.last_reader[x] is node:
-                    values.pop(x, None)
-        return values
-
-    def read(self, node: Any) -> list[Tensor]:
-        """For each batch."""
-        return [values[node] if node in values else self.fixed[node] for values in self.values]

@@ -13,12 +13,13 @@ from cbp_compress.data.preprocessing import Preprocessing
 from cbp_compress.errors import CBPError, GateError, InputError, some
 from cbp_compress.method.cfs import CFS, MAX_CFS
 from cbp_compress.method.descent import Descent
-from cbp_compress.method.layer_plan import check_model, plan_layers, plan_of_state
+from cbp_compress.method.layer_plan import PlannedLayer, check_module, check_onnx_size, plan_layers, plan_of_state
 from cbp_compress.method.recipes import Recipe, recipe_for
 from cbp_compress.method.schedule import Schedule
 from cbp_compress.method.schemes import check_storage, parse_scheme
-from cbp_compress.packing.evaluation import Axes, as_inputs, axis_pairs, check_view
+from cbp_compress.packing.evaluation import Axes, as_inputs, axis_pairs, check_view, without_labels
 from cbp_compress.packing.packed_model import Metadata, PackedModel, layer_name
+from cbp_compress.packing.plain_module import bake_weights, has_computed_weights
 from cbp_compress.units import is_whole
 
 
@@ -60,8 +61,13 @@ class CBP:
     ) -> None:
         if not is_whole(steps, 1) or not (lr is None or (hasattr(lr, "__float__") and lr > 0)):
             raise InputError("steps must be a whole number of at least 1, and lr above 0.")
-        check_model(model)
-        self._example = tuple(x[:2].clone() for x in as_inputs(example))
+        check_module(model)
+        if any(parameter.dtype != torch.float32 for parameter in model.parameters()):
+            raise InputError("CBP trains your model in place, in float32. Call .float() on it; autocast is fine.")
+        if has_computed_weights(model):
+            warnings.warn("Weight norm, spectral norm and pruning become plain weights from here on.", stacklevel=2)
+            bake_weights(model)
+        self._example = without_labels(model, [tuple(x[:2].clone() for x in as_inputs(example))])[0]
         self._free_axes = axis_pairs(free_axes, self._example)
         recipe = recipe if isinstance(recipe, Recipe) else recipe_for(recipe, parse_scheme(scheme))
         plan = plan_layers(model, self._example, scheme, keep, layer_schemes or {})
@@ -69,7 +75,7 @@ class CBP:
             plan = plan_of_state(model, plan, resume)
         self._keys = [planned.key for planned in plan]
         if check_export and resume is None and not self._example[0].is_meta:
-            self._try_export(model)
+            self._try_export(model, plan)
         if frozen := [layer_name(x.key) for x in plan if x.scheme and not model.get_parameter(x.key).requires_grad]:
             warnings.warn(
                 f"These layers are frozen, so they are rounded and never trained: {some(frozen)}. "
@@ -80,10 +86,11 @@ class CBP:
         # As GradScaler reads them.
         self.param_groups = [{"params": [p for p in model.parameters() if p.requires_grad]}]
 
-    def _try_export(self, model: nn.Module) -> None:
+    def _try_export(self, model: nn.Module, plan: Sequence[PlannedLayer]) -> None:
         from cbp_compress.packing.pack import try_export
 
         try:
+            check_onnx_size(model, plan, "int8")
             try_export(model, self._example, self._keys, self._free_axes)
         except CBPError as error:  # no more than a warning, since a caller may want only the trained module
             warnings.warn(f"This model can be trained, but pack() is going to refuse it. {error}", stacklevel=3)
@@ -144,7 +151,14 @@ class CBP:
         check_view(preprocessing, self._example)
         model, metadata = self._descent.model, Metadata(preprocessing, tuple(map(str, classes)))
         packed = pack_model(
-            model, self._example, self._descent.tensors(), self._keys, keep_as, metadata, self._free_axes
+            model,
+            self._example,
+            self._descent.tensors(),
+            self._keys,
+            keep_as,
+            metadata,
+            self._free_axes,
+            warn=warnings.warn,
         )
         if note := float_note(packed):
             warnings.warn(note, stacklevel=2)

@@ -17,7 +17,7 @@ from cbp_compress.packing.packed_model import PackedTensor
 
 STATE_VERSION = 2
 _LAST_STRETCH = 0.9  # a weight that changes its level after this has not settled
-_ROUND_KEPT = 0.7
+_ROUND_KEPT = 0.7  # of the run: the other layers then have time to make up for it
 
 
 class Descent:
@@ -31,9 +31,10 @@ class Descent:
         starts: Mapping[str, Start] | None = None,
         resume: Mapping[str, Any] | None = None,
         kept_in_int8: bool = False,
+        done: int = 0,
     ) -> None:
         """`starts` are the fit's. With `kept_in_int8`, those layers are rounded while the rest can make up for it."""
-        self.model, self.plan, self.recipe, self.schedule, self.done = model, plan, recipe, schedule, 0
+        self.model, self.plan, self.recipe, self.schedule, self.done = model, plan, recipe, schedule, done
         self.kept = [model.get_parameter(x.key) for x in plan if kept_in_int8 and not x.scheme]
         self.layers = [
             ConstrainedLayer.of(x.key, x.scheme, model.get_parameter(x.key), not recipe.is_paper)
@@ -43,8 +44,9 @@ class Descent:
         self.marks: dict[str, Tensor] = {}  # the codes when the last stretch began
         if resume is not None:
             self._resume(resume)
-        for layer in self.layers if resume is None else ():
-            layer.start(not recipe.is_paper, (starts or {}).get(layer.key))
+        else:
+            for layer in self.layers:
+                layer.start(not recipe.is_paper, (starts or {}).get(layer.key))
         constrained = {id(layer.weight) for layer in self.layers}
         unconstrained = [p for p in model.parameters() if p.requires_grad and id(p) not in constrained]
         self.rule = (

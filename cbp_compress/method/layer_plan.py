@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
@@ -59,10 +60,7 @@ def _weights(model: nn.Module) -> Iterator[tuple[nn.Module, str, Tensor]]:
             isinstance(module, nn.Embedding) and isinstance(module.weight, nn.Parameter)
         ):
             if not isinstance(module.weight, nn.Parameter):
-                raise InputError(
-                    f"The weight of '{name}' is computed (weight norm, pruning or another parametrization). "
-                    "Remove the parametrization first, so that the weight is a plain parameter."
-                )
+                raise InputError(f"The weight of '{name}' is computed in the forward. Make it a plain parameter.")
             yield module, prefix + "weight", module.weight
 
 
@@ -76,13 +74,24 @@ def _matching(pattern: str, names: Mapping[str, str]) -> set[str]:
     return found
 
 
-def check_model(model: nn.Module) -> None:
+def check_module(model: nn.Module) -> None:
     if not isinstance(model, nn.Module) or isinstance(model, torch.jit.ScriptModule):
         raise InputError(
             f"The model must be a torch.nn.Module, and is a {type(model).__name__}. Build one, and load its weights."
         )
-    if any(parameter.dtype != torch.float32 for parameter in model.parameters()):
-        raise InputError("The model must be float32. Call .float() on it; autocast is fine.")
+
+
+def check_onnx_size(model: nn.Module, plan: Sequence[PlannedLayer], keep_as: str) -> None:
+    """The trial of the export has its layers in int8, and the result has none wider than that or `keep_as`."""
+    from cbp_compress.packing.onnx_graph import MOST_BYTES  # slow to import
+
+    widths = {x.key: 1 if x.scheme else np.dtype(keep_as).itemsize for x in plan}
+    size = sum(x.numel() * widths.get(key, x.element_size()) for key, x in model.named_parameters())
+    if size > MOST_BYTES:
+        raise InputError(
+            f"The export is checked through ONNX, which holds 2 GB at most, and this model would take {size:,} bytes. "
+            "Keep its layers as int8, name its embeddings in a layer pattern, or compress it in parts."
+        )
 
 
 def plan_layers(

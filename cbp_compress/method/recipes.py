@@ -37,6 +37,7 @@ class Recipe:
     opening: float = 0.25  # 1 / g at the start
     window_closes: float = 0.9  # as a share of the run
     hold: float = 0.15
+    holds_size: bool = False  # a multiplier keeps entropy-coded weights from growing
     augment_from_epochs: float = 0.0  # a run that sees each image about once does better without
 
     @property

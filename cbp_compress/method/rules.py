@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from cbp_compress.errors import InputError
 from cbp_compress.method.constrained_layer import ConstrainedLayer
@@ -18,6 +18,13 @@ from cbp_compress.method.schemes import Scheme
 from cbp_compress.method.unconstrained import Unconstrained
 
 _WARM_UP = 5  # steps: Adam's first ones are as large for noise as for a signal
+_SIZE_ASCENT, _SIZE_SPRING = 1.0, 10.0  # for each share of excess: the multiplier's rise, and the pull beside it
+
+
+def _mean_size(flat: FlatLayers) -> Tensor:
+    return torch.stack([quantize(x.latent, flat.scheme).abs_().sum() for x in flat.chunks()]).sum() / len(
+        flat.buffers.latent
+    )
 
 
 class FastRule:
@@ -38,6 +45,10 @@ class FastRule:
         self.initial_rates = [group["lr"] for group in groups]
         self.optimizer = torch.optim.Adam(groups, betas=(recipe.momentum, 0.999), fused=True)
         self.opening = recipe.opening if recipe.constraint == "window" else 0.0
+        # The mean size of the levels stands for their bits. Each is a bound, and its multiplier.
+        self.size_bounds = [
+            torch.stack([_mean_size(x), x.buffers.latent.new_zeros(())]) for x in self.flats if recipe.holds_size
+        ]
 
     def _rate(self, scheme: Scheme) -> float:
         return self.recipe.lr * math.pow(scheme.gap, 1.5)
@@ -45,10 +56,10 @@ class FastRule:
     def g(self, schedule: Schedule, done: int) -> float:
         """1 / g falls in a straight line, and is 0 by the last step at the latest."""
         width = self.opening * max(0.0, 1 - schedule.progress(done) / self.recipe.window_closes)
-        return 1 / width if width and schedule.progress(done + 1) < 1 else math.inf
+        return 1 / width if width and done >= schedule.start and schedule.progress(done + 1) < 1 else math.inf
 
     def step(self, schedule: Schedule, done: int, loss: float | None) -> None:
-        share = min(1, (done + 1) / _WARM_UP) * (1 + math.cos(math.pi * schedule.progress(done))) / 2
+        share = min(1, (done - schedule.start + 1) / _WARM_UP) * (1 + math.cos(math.pi * schedule.progress(done))) / 2
         for group, rate in zip(self.optimizer.param_groups, self.initial_rates, strict=True):
             group["lr"] = rate * share
         self.unconstrained.take_gradients()
@@ -57,11 +68,20 @@ class FastRule:
         self.optimizer.step()
         self.optimizer.zero_grad()
         self.unconstrained.give_changes()
+        for flat, bound in zip(self.flats, self.size_bounds, strict=False):
+            self._hold_size(flat, bound, share)
         for flat in self.flats:
             self._constrain(
                 flat, share, schedule.progress(done + 1) - schedule.progress(done), 1 / self.g(schedule, done + 1)
             )
             flat.give_weights()
+
+    def _hold_size(self, flat: FlatLayers, bound: Tensor, share: float) -> None:
+        """The augmented Lagrangian of mean |q| ≤ what it was: its gradient draws every weight toward 0."""
+        excess = (_mean_size(flat) / bound[0] - 1).nan_to_num(0, 1, 0)
+        bound[1].add_(_SIZE_ASCENT * excess).clamp_(0, 1)
+        pull = (bound[1] + _SIZE_SPRING * excess).clamp(0, 1) * self._rate(flat.scheme) * share
+        flat.buffers.latent.sub_(flat.buffers.latent.clamp(-pull, pull))
 
     def _constrain(self, flat: FlatLayers, share: float, advance: float, width: float) -> None:
         """λ rises by Y(w), and w moves toward its level by λ × hold of Adam's step, never past it.
@@ -82,11 +102,14 @@ class FastRule:
             torch.mul(soften(w, scheme, width) if width else level, scale, out=weight)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"optimizer": self.optimizer.state_dict(), "unit": self.unconstrained.unit, "opening": self.opening}
+        state = {"optimizer": self.optimizer.state_dict(), "unit": self.unconstrained.unit, "opening": self.opening}
+        return state | ({"size_bounds": self.size_bounds} if self.size_bounds else {})
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Version 1 had no window in the forward pass, and goes on without. Adam starts afresh for it."""
         self.opening = state.get("opening", 0.0)
+        for bound, saved in zip(self.size_bounds, state.get("size_bounds", ()), strict=False):
+            bound.copy_(saved)
         if "unit" in state:
             self.unconstrained.unit.copy_(state["unit"])
             load_optimizer(self.optimizer, state["optimizer"])

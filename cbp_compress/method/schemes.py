@@ -16,6 +16,22 @@ NAMED = {
     **{f"even{n}": tuple((2 * i - n + 1) / (n - 1) for i in range(n)) for n in (4, 8, 16)},
 }
 
+
+def _symmetric(*sizes: int) -> tuple[float, ...]:
+    return tuple(size / sizes[-1] for size in sorted({0, *sizes, *(-size for size in sizes)}))
+
+
+# What an entropy-coded layer chooses from. Large weights are rare, so the wide ones space their outer levels out.
+_CODED = {
+    "ternary": _symmetric(1),
+    "shift1": _symmetric(1, 2),
+    "even7": _symmetric(1, 2, 3),
+    "even15": _symmetric(*range(1, 8)),
+    "wide15": _symmetric(1, 2, 3, 4, 6, 9, 13),
+    "wider15": _symmetric(1, 2, 4, 6, 10, 15, 24),
+    "even255": _symmetric(*range(1, 128)),
+}
+
 # How layers without a constraint can be stored.
 STORAGES = ("int8", "float16", "float32")
 
@@ -32,10 +48,15 @@ class Scheme:
         return (self.levels[-1] - self.levels[0]) / (len(self.levels) - 1)
 
     @property
+    def least_level(self) -> float:
+        """Above 0."""
+        return min(level for level in self.levels if level > 0)
+
+    @property
     def name(self) -> str:
         """Levels that went through float32 keep their name."""
         rounded = [round(level, 6) for level in self.levels]
-        named = [name for name, levels in NAMED.items() if [round(level, 6) for level in levels] == rounded]
+        named = [name for name, levels in (NAMED | _CODED).items() if [round(level, 6) for level in levels] == rounded]
         return named[0] if named else self.spelled
 
     @property
@@ -50,6 +71,14 @@ class Scheme:
     def medians(self) -> tuple[float, ...]:
         """The paper's M: the midpoints of neighbouring levels."""
         return tuple((low + high) / 2 for low, high in pairwise(self.levels))
+
+
+CODED = tuple(map(Scheme, _CODED.values()))
+
+
+def scheme_named(name: str) -> Scheme:
+    """From its `name`, which may be one that only the product chooses."""
+    return Scheme(_CODED[name]) if name in _CODED else parse_scheme(name)
 
 
 def parse_scheme(text: str) -> Scheme:

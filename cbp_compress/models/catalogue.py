@@ -15,8 +15,9 @@ import torchvision
 from torch import Tensor, nn
 
 from cbp_compress.data.preprocessing import Preprocessing
-from cbp_compress.models.networks import AlexNetBN, CifarResNet, DemoNet
-from cbp_compress.models.weights import State, plain_keys
+from cbp_compress.models.layouts import State
+from cbp_compress.models.networks import AlexNetBN, CifarResNet, DemoNet, FastaiResNet
+from cbp_compress.models.weights import plain_keys
 
 _GOOGLENET = partial(torchvision.models.googlenet, aux_logits=False, init_weights=False)
 _INCEPTION = partial(torchvision.models.inception_v3, aux_logits=False, init_weights=False)
@@ -25,6 +26,7 @@ _INCEPTION = partial(torchvision.models.inception_v3, aux_logits=False, init_wei
 _BUILDERS: dict[str, Callable[..., nn.Module]] = {
     **{f"cifar_resnet{depth}": partial(CifarResNet, depth) for depth in (20, 32, 44, 56, 110)},
     **{f"cifar_resnet{d}_projection": partial(CifarResNet, d, projection=True) for d in (20, 32, 44, 56, 110)},
+    **{f"fastai_resnet{depth}": partial(FastaiResNet, depth) for depth in (18, 34, 50, 101, 152)},
     "alexnet_bn": AlexNetBN,
     "demo_net": DemoNet,
     "googlenet": partial(_GOOGLENET, transform_input=True),
@@ -128,6 +130,8 @@ def build(name: str, state: State) -> tuple[nn.Module, Preprocessing, bool]:
     if name.startswith("cifar_resnet") or name == "demo_net":
         preprocessing = DEMO_INPUT if name == "demo_net" else Preprocessing(32, 32)
     options = {}
+    if name.startswith("fastai_"):
+        preprocessing, options["bias"] = Preprocessing(224, 224), int("1.8.bias" in state)
     if name.startswith("vit_") and "encoder.pos_embedding" in state:
         size = int(name.rpartition("_")[2]) * math.isqrt(state["encoder.pos_embedding"].shape[1] - 1)
         options["image_size"] = size

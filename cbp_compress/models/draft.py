@@ -6,7 +6,7 @@ from collections.abc import Callable
 from itertools import groupby
 
 from cbp_compress.models import catalogue
-from cbp_compress.models.weights import State
+from cbp_compress.models.layouts import State
 
 _CHILDREN = {"0": "conv1", "1": "bn1", "4": "layer1", "5": "layer2", "6": "layer3", "7": "layer4"}
 _TEMPLATE = '''"""Drafted from a checkpoint's keys and shapes. Hold each line marked CHECK against the training code."""

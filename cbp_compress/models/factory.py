@@ -11,7 +11,8 @@ from torch import nn
 
 from cbp_compress.errors import InputError, first_line, suggest
 from cbp_compress.files import read_bytes
-from cbp_compress.models.weights import State, plain_keys
+from cbp_compress.models.layouts import State
+from cbp_compress.models.weights import plain_keys
 
 
 def _import(source: str) -> ModuleType:

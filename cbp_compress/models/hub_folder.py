@@ -2,29 +2,36 @@
 
 import json
 import re
+import tempfile
 from collections.abc import Mapping
 from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 from torch import nn
+from torch.utils._pytree import tree_leaves
 
-from cbp_compress.data.preprocessing import FILTERS, Preprocessing
+from cbp_compress.data.preprocessing import Preprocessing
 from cbp_compress.errors import InputError, first_line, some
 from cbp_compress.files import read_text
 from cbp_compress.models.checkpoint import read_checkpoint
-from cbp_compress.models.weights import State, faults, fill
+from cbp_compress.models.layouts import State
+from cbp_compress.models.measured_preprocessing import Transform, measure_preprocessing
+from cbp_compress.models.weights import faults, fill
 from cbp_compress.progress import Report
+from cbp_compress.quiet import without_warnings
 
 Config = dict[str, Any]
 
 _WEIGHTS = ("model.safetensors", "model.safetensors.index.json", "pytorch_model.bin", "pytorch_model.bin.index.json")
+_USUAL_CROP, _LEAST_CROP, _MOST_SIDE = 0.875, 0.25, 4096
 
 
 def _json(path: Path) -> Config:
     try:
         return dict(json.loads(read_text(path))) if path.is_file() else {}
-    except (ValueError, TypeError) as error:
+    except (ValueError, TypeError, RecursionError) as error:
         raise InputError(f"{path} is not a JSON object ({first_line(error)}). Download it again.") from error
 
 
@@ -75,6 +82,15 @@ def _library(name: str) -> Any:
         raise InputError(f"This model needs {name} ({first_line(error)}). Run: pip install {name}") from error
 
 
+def _wraps_timm(config: Config) -> bool:
+    """timm would then fetch what the config names."""
+    inner = [value for key, value in config.items() if isinstance(value, dict) and key.endswith("config")]
+    asked = (
+        str(config.get("model_type")).startswith("timm") or config.get("use_timm_backbone") or config.get("backbone")
+    )
+    return bool(asked) or any(map(_wraps_timm, inner))
+
+
 def build(config: Config) -> nn.Module:
     """Not yet filled."""
     library = _library("transformers" if _is_transformers(config) else "timm")
@@ -83,7 +99,7 @@ def build(config: Config) -> nn.Module:
             # These could name code to fetch: a model's own, or a kernel's.
             risky = re.compile("preprocessor|auto_map|.*implementation.*|model_type")
             options = {key: value for key, value in config.items() if not risky.fullmatch(key)}
-            if "quantization_config" in config or "timm" in json.dumps(options):
+            if "quantization_config" in config or _wraps_timm(config):
                 raise ValueError("it is quantized already, or wraps another library's model")
             built = library.AutoConfig.for_model(config["model_type"], **options)
             made = library.AutoModelForImageClassification.from_config(
@@ -117,6 +133,8 @@ def fill_renamed(model: nn.Module, state: State, arch: str) -> None:
         if not any(found.values()):
             model.load_state_dict(loaded.state_dict())
             return
+        if all(key.startswith("classifier") for key in found["missing_keys"]) and found["missing_keys"]:
+            raise InputError(f"This {arch} is a backbone with no classifier. Compress it through the Python API.")
     fill(model, state, arch)
 
 
@@ -127,51 +145,49 @@ def class_names(config: Config) -> tuple[str, ...]:
     return () if all(re.fullmatch(r"LABEL_\d+", str(name)) for name in names) else tuple(map(str, names))
 
 
-def timm_preprocessing(cfg: Any) -> Preprocessing | None:
+def _check_sizes(about: Any) -> None:
+    """The library would make an image of any size that the folder names."""
+    for key, value in about.items():
+        for number in tree_leaves(value) if re.search("size|pct", str(key)) else ():
+            if isinstance(number, int | float) and number and not _LEAST_CROP <= number <= _MOST_SIDE:
+                raise ValueError(f"its {key} is {number}")
+
+
+def _timm_transform(cfg: Config) -> Transform:
+    data = _library("timm.data")
+    transform = data.create_transform(**data.resolve_data_config(pretrained_cfg=cfg))
+    return lambda image: transform(image).numpy()
+
+
+def _processor_transform(config: Config) -> Transform:
+    """From copies of the two files, without the keys that name code."""
+    about = {key: value for key, value in config["preprocessor"].items() if key != "auto_map"}
+    with tempfile.TemporaryDirectory() as folder, without_warnings():
+        Path(folder, "config.json").write_text(json.dumps({"model_type": config.get("model_type")}))
+        Path(folder, "preprocessor_config.json").write_text(json.dumps(about))
+        processor = _library("transformers").AutoImageProcessor.from_pretrained(folder, trust_remote_code=False)
+    return lambda image: processor(image, return_tensors="pt")["pixel_values"][0].numpy()
+
+
+def timm_preprocessing(cfg: Any, report: Report) -> Preprocessing | None:
     if not (isinstance(cfg, dict) and {"input_size", "mean", "std"} <= cfg.keys()):
         return None
-    (*_, height, width), kind, share = cfg["input_size"], cfg.get("interpolation"), cfg.get("crop_pct") or 0.875
-    squash = cfg.get("crop_mode") == "squash" and share >= 1
-    resize = max(height, int(height / share))
-    return Preprocessing(
-        height, resize, cfg["mean"], cfg["std"], kind if kind in FILTERS else "bilinear", width, squash
-    )
-
-
-def _sides(size: Any) -> tuple[int, int]:
-    if isinstance(size, int):
-        return size, size
-    return (size["height"], size["width"]) if "height" in size else (size["shortest_edge"],) * 2
-
-
-def _processor_preprocessing(about: Config, channels: int, report: Report) -> Preprocessing:
-    size = about["size"]
-    (height, width), by_edge = _sides(size), isinstance(size, dict) and "shortest_edge" in size
-    resize, squash = height, not by_edge
-    if about.get("do_center_crop") and "crop_size" in about:
-        if squash:
-            report("Its processor squashes images before it crops them. Here they keep their shape.")
-        (height, width), squash = _sides(about["crop_size"]), False
-    elif about.get("crop_pct"):  # ConvNeXt's processor, which ResNet and RegNet use too
-        squash = height >= 384
-        resize = height if squash else int(height / about["crop_pct"])
-    factor = 255 * (about.get("rescale_factor", 1 / 255) if about.get("do_rescale", True) else 1)
-    given = about if about.get("do_normalize", True) else {}
-    mean, std = (given.get(key) or default for key, default in (("image_mean", 0), ("image_std", 1)))
-    mean, std = ([round(x / factor, 9) for x in (v if isinstance(v, list) else [v] * channels)] for v in (mean, std))
-    if about.get("rescale_offset"):
-        mean = [x + 1 / factor for x in mean]
-    if about.get("include_top"):  # EfficientNet's divides twice
-        std = [x * x * factor for x in std]
-    kind, bgr = "bicubic" if about.get("resample") == 3 else "bilinear", bool(about.get("do_flip_channel_order"))
-    return Preprocessing(height, max(height, resize), tuple(mean), tuple(std), kind, width, squash, bgr)
+    _check_sizes(cfg)
+    if find_spec("timm"):
+        return measure_preprocessing(_timm_transform(cfg), cfg["input_size"][0], report)
+    # Weights with torchvision's keys load without timm.
+    report("Without timm, the preprocessing is read from the config and not checked against the library's own.")
+    (*_, height, width), kind = cfg["input_size"], "bicubic" if cfg.get("interpolation") == "bicubic" else "bilinear"
+    resize = max(height, int(height / (cfg.get("crop_pct") or _USUAL_CROP)))
+    return Preprocessing(height, resize, cfg["mean"], cfg["std"], kind, width, stretch=cfg.get("crop_mode") == "squash")
 
 
 def preprocessing_of(config: Config, report: Report) -> Preprocessing | None:
     try:
-        if about := config.get("preprocessor"):
-            return _processor_preprocessing(about, config.get("num_channels", 3), report)
-        return timm_preprocessing(config.get("pretrained_cfg", config))
-    except (LookupError, TypeError, ValueError) as error:
+        if not config.get("preprocessor"):
+            return timm_preprocessing(config.get("pretrained_cfg", config), report)
+        _check_sizes(config["preprocessor"])
+        return measure_preprocessing(_processor_transform(config), config.get("num_channels", 3), report)
+    except Exception as error:  # those libraries raise many kinds
         report(f"The folder's preprocessing is of a form that is not known here ({first_line(error)}).")
         return None

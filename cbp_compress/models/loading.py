@@ -13,8 +13,10 @@ from cbp_compress.errors import CBPError, InputError, first_line, suggest
 from cbp_compress.files import sha256
 from cbp_compress.models import catalogue, hub_folder
 from cbp_compress.models.factory import build_from_factory
+from cbp_compress.models.layouts import State, from_mmpretrain, with_plain_weights
 from cbp_compress.models.recognise import recognise, without_auxiliary_heads
-from cbp_compress.models.weights import State, check_values, fill, find_weights
+from cbp_compress.models.weights import check_values, faults, fill, find_weights
+from cbp_compress.packing.plain_module import bake_weights, plain_copy
 from cbp_compress.progress import Report, silent
 
 PICKLED = "pickled module"
@@ -60,7 +62,7 @@ def _published_as(arch: str, path: Path) -> Any:
 
 
 def _own_preprocessing(module: nn.Module, report: Report) -> Preprocessing:
-    if found := hub_folder.timm_preprocessing(getattr(module, "pretrained_cfg", None)):
+    if found := hub_folder.timm_preprocessing(getattr(module, "pretrained_cfg", None), report):
         return found
     report("This network does not say how its images are prepared: check the preprocessing below.")
     return Preprocessing()
@@ -72,6 +74,10 @@ def _build_known(arch: str, state: State, report: Report) -> tuple[nn.Module, Pr
             f"'{arch}' is no known architecture.{suggest(arch, catalogue.names())} "
             "Give a torchvision name, file.py:factory or package.module:factory."
         )
+    state = with_plain_weights(state)
+    if renamed := from_mmpretrain(state):
+        state = renamed
+        report("The layout is mmpretrain's: its neck is taken for global average pooling.")
     needed = without_auxiliary_heads(state)
     if len(needed) < len(state):
         report("Left out the auxiliary heads: inference does not use them.")
@@ -82,6 +88,8 @@ def _build_known(arch: str, state: State, report: Report) -> tuple[nn.Module, Pr
     fill(module, needed, arch)
     if small:
         report("The 3×3 stem was read as CIFAR-style: stride 1, and no max-pool after it.")
+    if arch.startswith("fastai_"):
+        report("The layout is fastai's: its head is taken for the usual one, with maximum and mean pooling.")
     if getattr(module, "transform_input", False):
         report(f"Using transform_input=True, as torchvision's weights do. --arch {arch}_raw turns it off.")
     return module, preprocessing
@@ -92,8 +100,10 @@ def build_model(arch: str, state: State, report: Report = silent) -> tuple[nn.Mo
     if ":" not in arch:
         return _build_known(arch, state, report)
     module = build_from_factory(arch, state).float()
+    if faults(module, state):  # one of the two may have computed weights where the other has plain ones
+        module, state = bake_weights(module), with_plain_weights(state)
     hub_folder.fill_renamed(module, state, arch)
-    return module, _own_preprocessing(module, report)
+    return bake_weights(module.eval()), _own_preprocessing(module, report)
 
 
 def build_from_config(config: hub_folder.Config, state: State) -> nn.Module:
@@ -107,14 +117,6 @@ def _is_recognised(state: State) -> bool:
         return bool(recognise(state))
     except InputError:
         return False
-
-
-def _unwrapped(module: nn.Module) -> nn.Module:
-    while True:
-        inner = module.module if isinstance(module, nn.DataParallel) else getattr(module, "_orig_mod", None)
-        if not isinstance(inner, nn.Module):
-            return module
-        module = inner
 
 
 def load_model(
@@ -137,9 +139,9 @@ def load_model(
             module.eval(), hub_folder.arch_of(config), recorded or fallback, not recorded, classes, config
         )
     if found.module is not None and arch is None:
-        module, arch = _unwrapped(found.module).float(), PICKLED
+        module, arch = plain_copy(found.module), PICKLED
         try:
-            preprocessing = catalogue.build(recognise(found.state), found.state)[1]
+            preprocessing = catalogue.build(recognise(found.state), with_plain_weights(found.state))[1]
         except InputError:
             preprocessing = _own_preprocessing(module, report)
     else:

@@ -1,6 +1,8 @@
 """The networks that are recognised but are not in torchvision."""
 
+import torch
 import torch.nn.functional as F
+import torchvision
 from torch import Tensor, nn
 
 
@@ -99,3 +101,22 @@ class DemoNet(_Plain):
             nn.AdaptiveAvgPool2d(1),
         )
         self.classifier = nn.Linear(128, num_classes)
+
+
+class _MaximumAndMean(nn.Module):
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.cat([x.amax((2, 3), keepdim=True), x.mean((2, 3), keepdim=True)], 1)
+
+
+class FastaiResNet(nn.Sequential):
+    """As fastai's vision_learner builds it. Version 1 of fastai gave the head's layers biases."""
+
+    def __init__(self, depth: int, num_classes: int = 1000, bias: int = 0) -> None:
+        resnet = torchvision.models.get_model(f"resnet{depth}")
+        pooled, hidden = 2 * resnet.fc.in_features, 512
+        head = nn.Sequential(
+            *(_MaximumAndMean(), nn.Flatten()),
+            *(nn.BatchNorm1d(pooled), nn.Dropout(), nn.Linear(pooled, hidden, bool(bias)), nn.ReLU()),
+            *(nn.BatchNorm1d(hidden), nn.Dropout(), nn.Linear(hidden, num_classes, bool(bias))),
+        )
+        super().__init__(nn.Sequential(*list(resnet.children())[:-2]), head)

@@ -6,11 +6,13 @@ import re
 from cbp_compress.errors import InputError
 from cbp_compress.models import catalogue
 from cbp_compress.models.draft import draft_factory
-from cbp_compress.models.weights import State, describe, faults
+from cbp_compress.models.layouts import State, from_mmpretrain, with_plain_weights
+from cbp_compress.models.weights import describe, faults
 
 # Keys that give a family away, so that only its members need to be built.
 _FAMILIES = {
     r"layer\d\.\d+\.conv1\.weight": "resne|wide_resnet|cifar_resnet",
+    r"^0\.4\.0\.conv1\.weight(?s:.*)^1\.8\.weight": "fastai_",
     r"features\.denseblock": "densenet",
     r"inception\d": "googlenet$",
     r"Mixed_\d": "inception_v3$",
@@ -63,7 +65,8 @@ def _candidates(state: State) -> list[str]:
 
 
 def recognise(state: State) -> str:
-    state = without_auxiliary_heads(state)
+    state = with_plain_weights(state)
+    state = without_auxiliary_heads(from_mmpretrain(state) or state)
     fits: list[str] = []
     misses = {}
     for name in _candidates(state):

@@ -35,10 +35,11 @@ _PATHS = "Path PosixPath WindowsPath PurePosixPath PureWindowsPath"
 _NAMES: dict[type, dict[str, str]] = {
     _Nothing: {
         "argparse": "Namespace",
-        "builtins": "bool bytes float frozenset int object range slice str tuple",
+        "builtins": "bool bytes float frozenset getattr int object range slice str tuple",
         "datetime": "date datetime time timedelta timezone",
         "decimal": "Decimal",
         "fractions": "Fraction",
+        "mmengine.logging.history_buffer": "HistoryBuffer",
         "numpy": f"dtype ndarray {_NUMBERS}",
         "numpy._core.multiarray": "_reconstruct scalar",
         "numpy.core.multiarray": "_reconstruct scalar",
@@ -54,6 +55,7 @@ _NAMES: dict[type, dict[str, str]] = {
         "easydict": "EasyDict",
         "lightning.fabric.utilities.data": "AttributeDict",
         "lightning_fabric.utilities.data": "AttributeDict",
+        "mmengine.config.config": "ConfigDict",
         "pytorch_lightning.utilities.parsing": "AttributeDict",
         "yacs.config": "CfgNode",
     },

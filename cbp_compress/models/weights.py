@@ -10,16 +10,16 @@ import torch
 from torch import Tensor, nn
 
 from cbp_compress.errors import InputError, some, suggest
+from cbp_compress.models.layouts import State
 from cbp_compress.packing.module_state import canonical_keys
 from cbp_compress.progress import Report
-
-State = dict[str, Tensor]
 
 _WRAPPERS = {"module", "_orig_mod", "_forward_module", "_fsdp_wrapped_module", "_checkpoint_wrapped_module"}
 _BOOKKEEPING = re.compile(
     r"(^|\.)(num_batches_tracked|n_averaged|total_ops|total_params)$|^(criterion|loss|loss_fn|loss_func)\."
 )
 _EMA = re.compile(r"(^|[._])ema([._]|$)", re.IGNORECASE)
+_EMA_COUNTERS = {"initted", "step", "steps", "num_updates", "decay"}
 _NOT_WEIGHTS = re.compile(r"optim|^opt$|sched|scaler|callbacks|rng", re.IGNORECASE)
 # torchvision's DenseNet and ViT files predate the names in its models.
 _RENAMED = (
@@ -54,6 +54,8 @@ def _candidates(held: Any, path: str = "") -> Iterator[tuple[str, State, nn.Modu
     """Every state dict inside `held`, with the dotted path to it."""
     if isinstance(held, nn.Module):
         yield path, dict(held.state_dict()), held
+    elif hasattr(held, "__dict__") and not isinstance(held, Mapping | Tensor) and not path:  # such as fastai's Learner
+        yield from _candidates({k: v for k, v in vars(held).items() if isinstance(v, nn.Module) and v.state_dict()})
     elif isinstance(held, list | tuple) and not path:
         yield from _candidates({str(index): item for index, item in enumerate(held)})
     elif isinstance(held, Mapping) and path.count(".") < 4:
@@ -77,6 +79,8 @@ def _choices(held: Any) -> dict[str, Found]:
     for path, state, module in _candidates(held):
         # Lightning keeps an average beside the model, as one more attribute in the same state dict.
         averages = {key.split(".")[0] for key in state if module is None and _EMA.search(key.split(".")[0])}
+        if module is None and (averages or _EMA.search(path)):
+            state = {key: tensor for key, tensor in state.items() if key not in _EMA_COUNTERS}
         for name in sorted(averages):
             average = {key: state.pop(key) for key in list(state) if key.startswith(name + ".")}
             if average:
@@ -112,7 +116,9 @@ def find_weights(held: Any, key: str | None, report: Report) -> Found:
     # An average is what its script would ship, unless it lacks part of the model, such as the buffers.
     most = max(len(found.state) for found in choices.values())
     whole = [path for path, found in choices.items() if len(found.state) == most or not _EMA.search(path)]
-    taken, *rivals = [path for path in whole if _EMA.search(path)] or whole
+    # A wrapper that is saved under "ema" holds the trained model too, beside its "ema_model".
+    mentions = {path: sum(bool(_EMA.search(part)) for part in path.split(".")) for path in whole}
+    taken, *rivals = [path for path in whole if mentions[path] == max(mentions.values())]
     if not all(_same(choices[taken].state, choices[rival].state) for rival in rivals):
         raise InputError(
             f"The checkpoint holds several sets of weights: {some([taken, *rivals], 8)}. Choose one with --key."

@@ -1,6 +1,5 @@
 """A torch module's inference graph as ONNX nodes that name the module's own tensors."""
 
-from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,11 +10,10 @@ from onnxscript import ir, optimizer
 from torch import nn
 
 from cbp_compress.errors import InputError, first_line
+from cbp_compress.packing.branches import FreeAxes, Shapes, untraced_shapes
 from cbp_compress.packing.evaluation import Inputs, exporting
 from cbp_compress.packing.module_state import canonical_keys, folded_batch_norms
 from cbp_compress.packing.packed_model import OPSET, SCALE, SHIFT, Attribute, Node, PackedTensor, input_name
-
-FreeAxes = Collection[tuple[int, int]]  # each an input's number, and an axis of it beside the batch
 
 
 @dataclass(frozen=True)
@@ -24,19 +22,21 @@ class Graph:
     outputs: tuple[str, ...]
     constants: dict[str, PackedTensor]
     state: dict[str, tuple[int, ...]]  # the model's tensors that the nodes read, and in which shape
+    untraced: list[Shapes]  # of inputs for which the forward may take another branch
 
 
 def capture(model: nn.Module, example: Inputs, free_axes: FreeAxes = ()) -> Graph:
     """`model` is in eval mode, on the CPU."""
-    lowered = _Lowering(_export(model, example, free_axes), model)
+    graph, untraced = _export(model, example, free_axes)
+    lowered = _Lowering(graph, model)
     nodes = _needed(lowered.nodes, lowered.outputs)
     shapes = {key: tuple(tensor.shape) for key, tensor in model.state_dict().items()} | lowered.shapes
     read = dict.fromkeys([*(name for node in nodes for name in node.inputs), *lowered.outputs])
     constants = {name: tensor for tensor, name in lowered.constants.items() if name in read}
-    return Graph(nodes, lowered.outputs, constants, {name: shapes[name] for name in read if name in shapes})
+    return Graph(nodes, lowered.outputs, constants, {name: shapes[name] for name in read if name in shapes}, untraced)
 
 
-def _export(model: nn.Module, example: Inputs, free_axes: FreeAxes) -> ir.Graph:
+def _export(model: nn.Module, example: Inputs, free_axes: FreeAxes) -> tuple[ir.Graph, list[Shapes]]:
     batch = tuple(torch.cat([x[:1], x[:1]]).contiguous() for x in example)  # a batch of 1 would be baked in
     shapes = torch.export.ShapesCollection()
     for index, x in enumerate(batch):
@@ -65,8 +65,8 @@ def _export(model: nn.Module, example: Inputs, free_axes: FreeAxes) -> ir.Graph:
             + " Each free axis must be able to take any size."
             * bool(free_axes)
         ) from error
-    graph: ir.Graph = program.model.graph
-    return graph
+    assert program.exported_program is not None
+    return program.model.graph, untraced_shapes(program.exported_program)
 
 
 class _Lowering:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from cbp_compress.errors import InputError
+from cbp_compress.packing import entropy
 from cbp_compress.packing.bits import WORDS
 from cbp_compress.packing.packed_model import (
     FREE,
@@ -26,13 +27,14 @@ from cbp_compress.packing.packed_model import (
 )
 
 MAGIC = b"\x89CBP\r\n\x1a\n"
-VERSION = 2
-ALIGNMENT = {1: 64, 2: 4}
-MAX_LEVELS = {1: 8, 2: 16}
+VERSION = 3
+ALIGNMENT = {1: 64, 2: 4, 3: 4}
+MAX_LEVELS = {1: 8, 2: 16, 3: 16}
 MAX_RANK = 8
 MAX_ELEMENTS = 2**31 - 1
 MAX_ENTRIES = 65535
 RANGE_BYTES = 10
+CODED_SIZE_BYTES = 4  # what version 3 adds to each tensor
 
 # magic, version, CRC-32 of all that follows it, file size, index size, metadata size
 HEADER = struct.Struct("<8sIIQII")
@@ -92,7 +94,8 @@ def to_bytes(model: PackedModel) -> bytes:
         index += _string(name) + bytes([_ENCODINGS.index(tensor.encoding)])
         index += _array("I", tensor.shape) + _array("f", tensor.levels) + struct.pack("<I", tensor.scales().size)
         index += bytes([_ENCODINGS.index(tensor.scale_type)] if version > 1 else [])
-        for blob in (tensor.scale, tensor.data):
+        index += struct.pack("<I", len(tensor.coded)) if version > 2 else b""
+        for blob in (tensor.scale, tensor.coded or tensor.data):
             data += blob.ljust(_aligned(len(blob), version), b"\0")
     for node in model.nodes:
         index += _string(node.op) + _array("H", [ids[name] for name in node.inputs])
@@ -114,6 +117,14 @@ def to_bytes(model: PackedModel) -> bytes:
 def _require(condition: bool, fault: str) -> None:
     if not condition:
         raise ValueError(fault)
+
+
+def _decoded(tensors: dict[str, PackedTensor]) -> dict[str, PackedTensor]:
+    coded = {name: x for name, x in tensors.items() if x.coded}
+    matrices = entropy.decode(
+        [(x.coded, (x.shape[0], x.count // x.shape[0]), len(x.levels) or 256) for x in coded.values()]
+    )
+    return tensors | {name: x.with_symbols(symbols) for (name, x), symbols in zip(coded.items(), matrices, strict=True)}
 
 
 class _Reader:
@@ -153,12 +164,14 @@ class _Reader:
         scaled = bool(levels) or encoding == "int8"
         _require(math.prod(shape) > 0 and scales in (1, shape[0]) if scaled else not scales, "wrong number of scales")
         scale = self.blob(np.dtype(scale_type).itemsize * scales)
-        data = self.blob(data_size(encoding, math.prod(shape), len(levels)))
-        tensor = PackedTensor(encoding, shape, data, scale, levels, scale_type)
+        coded = self.blob(self.take("I")[0]) if self.version > 2 else b""
+        _require(scaled or not coded, "a plain tensor is coded")
+        data = b"" if coded else self.blob(data_size(encoding, math.prod(shape), len(levels)))
+        tensor = PackedTensor(encoding, shape, data, scale, levels, scale_type, coded)
         _require(
             bool(np.isfinite(levels).all() and np.isfinite(tensor.scales()).all()), "a level or scale is not finite"
         )
-        if len(levels) & (len(levels) - 1):
+        if len(levels) & (len(levels) - 1) and not coded:
             _require(tensor.stored().max() < len(levels), "a code has no level")
         return tensor
 
@@ -186,7 +199,7 @@ class _Reader:
     def model(self, metadata: Metadata) -> PackedModel:
         (first, *more), outputs = self.inputs(), self.array("H")
         tensor_count, node_count = self.take("HH")
-        tensors = {self.string(): self.tensor() for _ in range(tensor_count)}
+        tensors = _decoded({self.string(): self.tensor() for _ in range(tensor_count)})
         names, nodes = ["", *map(input_name, range(1 + len(more))), *tensors], []
         for number in range(node_count):
             op, inputs = self.string(), tuple(names[value] for value in self.array("H"))

@@ -1,8 +1,11 @@
 """Running a user's module without changing it."""
 
+import inspect
 import logging
+import re
+import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext, redirect_stderr, redirect_stdout
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, redirect_stderr, redirect_stdout
 from importlib import import_module
 from importlib.util import find_spec
 from io import StringIO
@@ -65,13 +68,19 @@ def tensors_in(output: Any) -> list[Tensor]:
     return [leaf for leaf in tree_leaves(output) if isinstance(leaf, Tensor)]
 
 
+def recurrent_gradients(model: nn.Module) -> AbstractContextManager[Any]:
+    """cuDNN's recurrent layers give gradients only in train mode, so a model that has some does without cuDNN."""
+    is_recurrent = any(isinstance(module, nn.RNNBase) for module in model.modules())
+    return torch.backends.cudnn.flags(enabled=False) if is_recurrent else nullcontext()
+
+
 @contextmanager
 def evaluating(model: nn.Module, gradients: bool = False) -> Iterator[None]:
     """Eval mode. Afterwards every module is in the mode it had."""
     modes = [(module, module.training) for module in model.modules()]
     model.eval()
     try:
-        with torch.set_grad_enabled(gradients):
+        with torch.set_grad_enabled(gradients), recurrent_gradients(model) if gradients else nullcontext():
             yield
     finally:
         for module, mode in modes:
@@ -99,7 +108,7 @@ def try_model(model: nn.Module, example: Tensor | Inputs, gradients: bool = Fals
     inputs = example if isinstance(example, tuple) else (example,)
     with evaluating(model, gradients):
         try:
-            return model(*inputs)
+            return model(*(x.clone() for x in inputs))  # a forward may change its input
         except Exception as error:  # the user's forward can raise anything
             shapes = " and ".join(f"{str(x.dtype).removeprefix('torch.')} {tuple(x.shape)}" for x in inputs)
             advice = "Check the input's size, channels and type."
@@ -108,3 +117,34 @@ def try_model(model: nn.Module, example: Tensor | Inputs, gradients: bool = Fals
                     "Each tensor of a batch is one argument of forward: leave labels out, and stack a list of images."
                 )
             raise InputError(f"The model does not run on {shapes} ({first_line(error)}). {advice}") from error
+
+
+def _label_count(model: nn.Module, example: Inputs) -> int:
+    """How many of the last inputs are labels, which the forward ignores, or takes only to return a loss."""
+
+    def scalars(inputs: Inputs) -> int:
+        return sum(not x.ndim for x in tensors_in(try_model(model, inputs)))
+
+    def same_outputs(*inputs: Inputs) -> bool:
+        a, b = (tensors_in(try_model(model, each)) for each in inputs)
+        return len(a) == len(b) and all(map(torch.equal, a, b))
+
+    if len(example) < 2:
+        return 0
+    names = list(inspect.signature(model.forward).parameters)[: len(example)]
+    named = len(names) == len(example) and re.fullmatch("labels?|targets?", names[-1])
+    try:
+        adds_a_loss = scalars(example) > scalars(example[:-1])
+    except InputError:  # it needs that input, or does not run at all
+        return 0
+    if not adds_a_loss and not (named and same_outputs(example, example[:-1])):
+        return 0
+    return 1 + _label_count(model, example[:-1])
+
+
+def without_labels(model: nn.Module, batches: Sequence[Inputs]) -> list[Inputs]:
+    """Otherwise the files would need them as an input, and return the loss."""
+    count = _label_count(model, tuple(x[:2] for x in batches[0]))
+    if count:
+        warnings.warn("The batches end in labels. They are left out, and are no input of the files.", stacklevel=3)
+    return [inputs[: len(inputs) - count] for inputs in batches]

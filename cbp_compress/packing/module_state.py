@@ -1,11 +1,16 @@
 """A module's state under the names that a packed model gives it, and the way back."""
 
+import re
+
 import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from cbp_compress.errors import InputError, some
 from cbp_compress.packing.packed_model import SCALE, SHIFT, PackedModel
+from cbp_compress.packing.plain_module import bake_weights, has_computed_weights, plain_copy, unwrapped
+
+_WRAPPER = re.compile(r"(?<![^.])(module|_orig_mod)\.")  # what DataParallel and torch.compile put into names
 
 
 def batch_norms(model: nn.Module) -> dict[str, _BatchNorm]:
@@ -35,7 +40,19 @@ def load_into(model: nn.Module, packed: PackedModel) -> None:
     BatchNorm comes back folded: it gives the packed model's results in eval mode, and needs its
     statistics estimated afresh before further training.
     """
-    stored = {key: torch.tensor(t.values()) for key, t in packed.tensors.items() if not key.startswith("#")}
+    if has_computed_weights(model):
+        load_into(plain_copy(model), packed)  # which raises if it does not fit
+        bake_weights(model)
+    if not any(map(_WRAPPER.match, packed.tensors)):
+        model = unwrapped(model)
+    keys = {*model.state_dict(), *(name + end for name in batch_norms(model) for end in (SCALE, SHIFT))}
+    by_bare_name = {_WRAPPER.sub("", key): key for key in keys}
+
+    def own(key: str) -> str:
+        """The file and the module may each have wrappers that the other lacks."""
+        return key if key in keys else by_bare_name.get(_WRAPPER.sub("", key), key)
+
+    stored = {own(key): torch.tensor(t.values()) for key, t in packed.tensors.items() if not key.startswith("#")}
     for name, norm in batch_norms(model).items():
         if name + SHIFT in stored:
             shift = stored.pop(name + SHIFT).flatten()
@@ -47,10 +64,10 @@ def load_into(model: nn.Module, packed: PackedModel) -> None:
             stored |= {f"{name}.{part}": values for part, values in parts.items()}
 
     state = model.state_dict()
-    stored |= {key: torch.zeros_like(state.get(key, torch.empty(0))) for key in packed.metadata.merged}
+    stored |= {key: torch.zeros_like(state.get(key, torch.empty(0))) for key in map(own, packed.metadata.merged)}
     wanted = {key for key in canonical_keys(model).values() if not key.endswith("num_batches_tracked")}
     faults = {
-        "the file lacks": wanted - set(stored) - set(packed.metadata.unused),
+        "the file lacks": wanted - set(stored) - set(map(own, packed.metadata.unused)),
         "the model lacks": set(stored) - set(state),
         "shapes differ at": {key for key in stored if key in state and stored[key].shape != state[key].shape},
     }

@@ -9,10 +9,12 @@ from numpy.typing import NDArray
 from onnx import TensorProto, helper, numpy_helper
 
 from cbp_compress.cpus import compute_threads
+from cbp_compress.errors import InputError
 from cbp_compress.packing.bits import WORDS
 from cbp_compress.packing.packed_model import OPSET, PackedModel, PackedTensor
 
 IR_VERSION = 8
+MOST_BYTES = 2**31 - 2**24  # protobuf's limit on one file, less room for the graph
 
 
 class _Graph:
@@ -92,6 +94,9 @@ class _Graph:
 
 
 def to_onnx(model: PackedModel, plain: bool = False) -> onnx.ModelProto:
+    size = sum(max(t.nbytes, t.count * plain) for t in model.tensors.values())
+    if size > MOST_BYTES:
+        raise InputError(f"This model would take {size:,} bytes as ONNX, which holds 2 GB at most. Use the .cbp file.")
     graph = _Graph()
     for name, tensor in model.tensors.items():
         (graph.plain_tensor if plain else graph.tensor)(name, tensor)

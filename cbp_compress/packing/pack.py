@@ -1,7 +1,7 @@
 """From a trained torch module to the packed model."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,12 +11,17 @@ from numpy.typing import NDArray
 from torch import nn
 
 from cbp_compress.errors import CBPError, InputError
-from cbp_compress.packing.capture import FreeAxes, capture
+from cbp_compress.packing.branches import FreeAxes, Shapes, resized
+from cbp_compress.packing.capture import capture
 from cbp_compress.packing.evaluation import Inputs, tensors_in, try_model
 from cbp_compress.packing.module_state import folded_batch_norms, load_into
+from cbp_compress.packing.onnx_graph import open_session, to_onnx
 from cbp_compress.packing.packed_model import FREE, SCALE, Input, Metadata, PackedModel, PackedTensor
 from cbp_compress.packing.parity import PARITY, check_parity, worst_error
+from cbp_compress.packing.plain_module import plain_torch
 from cbp_compress.packing.tighten import tighten
+
+_OTHER_BRANCH = 30 * PARITY  # beyond what any rounding explains
 
 
 def _arrays(model: nn.Module) -> dict[str, NDArray[Any]]:
@@ -31,6 +36,7 @@ def _store(key: str, weight: NDArray[Any], storage: str) -> PackedTensor:
     return PackedTensor.plain(weight.astype(storage))
 
 
+@plain_torch()
 def pack_model(
     model: nn.Module,
     example: Inputs,
@@ -40,10 +46,12 @@ def pack_model(
     metadata: Metadata,
     free_axes: FreeAxes = (),
     tight: str | None = None,
+    warn: Callable[[str], None] | None = None,
 ) -> PackedModel:
     """`layers` are the keys of all planned weights; those not `constrained` are stored `keep_as`.
 
-    `tight` asks for the smallest form, and names the type of its scales.
+    `tight` asks for the smallest form, and names the type of its scales. `warn` hears of sizes at which the files
+    would not compute what torch does.
     """
     model, example = copy.deepcopy(model).cpu().eval().requires_grad_(False), tuple(x.cpu() for x in example)
     graph = capture(model, example, free_axes)
@@ -76,7 +84,28 @@ def pack_model(
         if tight == "float16":
             load_into(model, packed)
     _hold_to_torch(packed, model, example, free_axes)
+    if warn and (shapes := _other_branch(packed, model, _probes(example), graph.untraced)):
+        warn(
+            f"The forward branches on the size of a free axis, and the files hold one branch only: for inputs of the "
+            f"shape {' and '.join(map(str, shapes))} they differ from torch. Use them at sizes like the example's, or "
+            "take the branch out of the model."
+        )
     return packed
+
+
+def _other_branch(packed: PackedModel, model: nn.Module, example: Inputs, trials: list[Shapes]) -> Shapes | None:
+    """The first shapes at which both torch and the files run, and give different results."""
+    session = open_session(to_onnx(packed).SerializeToString())
+    for shapes in trials:
+        inputs = resized(example, shapes)
+        try:
+            reference = [x.numpy().ravel() for x in tensors_in(try_model(model, inputs))]
+            outputs = session.run(None, {name: x.numpy() for name, x in zip(packed.inputs, inputs, strict=True)})
+        except Exception:  # a refusal misleads nobody, and onnxruntime's errors share no base class
+            continue
+        if worst_error([x.ravel() for x in outputs], reference) > _OTHER_BRANCH:
+            return shapes
+    return None
 
 
 def _probes(example: Inputs) -> Inputs:
@@ -91,7 +120,7 @@ def _probes(example: Inputs) -> Inputs:
 
 def _hold_to_torch(packed: PackedModel, model: nn.Module, example: Inputs, free_axes: FreeAxes) -> None:
     def run(inputs: Inputs, factor: float = 1) -> list[NDArray[Any]]:
-        given = tuple(x * factor if x.is_floating_point() else x.clone() for x in inputs)
+        given = tuple(x * factor if x.is_floating_point() else x for x in inputs)
         return [leaf.numpy() for leaf in tensors_in(try_model(model, given))]
 
     trials = [_probes(example)]
@@ -106,10 +135,15 @@ def _hold_to_torch(packed: PackedModel, model: nn.Module, example: Inputs, free_
 
 
 def try_export(
-    model: nn.Module, example: Inputs, layers: Sequence[str], free_axes: FreeAxes = (), metadata: Metadata | None = None
+    model: nn.Module,
+    example: Inputs,
+    layers: Sequence[str],
+    free_axes: FreeAxes = (),
+    metadata: Metadata | None = None,
+    warn: Callable[[str], None] | None = None,
 ) -> PackedModel:
     """Pack the float model, so that one that cannot be exported is known before it is trained."""
-    return pack_model(model, example, {}, layers, "int8", metadata or Metadata(), free_axes)
+    return pack_model(model, example, {}, layers, "int8", metadata or Metadata(), free_axes, warn=warn)
 
 
 def float_note(packed: PackedModel) -> str | None:

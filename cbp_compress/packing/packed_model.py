@@ -1,7 +1,7 @@
 """The packed model: plain numpy data from which every exporter starts."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -27,6 +27,7 @@ INPUT = "input"
 # Encodings that hold their values as they are. "int8", "codes" and "digits" come with scales.
 PLAIN = ("float32", "float16", "int64", "int32", "bool", "float64")
 INPUT_TYPES = ("float32", "int64", "int32", "bool")
+MOST_LEVELS = 16
 FREE = 0  # the size of an input's axis that takes any
 
 # BatchNorm is stored as y = x * scale + shift.
@@ -72,6 +73,7 @@ class PackedTensor:
     scale: bytes = b""
     levels: tuple[float, ...] = ()
     scale_type: str = "float32"  # or "float16"
+    coded: bytes = b""  # `data` again, entropy-coded, which a .cbp file then holds in its place
 
     @classmethod
     def plain(cls, values: NDArray[Any]) -> Self:
@@ -91,6 +93,9 @@ class PackedTensor:
     def from_codes(
         cls, codes: NDArray[np.uint8], levels: tuple[float, ...], scale: Floats, dense: bool = False
     ) -> Self:
+        if len(levels) > MOST_LEVELS:  # every whole number that int8 holds, over 127
+            numbers = (codes.astype(np.int16) - 127).astype(np.int8)
+            return cls("int8", codes.shape, numbers.tobytes(), (scale / np.float32(127)).astype("<f4").tobytes())
         dense = dense and len(levels) in WORDS
         data = pack_digits(codes, len(levels)) if dense else pack_bits(codes, bits_for(len(levels)))
         exact = tuple(np.array(levels, np.float32).tolist())
@@ -112,6 +117,17 @@ class PackedTensor:
     @property
     def nbytes(self) -> int:
         return len(self.data) + len(self.scale)
+
+    def symbols(self) -> NDArray[np.uint8]:
+        """The codes, or int8 values plus 128, as the matrix that the entropy coder takes."""
+        rows = self.stored().reshape(self.shape[0], -1).view(np.uint8)
+        return rows if self.levels else rows ^ np.uint8(128)
+
+    def with_symbols(self, symbols: NDArray[np.uint8]) -> Self:
+        if self.encoding == "digits":
+            return replace(self, data=pack_digits(symbols, len(self.levels)))
+        data = pack_bits(symbols, bits_for(len(self.levels))) if self.levels else (symbols ^ np.uint8(128)).tobytes()
+        return replace(self, data=data)
 
     def scales(self) -> Floats:
         """The scales, shaped to multiply the tensor."""
@@ -208,10 +224,16 @@ class PackedModel:
         listed = (Input(self.input_shape, self.input_type), *self.more_inputs)
         return {input_name(index): each for index, each in enumerate(listed)}
 
+    def expanded(self) -> Self:
+        """Without its entropy coding: the weights as they lie in memory."""
+        return replace(self, tensors={name: replace(tensor, coded=b"") for name, tensor in self.tensors.items()})
+
     @property
     def version(self) -> int:
         """The oldest format that holds it."""
         view, tensors = self.metadata.preprocessing, self.tensors.values()
+        if any(tensor.coded for tensor in tensors) or (view and view.stretch):
+            return 3
         new = [
             self.compact or self.ranges or self.metadata.output != "logits",
             self.more_inputs or self.input_type != "float32" or FREE in self.input_shape,

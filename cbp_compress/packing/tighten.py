@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from cbp_compress.packing import entropy
 from cbp_compress.packing.packed_model import SCALE, SHIFT, Node, PackedModel, PackedTensor
 
 _HALF_RANGE = 1e-5, 1e3  # float16 holds these with room for what training may change
@@ -76,3 +77,11 @@ def tighten(model: PackedModel, half: bool) -> PackedModel:
         elif half and _small(name, tensor):
             tensors[name] = PackedTensor.plain(tensor.values().astype(np.float16))
     return replace(model, tensors=tensors)
+
+
+def entropy_coded(model: PackedModel) -> PackedModel:
+    """Every tensor that gets smaller by it."""
+    weights = {name: tensor for name, tensor in model.tensors.items() if tensor.scale}
+    blobs = entropy.encode([tensor.symbols() for tensor in weights.values()])
+    coded = {name: replace(x, coded=blob) for (name, x), blob in zip(weights.items(), blobs, strict=True)}
+    return replace(model, tensors=model.tensors | {name: x for name, x in coded.items() if len(x.coded) < len(x.data)})

@@ -9,10 +9,26 @@ import torch
 from torch import Tensor
 
 from cbp_compress.data.batches import SMALL, Batch, Batches, epoch_indices
+from cbp_compress.data.images import Images
 from cbp_compress.hardware import Hardware, example_input
 from cbp_compress.packing.evaluation import Inputs
 
-_HELD_OUT_SHARE, _FEWEST_TO_HOLD_OUT = 0.1, 40
+FEWEST_TO_HOLD_OUT = 8  # with fewer inputs, none can be spared to judge by
+_HELD_OUT_SHARE, _FEWEST_HELD = 0.1, 2
+_MOST_HELD_BATCHES, _MOST_HELD_ITEMS = 8, 256  # of images, and of other inputs
+_RESERVED_SHARE, _MOST_RESERVED_BATCHES = 0.15, 56
+_MOST_VIEWS = 16  # of an image: further crops bring the fit nothing new
+_MOST_MIXED_IN = 0.5  # of another image
+
+
+def _held_count(total: int, most: int) -> int:
+    return min(most, max(_FEWEST_HELD, int(total * _HELD_OUT_SHARE))) if total >= FEWEST_TO_HOLD_OUT else 0
+
+
+def _mixed(x: Tensor, seed: Sequence[int]) -> Tensor:
+    """Mixup (Zhang et al., 2018): the float model gives the targets, so any input will do."""
+    shares = np.random.default_rng(seed).uniform(0, _MOST_MIXED_IN, (len(x), 1, 1, 1))
+    return x.lerp_(x.roll(1, 0), x.new_tensor(shares))
 
 
 @dataclass(frozen=True)
@@ -24,6 +40,7 @@ class Sample:
 
 class Feed(Protocol):
     augment: bool  # in training, where it can
+    holds_out: bool  # or else the held-out items are trained on too
 
     @property
     def size(self) -> int:
@@ -44,7 +61,13 @@ class Feed(Protocol):
     def beyond(self, first: int) -> Iterator[Inputs]:
         """Further batches like those of calibration(first), for as long as they can be made."""
 
+    def unseen(self, like: Sequence[Inputs]) -> list[Inputs]:
+        """The held-out items, in batches that one trace serves together with those."""
+
     def held_out(self) -> Iterator[Sample]: ...
+
+    def reserved(self) -> Iterator[Sample]:
+        """The held-out items, and any more that were set apart to choose a size by."""
 
     def stream(self, steps: range, whole: bool = False) -> Iterator[Sample]:
         """This rank's part of those steps' batches, or the whole of them."""
@@ -55,17 +78,19 @@ def _shapes(inputs: Inputs) -> tuple[torch.Size, ...]:
 
 
 class ImageFeed:
-    def __init__(self, batches: Batches, hardware: Hardware, hold_out: bool = True) -> None:
+    def __init__(self, batches: Batches, hardware: Hardware, hold_out: bool = True, reserve: bool = False) -> None:
         self.hardware, self.size, self._plain = hardware, batches.size, replace(batches, augment=False)
         self.augment = True  # in training; the fit augments only where the images are too few
         self._chunk = 64 if batches.preprocessing.size <= SMALL else 8
         total = len(batches.images)
-        held = min(8 * self._chunk, int(total * _HELD_OUT_SHARE)) if hold_out and total >= _FEWEST_TO_HOLD_OUT else 0
+        held = _held_count(total, _MOST_HELD_BATCHES * self._chunk) if hold_out else 0
         order = np.random.default_rng([batches.seed, 3]).permutation(total)
-        self._held = batches.images.subset(np.sort(order[: held or 8 * self._chunk]))
-        self.batches = replace(batches, images=batches.images.subset(np.sort(order[held:]))) if held else batches
-        self.count, self.held_count = total - held, len(self._held)
-        self._most = self.count * (16 if batches.augment else 1)  # different items for the fit
+        self._held = batches.images.subset(np.sort(order[: held or _MOST_HELD_BATCHES * self._chunk]))
+        apart = held + reserve * min(_MOST_RESERVED_BATCHES * self._chunk, int(total * _RESERVED_SHARE))
+        self._reserved = batches.images.subset(np.sort(order[:apart])) if apart else self._held
+        self.batches = replace(batches, images=batches.images.subset(np.sort(order[apart:]))) if apart else batches
+        self.count, self.held_count, self.holds_out = total - apart, len(self._held), bool(held)
+        self._most = self.count * (_MOST_VIEWS if batches.augment else 1)  # different items for the fit
 
     def _sample(self, batch: Batch) -> Sample:
         labels = None if batch.labels is None else self.hardware.send(batch.labels)
@@ -79,8 +104,12 @@ class ImageFeed:
         batches = replace(self.batches, size=size, seed=self.batches.seed + 1)
         end = max(1, min(count, self._most) // size)
         plain = min(end, self.count // size)
-        for each, steps in ((replace(batches, augment=False), (start, plain)), (batches, (max(start, plain), end))):
-            yield from (self._sample(batch).inputs for batch in each.stream(range(*steps)))
+        for batch in replace(batches, augment=False).stream(range(start, plain)):
+            yield self._sample(batch).inputs
+        steps = range(max(start, plain), end)
+        for step, batch in zip(steps, batches.stream(steps), strict=True):
+            (x,) = self._sample(batch).inputs
+            yield (_mixed(x, [batches.seed, 4, step]) if batches.augment and step % 2 else x,)
 
     def _calibration_size(self, count: int) -> int:
         return max(2, min(self._chunk, count, self._most))
@@ -92,9 +121,19 @@ class ImageFeed:
         size = self._calibration_size(first)
         return self._once_then_augmented(size, max(1, first // size), self._most)
 
+    def unseen(self, like: Sequence[Inputs]) -> list[Inputs]:
+        batches = replace(self._plain, images=self._held, size=len(like[0][0]))
+        return [self._sample(batches[step]).inputs for step in range(-(-len(self._held) // batches.size))]
+
+    def _each_once(self, images: Images) -> Iterator[Sample]:
+        batches = replace(self._plain, images=images, size=min(self._chunk, len(images)))
+        return (self._sample(batches[step]) for step in range(len(images) // batches.size))
+
     def held_out(self) -> Iterator[Sample]:
-        batches = replace(self._plain, images=self._held, size=min(self._chunk, len(self._held)))
-        return (self._sample(batches[step]) for step in range(len(self._held) // batches.size))
+        return self._each_once(self._held)
+
+    def reserved(self) -> Iterator[Sample]:
+        return self._each_once(self._reserved)
 
     def stream(self, steps: range, whole: bool = False) -> Iterator[Sample]:
         rank, ranks = (0, 1) if whole else (self.hardware.rank, self.hardware.ranks)
@@ -109,9 +148,10 @@ class TensorFeed:
         self.size, self.seed, self.hardware, self.augment = size, seed, hardware, False
         items = [tuple(x[index] for x in batch) for batch in batches for index in range(len(batch[0]))]
         items = [items[index] for index in np.random.default_rng([seed, 3]).permutation(len(items))]
-        held = min(256, int(len(items) * _HELD_OUT_SHARE)) if len(items) >= _FEWEST_TO_HOLD_OUT else 0
-        self._held, self._items, self.count = items[: held or 256], items[held:], len(items) - held
+        held = _held_count(len(items), _MOST_HELD_ITEMS)
+        self._held, self._items, self.count = items[: held or _MOST_HELD_ITEMS], items[held:], len(items) - held
         self._alike, self.held_count = self._by_shape(self._items), len(self._held)
+        self.holds_out = bool(held)
 
     @staticmethod
     def _by_shape(items: Sequence[Inputs]) -> dict[tuple[torch.Size, ...], list[Inputs]]:
@@ -123,9 +163,9 @@ class TensorFeed:
     def _stacked(self, items: Sequence[Inputs]) -> Inputs:
         return tuple(torch.stack(parts).to(self.hardware.device) for parts in zip(*items, strict=True))
 
-    def _batched(self, items: Sequence[Inputs]) -> Iterator[Inputs]:
+    def _batched(self, items: Sequence[Inputs], fixed_size: int | None = None) -> Iterator[Inputs]:
         for group in self._by_shape(items).values():
-            size = max(2, min(self.size, len(group)))
+            size = fixed_size or max(2, min(self.size, len(group)))
             for start in range(0, len(group), size):  # the last is filled up, so that one trace serves them all
                 yield self._stacked([group[(start + offset) % len(group)] for offset in range(size)])
 
@@ -139,8 +179,15 @@ class TensorFeed:
         traced = set(map(_shapes, self.calibration(first)))
         return (inputs for inputs in self._batched(self._items[first:]) if _shapes(inputs) in traced)
 
+    def unseen(self, like: Sequence[Inputs]) -> list[Inputs]:
+        sizes = {len(inputs[0]) for inputs in like}
+        return list(self._batched(self._held, sizes.pop() if len(sizes) == 1 else None))
+
     def held_out(self) -> Iterator[Sample]:
         return map(Sample, self._batched(self._held))
+
+    def reserved(self) -> Iterator[Sample]:
+        return self.held_out()
 
     def stream(self, steps: range, whole: bool = False) -> Iterator[Sample]:
         for step in steps:

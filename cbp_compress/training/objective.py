@@ -8,6 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from cbp_compress.fit.gains import tuning_loss
 from cbp_compress.graph.blocks import hooked
 from cbp_compress.graph.depthwise import FastDepthwise
 from cbp_compress.hardware import Hardware
@@ -53,37 +54,42 @@ class Objective(nn.Module):
         self.student, self.output_loss, self.recipe, self.hardware = student, output_loss, recipe, hardware
         self.teachers = [] if teacher is None else [teacher]  # in a list, so that it is no submodule
         self.anchors = None if teacher is None else Anchors(student, teacher)
-        self.outputs: list[Tensor] = []
+        self.outputs: list[Tensor] | None = None  # of the blocks, while `run` runs
         self.hooks = ExitStack()  # set once, or torch.compile would start over at every step
         for model in (student, *self.teachers):
             self.hooks.enter_context(hooked(model, blocks, self._keep))
 
     def _keep(self, name: str, module: nn.Module, inputs: Any, output: Tensor) -> None:
-        self.outputs.append(output)
+        if self.outputs is not None:
+            self.outputs.append(output)
 
-    def run(self, model: nn.Module, inputs: Inputs) -> tuple[Any, list[Tensor]]:
-        self.outputs = []
+    def run(self, model: nn.Module, inputs: Inputs, anchored: bool = True) -> tuple[Any, list[Tensor]]:
+        self.outputs = outputs = []
         with ExitStack() as stack:
+            stack.callback(setattr, self, "outputs", None)
             stack.enter_context(self.hardware.autocast())
             modes = (
-                self.anchors,
+                self.anchors if anchored else None,
                 FastDepthwise() if torch.is_grad_enabled() and inputs[0].is_cpu else None,
                 None if self.output_loss.kind in (None, "logits") else ExactProbabilities(),
             )
             for mode in filter(None, modes):
                 stack.enter_context(mode)
-            return model(*inputs), self.outputs
+            return model(*inputs), outputs
 
     @torch.no_grad()
-    def settle(self, batches: Iterable[Inputs]) -> None:
-        """Give the student's BatchNorms the running statistics that go with its weights. This ends training."""
-        self.hooks.close()
+    def settle(self, batches: Iterable[Inputs], only_watch: bool = False) -> None:
+        """Give the student's BatchNorms the running statistics that go with its weights."""
         if self.anchors and self.anchors.pairs:
-            self.anchors.gather()
+            self.anchors.gather(only_watch)
             for inputs in batches:
                 for model in (*self.teachers, self.student):
                     self.run(model, inputs)
             self.anchors.settle()
+
+    def adopt_statistics(self, batches: Iterable[Inputs]) -> None:
+        """Before the first anchored step. The student's outputs stay as they are."""
+        self.settle(batches, only_watch=True)
 
     def of_outputs(self, output: Any, target: Any, labels: Tensor | None) -> Tensor:
         share = 1.0 if labels is None else self.recipe.logit_weight if self.teachers else 0.0
@@ -106,7 +112,17 @@ class Objective(nn.Module):
         shares = [number**self.recipe.block_power for number in range(1, len(targets) + 1)]
         for share, own, true in zip(shares, outputs, targets, strict=True):
             loss = loss + self.recipe.block_weight * share / sum(shares) * _RelativeError.apply(own, true)
+        return loss, self._share_right(output, target, labels)
+
+    def for_tuning(self, inputs: Inputs, labels: Tensor | None) -> tuple[Tensor, Tensor]:
+        """As `forward`, by the outputs alone. The blocks' squared errors would draw the gains down."""
+        with torch.no_grad():
+            target = self.run(self.teachers[0], inputs, anchored=False)[0]
+        output = self.run(self.student, inputs, anchored=False)[0]
+        return tuning_loss(self.output_loss, output, target), self._share_right(output, target, labels)
+
+    def _share_right(self, output: Any, target: Any, labels: Tensor | None) -> Tensor:
         if not self.output_loss.kind:
-            return loss, loss.new_zeros(())
+            return torch.zeros(())
         wanted = self.output_loss.logits(target).argmax(1) if labels is None else labels
-        return loss, (self.output_loss.logits(output).argmax(1) == wanted).float().mean()
+        return (self.output_loss.logits(output).argmax(1) == wanted).float().mean()

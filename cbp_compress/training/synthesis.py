@@ -1,13 +1,16 @@
-"""Images made from the float model alone, for runs without data.
+"""Images made from the float model alone, for runs without data. Noise is optimised to minimise
 
-Noise is optimised until its activations have the means and variances that the model's BatchNorm layers
-recorded, and the model assigns it a chosen class. Without BatchNorm, the class and smoothness must do.
+    Σ over BatchNorms  |mean - recorded mean| + |deviation - recorded deviation|   -   log p(the image's classes)
+
+as in ZeroQ (Cai et al., 2020). From DGH (Dikstein et al., 2024) comes that the statistics are those of the whole set,
+that images are shifted and mirrored meanwhile, and that their logits are stretched. Without BatchNorm, the classes and
+smoothness must do.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -15,7 +18,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from cbp_compress.data.batches import SMALL
-from cbp_compress.data.preprocessing import Pixels, Preprocessing
+from cbp_compress.data.preprocessing import Floats, Pixels, Preprocessing
 from cbp_compress.errors import CBPError, InputError
 from cbp_compress.graph.blocks import hooked
 from cbp_compress.graph.depthwise import FastDepthwise
@@ -24,11 +27,19 @@ from cbp_compress.packing.evaluation import try_model
 from cbp_compress.packing.module_state import batch_norms
 from cbp_compress.tasks.output_loss import ExactProbabilities, OutputLoss
 
-_ITERATIONS = 40
-_AT_HALF_SIZE = 0.75  # of a large image's iterations, which then cost a quarter
+_ITERATIONS, _FEWEST_ITERATIONS = 40, 4
+_AT_HALF_SIZE, _HALF_SIZE_COST = 0.75, 0.3  # of a large image's iterations, and of such an iteration's time
+_ITERATION_COST = 0.7  # of a training step, which has the teacher's pass too
+_VIEWS = 4  # that the fit makes of each image
 _MOST_BYTES = 1 << 30
-_LR = 0.1
+_HELD_OUT_SHARE, _MOST_HELD_OUT = 1 / 12, 256
+_LR, _LAST_LR = 0.1, 0.01
+_FINE_NOISE, _COARSE_NOISE = 0.06, 0.3  # at the start: photographs have little at the two finest scales
+_JITTER = 16  # an image is shifted by up to this part of its side, so that it cannot rely on single pixels
 _STRIDE = 7919  # a prime, so that a few images spread over many classes
+_IMAGES_FOR_ALL_CLASSES, _MOST_CLASSES = 192, 6  # with more classes than that, an image gets several, up to so many
+_STRETCH = 2.0  # a temperature: at 1 the loss is content long before a logit stands out as on a photograph
+_LEAST_BATCH_SHARE = 0.25  # in the set's statistics: with less, a batch overshoots to make up for all before it
 
 
 @dataclass(frozen=True)
@@ -39,12 +50,14 @@ class Synthesis:
     halved: int = 0  # the first iterations
 
     @classmethod
-    def for_effort(cls, effort: int, view: Preprocessing) -> "Synthesis":
-        """It follows from the fit's effort alone, so that a run can be repeated."""
-        size, images = (64 if view.size <= SMALL else 8), effort // 4
-        iterations = min(_ITERATIONS, max(4, effort // 2))
-        halved = 0 if view.size <= SMALL else int(_AT_HALF_SIZE * iterations)
-        return cls(max(2, min(images, _MOST_BYTES // math.prod(view.shape)) // size), size, iterations, halved)
+    def for_fit(cls, fit_size: int, view: Preprocessing) -> Self:
+        """It follows from the fit's size alone, so that a run can be repeated."""
+        size = 64 if view.size <= SMALL else 8
+        images = min(fit_size // _VIEWS, _MOST_BYTES // math.prod(view.shape))
+        iterations = min(_ITERATIONS, max(_FEWEST_ITERATIONS, fit_size // 2))
+        return cls(
+            max(2, images // size), size, iterations, 0 if view.size <= SMALL else int(_AT_HALF_SIZE * iterations)
+        )
 
     @property
     def images(self) -> int:
@@ -52,12 +65,28 @@ class Synthesis:
 
     @property
     def held_out(self) -> int:
-        return min(256, max(self.images // 12, self.batch_size // 2))
+        return min(_MOST_HELD_OUT, max(int(self.images * _HELD_OUT_SHARE), self.batch_size // 2))
 
     @property
     def work(self) -> float:
         """In images of a training step."""
-        return 0.7 * self.images * (self.iterations - 0.7 * self.halved)
+        return _ITERATION_COST * self.images * (self.iterations - (1 - _HALF_SIZE_COST) * self.halved)
+
+
+@dataclass(frozen=True)
+class SetStatistics:
+    """The mean and the mean square of every BatchNorm's input, over the batches that are made so far."""
+
+    batches: int = 0
+    moments: Floats | None = None  # 2 × all their channels
+
+    @property
+    def next_share(self) -> float:
+        return 1.0 if self.moments is None else max(_LEAST_BATCH_SHARE, 1 / (self.batches + 1))
+
+    def with_batch(self, moments: Floats) -> "SetStatistics":
+        before = moments if self.moments is None else self.moments
+        return SetStatistics(self.batches + 1, before + np.float32(self.next_share) * (moments - before))
 
 
 class _Moments(torch.autograd.Function):
@@ -77,13 +106,29 @@ class _Moments(torch.autograd.Function):
         return torch.addcmul(mean, x, 2 * square)
 
 
-def _mismatch(norm: Any, x: Tensor) -> Tensor:
+def _mismatch(norm: Any, moments: Tensor) -> Tensor:
     """In units of the recorded standard deviation, so that every layer counts alike."""
-    mean, square = _Moments.apply(x)
-    recorded = (norm.running_var + norm.eps).sqrt()
+    (mean, square), recorded = moments, (norm.running_var + norm.eps).sqrt()
     deviation = ((square - mean**2).clamp_min(0) + norm.eps).sqrt()
     gaps = ((mean - norm.running_mean) / recorded, deviation / recorded - 1)
     return torch.stack([gap.norm() for gap in gaps]).sum() / math.sqrt(len(mean))
+
+
+def _set_mismatch(seen: list[tuple[Any, Tensor]], statistics: SetStatistics) -> Tensor:
+    """Of the set with this batch in it. Its gradient is as large as that of a batch alone."""
+    moments = torch.cat([each for _, each in seen], 1)
+    if statistics.moments is not None:
+        moments = torch.lerp(moments.new_tensor(statistics.moments), moments, statistics.next_share)
+    parts = moments.split([each.shape[1] for _, each in seen], 1)
+    mismatches = [_mismatch(norm, part) for (norm, _), part in zip(seen, parts, strict=True)]
+    return torch.stack(mismatches).sum() / statistics.next_share
+
+
+def _class_loss(logits: Tensor, first_image: int, first_class: int) -> Tensor:
+    count = logits.shape[1]
+    each = min(_MOST_CLASSES, -(-count // _IMAGES_FOR_ALL_CLASSES))
+    numbers = torch.arange(len(logits) * each, device=logits.device).view(-1, each) + first_image * each
+    return -_STRETCH * (logits / _STRETCH).log_softmax(1).gather(1, (numbers * _STRIDE + first_class) % count).mean()
 
 
 def _image(pyramid: list[Tensor]) -> Tensor:
@@ -102,42 +147,52 @@ def _runs_on(model: nn.Module, x: Tensor) -> bool:
     return True
 
 
+def _noise_pyramid(view: Preprocessing, count: int, rng: np.random.Generator, device: torch.device) -> list[Tensor]:
+    (channels, height, width), pyramid = view.shape, []
+    for level in range(max(1, min(height, width).bit_length() - 2)):
+        noise = torch.from_numpy(rng.standard_normal((count, channels, height >> level, width >> level), np.float32))
+        pyramid.append((noise.to(device) * (_COARSE_NOISE if level > 1 else _FINE_NOISE)).requires_grad_())
+    return pyramid
+
+
 def synthesise(
     model: nn.Module,
     view: Preprocessing,
     plan: Synthesis,
     hardware: Hardware,
     seed: tuple[int, int],
+    statistics: SetStatistics = SetStatistics(),
     tick: Callable[[], object] = bool,
     kind: str = "logits",
-) -> Pixels:
-    """One batch. `model` is in eval mode, and `tick` is called after each iteration: true gives up."""
-    rng, (channels, height, width), pyramid = np.random.default_rng([2, *seed]), view.shape, []
-    for level in range(max(1, min(height, width).bit_length() - 2)):
-        noise = rng.standard_normal((plan.batch_size, channels, height >> level, width >> level), np.float32)
-        pyramid.append((torch.from_numpy(noise).to(hardware.device) * (0.3 if level > 1 else 0.06)).requires_grad_())
+) -> tuple[Pixels, Floats]:
+    """One batch, and its moments. `seed` is the run's and the batch's number. `model` is in eval mode, and `tick` is
+    called after each iteration: true gives up."""
+    rng = np.random.default_rng([2, *seed])
+    pyramid = _noise_pyramid(view, plan.batch_size, rng, hardware.device)
     mean, std = (pyramid[0].new_tensor(values)[:, None, None] for values in (view.mean, view.std))
     optimizer = torch.optim.Adam(pyramid, _LR, betas=(0.5, 0.9))
-    classes = (torch.arange(plan.batch_size, device=hardware.device) + seed[1] * plan.batch_size) * _STRIDE + seed[0]
     halved = plan.halved if len(pyramid) > 1 and _runs_on(model, pyramid[1][:2]) else 0
+    seen: list[tuple[Any, Tensor]] = []
 
-    terms: list[Tensor] = []
-    with hooked(
-        model, list(batch_norms(model)), lambda name, norm, inputs, _: terms.append(_mismatch(norm, inputs[0]))
-    ):
+    def watch(name: str, norm: nn.Module, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        seen.append((norm, torch.stack(_Moments.apply(inputs[0]))))
+
+    with hooked(model, list(batch_norms(model)), watch):
         for iteration in range(plan.iterations):
-            optimizer.param_groups[0]["lr"] = _LR * (0.55 + 0.45 * math.cos(math.pi * iteration / plan.iterations))
+            fall = (1 + math.cos(math.pi * iteration / plan.iterations)) / 2
+            optimizer.param_groups[0]["lr"] = _LAST_LR + (_LR - _LAST_LR) * fall
             x = _image(levels := pyramid[iteration < halved :])
             x = x + (x.clamp(-mean / std, (1 - mean) / std) - x).detach()
-            # Shifts and flips keep the images from relying on single pixels.
-            jitter = max(1, x.shape[2] // 16)
+            jitter = max(1, x.shape[2] // _JITTER)
             moved = x.roll(rng.integers(-jitter, jitter + 1, 2).tolist(), (2, 3))
+            seen.clear()
             with hardware.autocast(), FastDepthwise(), ExactProbabilities():
                 output = model((moved.flip(3) if iteration % 2 else moved).contiguous(memory_format=hardware.layout))
-            logits = OutputLoss(kind).logits(output)
-            prior = sum(terms) if terms else x.diff(dim=2).square().mean() + x.diff(dim=3).square().mean()
-            loss = prior + F.cross_entropy(logits, classes % logits.shape[1])
-            terms.clear()
+            if not seen:
+                prior = x.diff(dim=2).square().mean() + x.diff(dim=3).square().mean()
+            else:  # the set's statistics are those at full size
+                prior = _set_mismatch(seen, SetStatistics() if iteration < halved else statistics)
+            loss = prior + _class_loss(OutputLoss(kind).logits(output), seed[1] * plan.batch_size, seed[0])
             for each, gradient in zip(levels, torch.autograd.grad(loss, levels), strict=True):
                 each.grad = gradient
             optimizer.step()
@@ -146,4 +201,5 @@ def synthesise(
     if not (x := _image(pyramid).detach()).isfinite().all():
         raise CBPError("Synthesis gave NaN images. Try --precision float32, or give some images with --data.")
     pixels = ((x * std + mean) * 255).round().clamp(0, 255)
-    return (pixels.flip(1) if view.bgr else pixels).to(torch.uint8).permute(0, 2, 3, 1).cpu().numpy()
+    pixels = (pixels.flip(1) if view.bgr else pixels).to(torch.uint8).permute(0, 2, 3, 1)
+    return pixels.cpu().numpy(), torch.cat([x.new_zeros(2, 0), *(each.detach() for _, each in seen)], 1).cpu().numpy()

@@ -1,6 +1,7 @@
 """The run folder: its settings, which stages are done, and what each recorded."""
 
 import json
+import shutil
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -13,8 +14,9 @@ from cbp_compress.errors import CBPError, InputError, some
 from cbp_compress.files import read_bytes, sha256, write_whole
 from cbp_compress.progress import Report, silent
 
-VERSION = 2
+VERSION = 3
 MANIFEST = "run.json"
+FIT = "fit-parts"  # a folder, which is there only while the fit is unfinished
 
 # What each stage may leave. Its record lists those that it did.
 FILES = {
@@ -36,7 +38,7 @@ def write_json(path: Path, data: Mapping[str, Any]) -> None:
 def read_json(path: Path) -> Record:
     try:
         return dict(json.loads(read_bytes(path)))
-    except (ValueError, TypeError) as error:
+    except (ValueError, TypeError, RecursionError) as error:
         raise InputError(f"{path} is damaged. Restore it, or start a new run with another --out.") from error
 
 
@@ -88,7 +90,7 @@ class Run:
     def open_or_create(cls, folder: Path, settings: Settings) -> Self:
         if (folder / MANIFEST).exists():
             return cls.open(folder)
-        if taken := [name for names in FILES.values() for name in names if (folder / name).exists()]:
+        if taken := [name for names in (*FILES.values(), [FIT]) for name in names if (folder / name).exists()]:
             raise InputError(
                 f"{folder} is not a run folder, and a run would replace its {some(taken)}. Choose another --out."
             )
@@ -108,7 +110,10 @@ class Run:
 
     @property
     def has_training(self) -> bool:
-        return any((self.folder / name).exists() for name in ("training.pt", "synthetic.npz", "packed.bin"))
+        return any(
+            (self.folder / name).exists()
+            for name in ("training.pt", "synthetic.npz", "packed.bin", f"{FIT}/block-0.pt")
+        )
 
     @property
     def sensitivities(self) -> dict[str, float]:
@@ -121,6 +126,8 @@ class Run:
         for stage in reversed(STAGES[STAGES.index(first) :]):
             for name in FILES[stage]:
                 (self.folder / name).unlink(missing_ok=True)
+            if stage == "train":
+                shutil.rmtree(self.folder / FIT, ignore_errors=True)
             self.stages.pop(stage, None)
         for source in self.folder.glob("mcu/*.c") if "export" not in self.stages else ():
             if read_bytes(source, 64).startswith(b"/* Written by cbp-compress"):  # it holds the old weights

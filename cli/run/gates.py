@@ -61,7 +61,7 @@ def _exported(run: Run, record: Record) -> list[Gate]:
         drop = round(before - min(m["top1"] for n, m in record["models"].items() if n not in ("float", "trained")), 9)
         failure = (
             f"The exported model loses {drop:.2f} points of top-1, above --max-drop {limit:g}. The files are kept. "
-            "Train longer, choose a scheme with more levels, or --keep the layers that matter most."
+            "--target-drop finds the smallest download within such a limit."
         )
         gates.append(Gate("drop", drop, limit, failure if drop > limit else None))
     return gates

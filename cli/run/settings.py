@@ -46,6 +46,8 @@ class Settings:
     keep: tuple[str, ...] = _affects("load", ())
     layer: tuple[str, ...] = _affects("load", ())
     max_bytes: int | None = _affects("load")
+    max_download: int | None = _affects("load")
+    target_drop: float | None = _affects("load")
     seed: int = _affects("load", 0)
 
     recipe: str = _affects("train", "fast")
@@ -84,16 +86,31 @@ class Settings:
             raise InputError(f"--{' and --'.join(budgets)} each set the budget. Give one of them.")
         cleared: dict[str, Any] = dict.fromkeys(BUDGETS) if budgets else {}
         new = replace(self, **cleared | dict(given))
-        if new.max_bytes and new.storage != "int8":
-            raise InputError("With --max-bytes, the widest layers are int8. Leave --keep-as out.")
+        if new.has_limit and new.storage != "int8":
+            raise InputError("With --max-bytes or --max-download, the widest layers are int8. Leave --keep-as out.")
+        if new.max_download and new.target_drop:
+            raise InputError("--max-download and --target-drop each set the download's size. Give one of them.")
+        if new.is_coded and new.recipe == "paper":
+            raise InputError("An entropy-coded file needs the fit, which the paper's recipe lacks. Leave --recipe out.")
+        if new.target_drop and not new.data:
+            raise InputError("--target-drop measures the loss on real inputs. Give --data, with or without labels.")
         if new.crop is False and new.resize:
             raise InputError("--no-crop resizes the whole image to --size, so --resize has no part. Leave one out.")
         return new
 
     @property
+    def is_coded(self) -> bool:
+        return bool(self.max_download or self.target_drop)
+
+    @property
+    def has_limit(self) -> bool:
+        """Then each layer's bits are chosen, and the file takes the tight form."""
+        return bool(self.max_bytes or self.is_coded)
+
+    @property
     def storage(self) -> str:
         """Of the unconstrained layers."""
-        return self.keep_as or ("float32" if self.recipe == "paper" and not self.max_bytes else "int8")
+        return self.keep_as or ("float32" if self.recipe == "paper" and not self.has_limit else "int8")
 
     def changes_from(self, old: Self) -> dict[str, str]:
         """Each difference in words, to the stage that it affects."""

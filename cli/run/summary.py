@@ -3,8 +3,9 @@
 from cbp_compress.cli.run.folder import Record, Run, write_json
 from cbp_compress.cli.run.gates import gates_of
 from cbp_compress.cli.run.settings import STAGES
-from cbp_compress.cli.run.verdict import culprits, remedies, verdict
+from cbp_compress.cli.run.verdict import culprits, remedies, target_note, verdict
 from cbp_compress.cli.show.command_lines import command
+from cbp_compress.cli.show.figures import size
 
 VERSION = 1
 POOR_AGREEMENT = 80.0
@@ -32,6 +33,21 @@ def _warnings(run: Run, validated: Record, exported: Record, judged: Record) -> 
     return warnings + [f"Unreadable {split} images left out: {count}." for split, count in counts.items() if count]
 
 
+def _size_notes(run: Run) -> list[str]:
+    """Only model.cbp is entropy-coded."""
+    formats, notes = run.stages["export"]["formats"], []
+    for file in formats.values():
+        if "gzipped_bytes" in file:
+            notes.append(
+                f"{file['path']} has fixed widths: {size(file['bytes'])}, or {size(file['gzipped_bytes'])} gzipped."
+            )
+    if run.settings.is_coded and "mcu" in formats:
+        notes.append(
+            f"Firmware reads its weights in place, so there the model is expanded to {size(formats['mcu']['bytes'])}."
+        )
+    return notes
+
+
 def summarise(run: Run) -> Record:
     """From verify on. Before validate has run, it has no `models`."""
     loaded, trained, verified = (run.stages[stage] for stage in STAGES[:3])
@@ -50,6 +66,9 @@ def summarise(run: Run) -> Record:
         "relative_cfs": verified["relative_cfs"],
         "changing": verified.get("changing"),
         "max_bytes": run.settings.max_bytes,
+        "max_download": run.settings.max_download,
+        "target_drop": run.settings.target_drop,
+        "target": trained.get("target"),
         "repeat": trained.get("repeat"),
         "gates": gates,
         "warnings": [],
@@ -61,6 +80,9 @@ def summarise(run: Run) -> Record:
         summary |= {"top1": exported["top1"], "top5": exported["top5"], "verdict": judged}
         summary["warnings"] = _warnings(run, validated, exported, judged)
         summary["notes"] = list(filter(None, [culprits(run, 0.25 if judged["warning"] else 0.5)]))
+        summary["notes"] += _size_notes(run)
+        if target := target_note(run):
+            summary["warnings" if target[1] else "notes"].append(target[0])
         summary |= {key: validated[key] for key in ("data", "images", "unreadable", "models", "class_losses")}
         summary |= {key: validated.get(key, {}) for key in ("costs", "devices")}
     return summary

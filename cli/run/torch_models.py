@@ -1,12 +1,13 @@
 """The run's torch models, rebuilt from its folder, and their predictions over all ranks."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import torch
 from torch import nn
 
+from cbp_compress.budget.limits import Limits
 from cbp_compress.budget.phases import resumed_job
 from cbp_compress.cli.run.context import Context
 from cbp_compress.data.images import Images, Indices
@@ -15,6 +16,7 @@ from cbp_compress.data.preprocessing import Preprocessing
 from cbp_compress.data.scoring import Predict
 from cbp_compress.errors import InputError
 from cbp_compress.files import sha256
+from cbp_compress.fit.journal import read_state, write_state
 from cbp_compress.hardware import example_input
 from cbp_compress.method.descent import Descent
 from cbp_compress.method.layer_plan import PlannedLayer, plan_layers
@@ -24,10 +26,11 @@ from cbp_compress.method.schemes import parse_scheme
 from cbp_compress.models.loading import PICKLED, build_from_config, build_model, load_model
 from cbp_compress.models.output import take_output
 from cbp_compress.models.weights import find_weights
+from cbp_compress.packing.sizes import Sizes
 from cbp_compress.progress import silent
 from cbp_compress.ranks import is_leader
 from cbp_compress.tasks.output_loss import OutputLoss
-from cbp_compress.training.trainer import Job, read_state, write_state
+from cbp_compress.training.trainer import Job
 
 
 def save_weights(context: Context, model: nn.Module, name: str) -> int:
@@ -53,7 +56,21 @@ def float_model(context: Context) -> nn.Module:
 
 def layer_plan(context: Context, model: nn.Module, view: Preprocessing) -> list[PlannedLayer]:
     settings, example = context.run.settings, example_input(view).to(next(model.parameters(), torch.empty(0)).device)
-    return plan_layers(model, example, settings.scheme, settings.keep, settings.layer_schemes, bool(settings.max_bytes))
+    return plan_layers(model, example, settings.scheme, settings.keep, settings.layer_schemes, settings.has_limit)
+
+
+def limits_for(context: Context, model: nn.Module, plan: Sequence[PlannedLayer], sizes: Sizes) -> Limits:
+    settings = context.run.settings
+    return Limits.checked(
+        model,
+        plan,
+        sizes,
+        settings.scheme,
+        settings.activations == "int8",
+        max_bytes=settings.max_bytes,
+        max_download=settings.max_download,
+        points=settings.target_drop,
+    )
 
 
 def job_for(context: Context, model: nn.Module) -> Job:

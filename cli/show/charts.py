@@ -64,6 +64,19 @@ def trade_off(curve: Sequence[Sequence[float]], here: tuple[float, float]) -> st
     return _uri(axes)
 
 
+def trials(target: Point, limit: float) -> str:
+    """With their 95% intervals."""
+    axes = _axes(6.4, 3)
+    for points, colour, label in ((target["trials"], _BLUE, "quick fits"), ([target], "#e08a1e", "this run")):
+        sizes, lost, margins = ([point[key] for point in points] for key in ("bytes", "lost", "margin"))
+        axes.errorbar(np.array(sizes) / 1e3, lost, margins, fmt="o", color=colour, capsize=3, label=label)
+    axes.axhline(limit, color="#999999", linestyle="--", label="--target-drop")
+    axes.set(xlabel="model.cbp, kB", ylabel="points lost")
+    axes.grid(alpha=0.25)
+    axes.legend(frameon=False)
+    return _uri(axes)
+
+
 def _edges(history: Sequence[Point], reach: float) -> Any:
     return np.linspace(-reach, reach, len(history[0]["histogram"]) + 1)
 

@@ -1,5 +1,6 @@
 """report.html: one page that needs no network."""
 
+import math
 from dataclasses import asdict
 from pathlib import Path
 
@@ -28,6 +29,19 @@ def _layers(run: Run) -> list[Record]:
     ]
 
 
+def _phases(trained: Record) -> Record:
+    """Run folders of version 2 do not say which steps counted, but their losses do."""
+    losses = trained.get("held_out", {})
+    beaten = losses.get("fitted", math.inf) < losses.get("trained", 0)
+    discarded = trained.get("discarded_steps", [0, trained["steps"]] if beaten else None)
+    names = {"fitted": "after the fit", "tuned": "with scales and biases tuned", "trained": "after CBP's steps"}
+    only_tuned = trained.get("tuning_steps") == trained["steps"]
+    shown = {
+        text: losses[key] for key, text in names.items() if key in losses and not (only_tuned and key == "trained")
+    }
+    return {"tuning_steps": trained.get("tuning_steps", 0), "discarded": discarded, "losses": shown}
+
+
 def write_report(run: Run, summary: Record) -> None:
     trained = run.stages["train"]
     history, reach = trained["history"], trained["histogram_range"]
@@ -47,9 +61,10 @@ def write_report(run: Run, summary: Record) -> None:
     choice, trade_off = trained.get("choice"), {}
     if choice and "pack" in run.stages:
         here = run.stages["pack"]["bytes"], sum(choice["losses"].values())
-        trade_off = {
-            "Predicted loss against the size that --max-bytes is given": charts.trade_off(choice["curve"], here)
-        }
+        flag = "--max-download" if run.settings.is_coded else "--max-bytes"
+        trade_off = {f"Predicted loss against the size that {flag} is given": charts.trade_off(choice["curve"], here)}
+    if (target := trained.get("target")) and run.settings.target_drop:
+        trade_off["Measured loss at the sizes that were tried"] = charts.trials(target, run.settings.target_drop)
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters |= {"percent": percent, "size": size, "duration": duration}
     page = environment.from_string(Path(__file__).with_name("report.html").read_text("utf-8")).render(
@@ -61,6 +76,7 @@ def write_report(run: Run, summary: Record) -> None:
         weights=weights,
         deployment=list(deployment_lines(summary)),
         curves=curves,
+        phases=_phases(trained),
         trade_off=trade_off,
         layers=_layers(run),
     )

@@ -49,7 +49,8 @@ def _verify(result: Result) -> Parts:
 
 def _export(result: Result) -> Parts:
     for file in result["formats"].values():
-        yield _line(f"{short(Path(result['run'], file['path']))}: {file['bytes']:,} bytes")
+        gzipped = f", or {file['gzipped_bytes']:,} gzipped" if "gzipped_bytes" in file else ""
+        yield _line(f"{short(Path(result['run'], file['path']))}: {file['bytes']:,} bytes{gzipped}")
     yield from _next("validate")(result)
 
 

@@ -7,7 +7,7 @@ THREADS = -pthread
 CFLAGS ?= -O3 -Wall -Wextra
 
 SOURCES = cbp.c memory.c $(wildcard reading/*.c planning/*.c kernels/*.c kernels/*/*.c)
-HEADERS = cbp.h internal.h $(wildcard planning/*.h kernels/*.h kernels/*/*.h)
+HEADERS = $(wildcard *.h reading/*.h planning/*.h kernels/*.h kernels/*/*.h)
 OBJECTS = $(SOURCES:.c=.o)
 BYTES = $(addprefix kernels/int8/,multiply depthwise permutes signs winograd)
 FLOATS = $(basename $(wildcard kernels/float/*.c))
@@ -17,7 +17,7 @@ MACHINE := $(shell $(CC) -dumpmachine)
 ifneq ($(filter x86_64%,$(MACHINE)),)
 ARCH = -DCBP_DISPATCH
 OBJECTS += $(foreach set,avx2 avx512,$(addsuffix .$(set).o,$(BYTES) $(FLOATS)))
-else ifneq ($(filter aarch64%linux-gnu aarch64%linux-musl,$(MACHINE)),)
+else ifneq ($(findstring linux,$(filter aarch64-%,$(MACHINE))),)
 ARCH = -DCBP_DISPATCH
 OBJECTS += $(addsuffix .dotprod.o,$(BYTES))
 else

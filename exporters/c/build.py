@@ -19,9 +19,14 @@ def can_build() -> bool:
     return bool(shutil.which("make") and shutil.which(os.environ.get("CC", "cc").split(" ")[0]))
 
 
+def source_files() -> dict[str, bytes]:
+    paths = sorted([*SOURCES.rglob("*.[ch]"), SOURCES / "Makefile"])
+    return {path.relative_to(SOURCES).as_posix(): path.read_bytes() for path in paths}
+
+
 def write_sources(folder: Path) -> None:
-    for source in (*SOURCES.rglob("*.[ch]"), SOURCES / "Makefile"):
-        write_whole(folder / source.relative_to(SOURCES), source.read_bytes())
+    for name, data in source_files().items():
+        write_whole(folder / name, data)
 
 
 class Build:

@@ -1,13 +1,14 @@
-/* The functions of cbp.h. */
-#include <stdio.h>
+/* The functions of cbp.h. A model is read (reading/), planned (planning/), and then run (kernels/). */
 #include <stdlib.h>
 #include <string.h>
 
-#include "internal.h"
+#include "kernels/run.h"
+#include "load.h"
+#include "planning/plan.h"
 
 cbp_status cbp_load(cbp_model *m, const void *data, size_t size, cbp_options options) {
 #ifndef __wasm__ /* there, giving up throws in JavaScript */
-    if (setjmp(m->on_failure)) return m->status;
+    if (setjmp(m->memory.on_failure)) return m->memory.status;
 #endif
     graph g = cbp_read(m, data, size);
     if (options.activations == CBP_INT8 && !g.ranges.count) cbp_fail(m, CBP_ERROR_RANGES);
@@ -37,27 +38,6 @@ static cbp_status open_data(const void *data, size_t size, bool owned, cbp_optio
 
 cbp_status cbp_open_memory_with(const void *data, size_t size, cbp_options options, cbp_model **model) {
     return open_data(data, size, false, options, model);
-}
-
-static cbp_status read_file(FILE *file, uint8_t **data, size_t *size) {
-    uint8_t header[32];
-    cbp_status status;
-    uint64_t declared = cbp_check_header(header, fread(header, 1, sizeof header, file), &status);
-    if (ferror(file) || fseek(file, 0, SEEK_END)) return CBP_ERROR_IO;
-    if (status) return status;
-    if ((uint64_t)ftell(file) != declared) return CBP_ERROR_DAMAGED;
-    rewind(file);
-    *size = (size_t)declared;
-    if (!(*data = malloc(*size))) return CBP_ERROR_MEMORY;
-    return fread(*data, 1, *size, file) == *size ? CBP_OK : CBP_ERROR_IO;
-}
-
-cbp_status cbp_read_file(const char *path, uint8_t **data, size_t *size) {
-    FILE *file = fopen(path, "rb");
-    if (!file) return CBP_ERROR_IO;
-    cbp_status status = read_file(file, data, size);
-    fclose(file);
-    return status;
 }
 
 cbp_status cbp_open(const char *path, int threads, cbp_model **model) {
@@ -141,18 +121,4 @@ void cbp_close(cbp_model *m) {
     cbp_stop_threads(m);
     cbp_free_all(m);
     free(m);
-}
-
-const char *cbp_status_text(cbp_status status) {
-    switch (status) {
-    case CBP_OK: return "no error";
-    case CBP_ERROR_IO: return "the file cannot be read; check its path";
-    case CBP_ERROR_DAMAGED: return "this is no intact .cbp file; copy or export it again";
-    case CBP_ERROR_VERSION: return "the file's format is newer than this runtime; export the C folder again";
-    case CBP_ERROR_UNSUPPORTED: return "the model has an operator or a size that this runtime lacks; use model.onnx";
-    case CBP_ERROR_MEMORY: return "there is not enough memory; free some";
-    case CBP_ERROR_THREADS: return "that many threads cannot be started; ask for 1 to 64, or 1 with CBP_NO_THREADS";
-    case CBP_ERROR_RANGES: return "the file has no ranges for 8-bit activations; export it with --activations int8";
-    }
-    return "unknown status";
 }

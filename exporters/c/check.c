@@ -2,7 +2,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "internal.h"
+#include "load.h"
 
 int main(int argc, char **argv) {
     static cbp_model m;

@@ -1,4 +1,3 @@
-/* What all the rest stands on: allocations that are freed together, and giving up. */
 #define _DEFAULT_SOURCE
 #include <stdlib.h>
 #ifdef __linux__
@@ -6,15 +5,17 @@
 #include <unistd.h>
 #endif
 
-#include "internal.h"
+#include "allocate.h"
+
+static cbp_memory *memory_of(cbp_model *m) { return (cbp_memory *)m; }
 
 _Noreturn void cbp_fail(cbp_model *m, cbp_status status) {
-    m->status = status;
+    memory_of(m)->status = status;
 #ifdef __wasm__
     __attribute__((import_module("cbp"), import_name("fail"))) _Noreturn void throw_error(const char *text);
     throw_error(cbp_status_text(status));
 #else
-    longjmp(m->on_failure, 1);
+    longjmp(memory_of(m)->on_failure, 1);
 #endif
 }
 
@@ -23,27 +24,39 @@ void *cbp_allocate(cbp_model *m, size_t count, size_t size) {
     const size_t extra = sizeof(void *) + 63;
     void **block = count <= (SIZE_MAX - extra) / size ? calloc(1, count * size + extra) : NULL;
     if (!block) cbp_fail(m, CBP_ERROR_MEMORY);
-    *block = m->allocations;
-    m->allocations = block;
+    *block = memory_of(m)->allocations;
+    memory_of(m)->allocations = block;
     char *start = (char *)(block + 1);
     return start + (-(uintptr_t)start & 63);
 }
 
 void cbp_free_all(cbp_model *m) {
-    for (void **block = m->allocations, **before; block; block = before) {
+    for (void **block = memory_of(m)->allocations, **before; block; block = before) {
         before = *block;
         free(block);
     }
 }
 
-/* Gives back the pages of the file that this step has repacked, or opening would hold the weights twice. */
-void cbp_release_weights(const cbp_model *m, const step *s) {
-    if (!m->owns_file || !s->tensor) return;
-    for (const step *later = s + 1; later < m->steps + m->step_count; later++)
-        if (later->tensor && later->tensor->data == s->tensor->data) return;
+void cbp_release_pages(const void *data, size_t size) {
 #ifdef __linux__
-    const uintptr_t page = (uintptr_t)sysconf(_SC_PAGESIZE), start = (uintptr_t)s->tensor->data;
-    const uintptr_t first = ROUND_UP(start, page), end = (start + s->tensor->size) / page * page;
+    const uintptr_t page = (uintptr_t)sysconf(_SC_PAGESIZE), start = (uintptr_t)data;
+    const uintptr_t first = ROUND_UP(start, page), end = (start + size) / page * page;
     if (first < end) madvise((void *)first, end - first, MADV_DONTNEED);
+#else
+    (void)data, (void)size;
 #endif
+}
+
+const char *cbp_status_text(cbp_status status) {
+    switch (status) {
+    case CBP_OK: return "no error";
+    case CBP_ERROR_IO: return "the file cannot be read; check its path";
+    case CBP_ERROR_DAMAGED: return "this is no intact .cbp file; copy or export it again";
+    case CBP_ERROR_VERSION: return "the file's format is newer than this runtime; export the C folder again";
+    case CBP_ERROR_UNSUPPORTED: return "the model has an operator or a size that this runtime lacks; use model.onnx";
+    case CBP_ERROR_MEMORY: return "there is not enough memory; free some";
+    case CBP_ERROR_THREADS: return "that many threads cannot be started; ask for 1 to 64, or 1 with CBP_NO_THREADS";
+    case CBP_ERROR_RANGES: return "the file has no ranges for 8-bit activations; export it with --activations int8";
+    }
+    return "unknown status";
 }

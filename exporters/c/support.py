@@ -14,7 +14,7 @@ from cbp_compress.progress import Report
 
 def _refused_form(model: PackedModel) -> str | None:
     with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "model.cbp").write_bytes(to_bytes(model))
+        Path(folder, "model.cbp").write_bytes(to_bytes(model.expanded()))
         answer = planner().run("cbp-check", str(Path(folder, "model.cbp"))).strip()
     if not answer.isdigit():
         return None if answer == "runs" else "room for a model of this size, or with such inputs and outputs"

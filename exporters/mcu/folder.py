@@ -16,7 +16,9 @@ from cbp_compress.errors import InputError
 from cbp_compress.exporters.c.build import SOURCES, can_build, planner
 from cbp_compress.exporters.c.support import check_supported
 from cbp_compress.exporters.cbp_file import save_cbp
-from cbp_compress.files import StrPath, write_whole
+from cbp_compress.exporters.own_files import write_export
+from cbp_compress.files import StrPath
+from cbp_compress.packing.container import to_bytes
 from cbp_compress.packing.packed_model import PackedModel
 
 _HERE = Path(__file__).parent
@@ -81,6 +83,7 @@ def save_mcu(model: PackedModel, folder: StrPath, name: str = "model") -> None:
             "The firmware is planned by the C runtime, which needs make and a C compiler for this machine. "
             "Install them."
         )
+    model = model.expanded()  # firmware reads its weights where they lie
     check_supported(model)
     plan, folder, name = plan_of(model), Path(folder), identifier(name)
     # As cbp_run rounds its input, and in float32 as it does.
@@ -101,9 +104,10 @@ def save_mcu(model: PackedModel, folder: StrPath, name: str = "model") -> None:
     }
     environment = jinja2.Environment(undefined=jinja2.StrictUndefined, trim_blocks=True, keep_trailing_newline=True)
     environment.filters |= {"braced": _braced, "literal": _literal}
+    files = {"model.cbp": to_bytes(model)}
     for template in _HERE.glob("*.in"):
         text = environment.from_string(template.read_text("utf-8")).render(values)
-        write_whole(folder / template.stem.replace("model", name), text.encode())
-    for path in (*kernels, *_HERE.glob("board*"), _HERE / "mps2.ld"):
-        write_whole(folder / ("kernels" if path in kernels else "") / path.name, path.read_bytes())
-    save_cbp(model, folder / "model.cbp")
+        files[template.stem.replace("model", name)] = text.encode()
+    files |= {f"kernels/{path.name}": path.read_bytes() for path in kernels}
+    files |= {path.name: path.read_bytes() for path in (*_HERE.glob("board*"), _HERE / "mps2.ld")}
+    write_export(folder, files, "mps2.ld")

@@ -14,6 +14,7 @@ export interface Preprocessing {
   width?: number;
   squash?: boolean;
   bgr?: boolean;
+  stretch?: boolean;
 }
 
 export interface Prediction {

@@ -5,7 +5,8 @@ async function bytesOf(source) {
   if (source instanceof ArrayBuffer) return new Uint8Array(source);
   if (typeof source !== "string" && !(source instanceof URL)) throw new TypeError("Give the file's bytes, or its URL.");
   if (globalThis.process?.versions?.node && !/^(https?|data|blob):/.test(source)) {
-    const { readFile } = await import(/* webpackIgnore: true */ /* @vite-ignore */ "node:" + "fs/promises");
+    // A name that no bundler can work out, or it would look for the module in a browser's build too.
+    const { readFile } = await import(/* webpackIgnore: true */ /* @vite-ignore */ ["node", "fs/promises"].join(":"));
     return readFile(/^file:/.test(source) ? new URL(source) : source);
   }
   const response = await fetch(source);
@@ -55,7 +56,8 @@ function prepare(view, { data, width: across, height: down } = {}) {
     [data, stride] = [Uint8Array.from({ length: across * down }, grey), 1];
   }
   let [wide, high] = [width, height];
-  if (!view.squash) {
+  if (view.stretch) [wide, high] = [Math.floor((view.resize * width) / height), view.resize];
+  else if (!view.squash) {
     const [side, old] = across * height >= down * width ? [view.resize, down] : [Math.floor((view.resize * width) / height), across];
     [wide, high] = [Math.max(width, Math.floor((side * across) / old)), Math.max(height, Math.floor((side * down) / old))];
   }

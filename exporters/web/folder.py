@@ -16,8 +16,9 @@ from cbp_compress.data.preprocessing import Floats
 from cbp_compress.errors import CBPError, InputError
 from cbp_compress.exporters.c.build import SOURCES
 from cbp_compress.exporters.c.support import check_supported
-from cbp_compress.exporters.cbp_file import save_cbp
-from cbp_compress.files import StrPath, write_whole
+from cbp_compress.exporters.own_files import write_export
+from cbp_compress.files import StrPath
+from cbp_compress.packing.container import to_bytes
 from cbp_compress.packing.packed_model import PackedModel
 
 _HERE = Path(__file__).parent
@@ -93,10 +94,8 @@ def runtime() -> bytes:
 def save_web(model: PackedModel, folder: StrPath) -> None:
     """Write cbp.js with its types, cbp.wasm, model.cbp and index.html."""
     check_supported(model)
-    write_whole(Path(folder, "cbp.wasm"), runtime())
-    for name in _FILES:
-        write_whole(Path(folder, name), (_HERE / name).read_bytes())
-    save_cbp(model, Path(folder, "model.cbp"))
+    files = {name: (_HERE / name).read_bytes() for name in _FILES}
+    write_export(Path(folder), files | {"cbp.wasm": runtime(), "model.cbp": to_bytes(model)}, "cbp.wasm")
 
 
 def run_in_node(folder: Path, inputs: Floats) -> Floats | None:

@@ -1,6 +1,5 @@
 """Labels for a flat folder, from a table with an image and its class on each line."""
 
-import csv
 import os
 import re
 import unicodedata
@@ -11,21 +10,21 @@ import numpy as np
 
 from cbp_compress.data.classes import clean
 from cbp_compress.data.folders.listing import Listing, entries, is_image
+from cbp_compress.data.folders.rows import is_whole_number, read_rows
 from cbp_compress.data.images import Images
 from cbp_compress.errors import InputError, some, suggest
-from cbp_compress.files import read_text
 from cbp_compress.progress import Report
 
 _FORM = "Each line needs an image's file name and its class: an index from 0, a WordNet id or a name."
-_LABEL = r"((class|label|category|target)e?s?([ _-]?(id|idx|index|name))?|y|gt|ground[ _-]?truth|predictionstring)"
-_WHOLE = r"-?[0-9]{1,9}(\.0+)?"
-_HOT = {"1": True, "1.0": True, "true": True, "0": False, "0.0": False, "false": False}
+LABEL_COLUMN = (
+    r"((class|label|category|target)e?s?([ _-]?(id|idx|index|name))?|y|gt|ground[ _-]?truth|predictionstring)"
+)
 
 
 def find_label_file(folder: Path, split: str) -> Path | None:
     """val.txt, val_labels.csv, LOC_val_solution.csv, _classes.csv and the like, beside or inside the folder."""
     usual = rf"(loc_)?({re.escape(folder.name)}|{split})([_-]?(labels?|map|annotations|solution))?\.(txt|csv|tsv)"
-    inside = rf"{usual}|labels\.(txt|csv|tsv)|_classes\.csv|metadata\.csv"
+    inside = rf"{usual}|labels\.(txt|csv|tsv)|_classes\.csv|metadata\.(csv|jsonl)"
     own = re.escape(folder.name)
     beside = (
         usual
@@ -41,16 +40,6 @@ def find_label_file(folder: Path, split: str) -> Path | None:
     if len(found) > 1:
         raise InputError(f"{some(map(str, found))} could each label {folder}. Choose one with --labels.")
     return found[0] if found else None
-
-
-def _fields(line: str) -> list[str]:
-    spaced = re.fullmatch(r"([^\t,;\"]+?\.[A-Za-z]{3,4}) +([^\s,;].*)", line.strip())
-    if spaced and is_image(spaced[1]):
-        return [spaced[1], spaced[2]]
-    splits = [next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) for delimiter in "\t;,"]
-    # A class's name may hold commas, where another delimiter sets the file's name apart.
-    apart = (fields for fields in splits if len(fields) > 1 and any(is_image(field.strip()) for field in fields))
-    return next(apart, None) or next((fields for fields in splits if len(fields) > 1), line.split())
 
 
 def _stem(name: str) -> str:
@@ -69,8 +58,7 @@ class Table:
 
     @classmethod
     def read(cls, path: Path) -> "Table":
-        numbered = enumerate(read_text(path).split("\n"), 1)
-        return cls(path, [(n, list(map(clean, _fields(line)))) for n, line in numbered if line.strip(' \t,;"')])
+        return cls(path, read_rows(path))
 
     def image_column(self, images: Images) -> int | None:
         """The one that names most of these images. Where they are numbered, a class's number can look like one."""
@@ -103,12 +91,15 @@ def _rows(table: Table, images: Images, at: int) -> tuple[list[str], dict[int, t
     return header, rows
 
 
+def _flag(cell: str) -> bool | None:
+    number = float(cell) if is_whole_number(cell) else {"true": 1, "false": 0}.get(cell.lower())
+    return bool(number) if number in (0, 1) else None
+
+
 def _one_hot(path: Path, columns: dict[int, list[str]], numbers: list[int], asked: bool) -> list[int] | None:
     """The run of columns in which each line has one 1. Flags beside it, such as is_valid, are no part of it."""
     flags = {
-        c: np.array([_HOT[v.lower()] for v in cells])
-        for c, cells in columns.items()
-        if {v.lower() for v in cells} <= set(_HOT)
+        c: np.array([_flag(v) for v in cells]) for c, cells in columns.items() if None not in map(_flag, set(cells))
     }
     order = list(flags)
     for length in range(len(order), max(1, len(order) - 3), -1):
@@ -130,7 +121,7 @@ def _label_column(named: list[int], columns: dict[int, list[str]]) -> int | None
         return next(iter(columns))
     # An index and a name for the same classes: the index says which output it is.
     if named and len(set(zip(*(columns[c] for c in named), strict=True))) == min(len(set(columns[c])) for c in named):
-        return max(named, key=lambda c: all(re.fullmatch(_WHOLE, value) for value in columns[c]))
+        return max(named, key=lambda c: all(is_whole_number(value) for value in columns[c]))
     return None
 
 
@@ -139,7 +130,7 @@ def _listing(path: Path, images: Images, labels: list[str], numbers: list[int], 
         index = labels.index("")
         raise InputError(f"{path}, line {numbers[index]}: '{os.fsdecode(images.items[index])}' has no class. {_FORM}")
     labels = [re.sub(r"^(n[0-9]{8}) .*", r"\1", label) for label in labels]  # Kaggle's follows the id with boxes
-    words = {label for label in labels if not re.fullmatch(_WHOLE, label)}
+    words = {label for label in labels if not is_whole_number(label)}
     if len(words) == 1 < len(set(labels)):
         image = os.fsdecode(images.items[labels.index(word := words.pop())])
         raise InputError(f"{path} gives '{image}' the class '{word}', where the others are numbers. Correct it.")
@@ -181,17 +172,20 @@ def read_labels(table: Table, images: Images, column: str | None, report: Report
     # Left out: empty columns, pandas' unnamed index, and Roboflow's column for no class.
     idle = [c for c in names if not any(columns[c]) or (names[c], set(columns[c])) == ("Unlabeled", {"0"})]
     idle += [c for c in names if has_header and names[c] in ("", "Unnamed: 0") and len(set(columns[c])) == len(lines)]
-    named = [c for c in names if re.fullmatch(_LABEL, names[c], re.IGNORECASE)]
+    named = [c for c in names if re.fullmatch(LABEL_COLUMN, names[c], re.IGNORECASE)]
     if named and set(named) <= set(idle):  # no other column stands in for an empty label column
         return _listing(path, images, columns[named[0]], numbers, report)
     columns = {c: cells for c, cells in columns.items() if c not in idle} or columns
     chosen = _label_column([c for c in named if c in columns], columns)
     if chosen is None and (hot := _one_hot(path, columns, numbers, has_header)):
         report(f"{path} marks the classes in the columns {some((names[c] for c in hot), 8)}, taken in that order.")
-        labels = np.array([[_HOT[value.lower()] for value in columns[c]] for c in hot]).argmax(0)
+        labels = np.array([[_flag(value) for value in columns[c]] for c in hot]).argmax(0)
         return Listing(replace(images, labels=labels), tuple(names[c] for c in hot) if has_header else ())
+    varying = [c for c in columns if len(set(columns[c])) > 1]  # a constant column tells no classes apart
+    if chosen is None and len(varying) == 1 and has_header and not named:
+        chosen = varying[0]
     if chosen is None and not has_header:
-        chosen = min(columns)
+        chosen = min(varying or columns)
         report(f"{path} has no header: taking the classes from column {chosen + 1}. --label-column chooses.")
     if chosen is None:
         raise InputError(

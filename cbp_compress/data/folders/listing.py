@@ -8,25 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from cbp_compress.data.classes import clean
-from cbp_compress.data.images import FileImages, Images
+from cbp_compress.data.images import HEIC, NEEDS_HEIC, FileImages, Images, reads_heic
 from cbp_compress.errors import InputError, some
 from cbp_compress.progress import Report
 
-_SUFFIXES = (
-    ".jpg",
-    ".jpeg",
-    ".jpe",
-    ".jfif",
-    ".png",
-    ".bmp",
-    ".gif",
-    ".tif",
-    ".tiff",
-    ".webp",
-    ".avif",
-    ".ppm",
-    ".pgm",
-)
+_SUFFIXES = tuple(f".{x}" for x in "jpg jpeg jpe jfif png bmp gif tif tiff webp avif ppm pgm".split())  # noqa: SIM905
 _JUNK = {"__macosx", "thumbs.db", "desktop.ini", "@eadir", "__pycache__"}
 
 
@@ -49,7 +35,7 @@ def entries(folder: str | Path) -> list[os.DirEntry[str]]:
 
 
 def is_image(name: str) -> bool:
-    return name.lower().endswith(_SUFFIXES)
+    return name.lower().endswith(_SUFFIXES) or (name.lower().endswith(HEIC) and reads_heic())
 
 
 def _files(folder: str, prefix: str, above: frozenset[str] = frozenset()) -> Iterator[str]:
@@ -78,8 +64,12 @@ def list_folder(folder: Path, report: Report) -> Listing:
         names = list(files)
         groups.append(np.array([os.fsencode(name) for name in names if is_image(name)], dtype=bytes))
         others += [name for name in names if not is_image(name)]
+    has_heic = any(name.lower().endswith(HEIC) for name in (*others, *(entry.name for entry in top)))
+    heic = f" {NEEDS_HEIC}" if has_heic and not reads_heic() else ""
     if not any(map(len, groups)):
-        raise InputError(f"{folder} holds no images. Give a folder of class folders, or of images.")
+        raise InputError(f"{folder} holds no images.{heic or ' Give a folder of class folders, or of images.'}")
+    if heic:
+        report(f"Passed over the HEIC files in {folder}.{heic}")
     if others:
         report(f"Passed over {len(others)} files in {folder} that are not named as images: {some(others)}.")
     if len(classes) <= 1 and (

@@ -4,6 +4,7 @@ import hashlib
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from io import BytesIO
 from pathlib import Path
 from typing import Self
 
@@ -13,7 +14,8 @@ from cbp_compress.data.classes import clean, match_classes
 from cbp_compress.data.folders.archives import read_archive
 from cbp_compress.data.folders.label_file import Table, find_label_file, read_labels
 from cbp_compress.data.folders.listing import Listing, entries, is_image, list_folder
-from cbp_compress.data.images import Images
+from cbp_compress.data.folders.parquet import find_parquet, read_parquet
+from cbp_compress.data.images import EncodedImages, FileImages, Images, data_depth
 from cbp_compress.errors import InputError, some
 from cbp_compress.progress import Report
 
@@ -75,12 +77,43 @@ class _Lister:
         return read_labels(table, listing.images, self.column, self.report)
 
 
+def _from_parquet(root: Path, lister: _Lister, training: bool) -> tuple[Listing | None, Listing] | None:
+    """Unless there are image files too, beside which a parquet file is only a table."""
+    if not (every := find_parquet(root, "")) or (root.is_dir() and any(is_image(x.name) for x in root.rglob("*"))):
+        return None
+    train, val, test = (find_parquet(root, pattern) for pattern in _ROLES.values())
+    rest = val or test or every
+    lister.report(f"Reading the parquet files {some(path.name for path in (rest if rest is every else train + rest))}.")
+    held = read_parquet(rest, lister.column)
+    if rest is every or not train:
+        return None, held
+    if held.images.labels is None and not val:
+        return None, read_parquet(train, lister.column)
+    return read_parquet(train, lister.column) if training else None, held
+
+
+def _with_depth(listings: Sequence[Listing | None], report: Report) -> list[Listing | None]:
+    """One for all the splits."""
+    sets = [x.images for x in listings if x and isinstance(x.images, FileImages | EncodedImages)]
+    ends = np.cumsum([0, *map(len, sets)])
+
+    def source(index: int) -> Path | BytesIO:
+        number = int(np.searchsorted(ends, index, "right")) - 1
+        return sets[number].path(index - ends[number])
+
+    depth = data_depth(int(ends[-1]), source, report)
+    deep = {id(images): replace(images, depth=depth) for images in sets}
+    return [x and replace(x, images=deep.get(id(x.images), x.images)) for x in listings]
+
+
 def _find(root: Path, lister: _Lister, training: bool) -> tuple[Listing | None, Listing]:
     """The train split if there is one, and the rest."""
     if root.is_file() and root.suffix.lower() in _ARCHIVES:
         raise InputError(f"{root} is an archive. Unpack it, and give the folder.")
     if test := read_archive(root, "test"):
         return read_archive(root, "train") if training else None, test
+    if found := _from_parquet(root, lister, training):
+        return found
     folders, table = _split_folders(root), lister.table
     role = next((role for role in ("val", "test", "train") if role in folders), "train")
     held = folders.get(role, root)
@@ -159,9 +192,10 @@ class Data:
     def find(
         cls, root: Path, label_file: Path | None, report: Report, *, training: bool, column: str | None = None
     ) -> Self:
-        return cls(
-            root, *_find(root, _Lister(Table.read(label_file) if label_file else None, column, report), training)
-        )
+        lister = _Lister(Table.read(label_file) if label_file else None, column, report)
+        train, rest = _with_depth(_find(root, lister, training), report)
+        assert rest is not None
+        return cls(root, train, rest)
 
     def fingerprint(self) -> str:
         parts = [(listing.images.fingerprint(), listing.names) for listing in (self.train, self.rest) if listing]

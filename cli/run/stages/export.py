@@ -1,5 +1,6 @@
 """Stage 5: the files to ship, from the packed model alone."""
 
+import gzip
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -15,11 +16,12 @@ from cbp_compress.exporters import load_cbp, save_c, save_cbp, save_mcu, save_on
 from cbp_compress.exporters.c.support import check_supported
 from cbp_compress.exporters.web.folder import check_compiler
 from cbp_compress.files import sha256
-from cbp_compress.packing.container import to_bytes
 from cbp_compress.packing.packed_model import PackedModel, Range
 from cbp_compress.packing.ranges import calibrated
+from cbp_compress.packing.sizes import over_a_limit
 
 _CALIBRATION_IMAGES = 128
+_GZIP_LEVEL = 6  # what servers use
 _WRITERS: dict[str, Callable[[PackedModel, Path], None]] = {
     "onnx": save_onnx,
     "cbp": save_cbp,
@@ -49,9 +51,9 @@ def perform(context: Context, formats: Sequence[str] = ()) -> Record:
     settings = context.run.settings
     if settings.activations == "int8":
         packed = _with_ranges(context, packed)
-        if settings.max_bytes and (size := len(to_bytes(packed))) > settings.max_bytes:
+        if excess := over_a_limit(packed, settings.max_bytes, settings.max_download):
             raise InputError(
-                f"With the activations' ranges, model.cbp would have {size:,} bytes, above --max-bytes. "
+                f"With the activations' ranges, model.cbp would have {excess}. "
                 "Export with --activations float32, or give quantize both flags in a new run."
             )
     if NEED_C & set(wanted) or packed.ranges:
@@ -65,6 +67,10 @@ def perform(context: Context, formats: Sequence[str] = ()) -> Record:
         if name in wanted:
             _WRITERS[name](_with_ranges(context, packed) if name == "mcu" else packed, path)
             records[name] = {"path": file, "bytes": path.stat().st_size, "sha256": sha256(path)}
+            if (
+                settings.is_coded and path.suffix == ".onnx"
+            ):  # at fixed widths, which a server's compression undoes in part
+                records[name]["gzipped_bytes"] = len(gzip.compress(path.read_bytes(), _GZIP_LEVEL))
         elif name in earlier and path.exists():
             records[name] = earlier[name]
     return {"formats": records}

@@ -5,11 +5,10 @@ from pathlib import Path
 
 from torch import nn
 
-from cbp_compress.allocation.widths import room, widths_of
 from cbp_compress.cli.run.context import Context
 from cbp_compress.cli.run.folder import Record
 from cbp_compress.cli.run.settings import NEED_C, Settings
-from cbp_compress.cli.run.torch_models import best_classes, layer_plan, predictor, save_weights
+from cbp_compress.cli.run.torch_models import best_classes, layer_plan, limits_for, predictor, save_weights
 from cbp_compress.cli.show.command_lines import quoted
 from cbp_compress.data.classes import imagenet_ids
 from cbp_compress.data.conventions import better_convention
@@ -21,6 +20,7 @@ from cbp_compress.exporters.c.support import check_supported
 from cbp_compress.exporters.web.folder import check_compiler
 from cbp_compress.files import read_bytes, write_arrays, write_whole
 from cbp_compress.hardware import example_input
+from cbp_compress.method.layer_plan import check_onnx_size
 from cbp_compress.models import catalogue
 from cbp_compress.models.loading import FloatModel, load_model
 from cbp_compress.models.output import find_output, take_output
@@ -59,7 +59,8 @@ def _overridden(view: Preprocessing, settings: Settings) -> Preprocessing:
     channels = max(view.channels, len(mean), len(std))
     mean, std = (values * channels if len(values) == 1 else values for values in (mean, std))
     resize, bgr = size if squash else settings.resize or resize, view.bgr if settings.bgr is None else settings.bgr
-    return Preprocessing(size, resize, mean, std, view.interpolation, width, squash, bgr)
+    stretch = view.stretch and settings.crop is None
+    return Preprocessing(size, resize, mean, std, view.interpolation, width, squash, bgr, stretch)
 
 
 def _with_its_channels(view: Preprocessing, model: nn.Module, settings: Settings) -> Preprocessing:
@@ -95,8 +96,11 @@ def perform(context: Context) -> Record:
     model, outputs = take_output(loaded.module, output_name), class_count(width)
     plan = layer_plan(context, model, view)
     kept = [layer_name(layer.key) for layer in plan if layer.scheme is None]
-    if settings.max_bytes:
-        report(f"Each of {len(plan)} layers gets its bits before training, within {settings.max_bytes:,} bytes.")
+    if settings.has_limit:
+        limit = settings.max_download or settings.max_bytes
+        report(
+            f"Each of {len(plan)} layers gets its bits before training{f', within {limit:,} bytes' if limit else ''}."
+        )
     else:
         report(
             f"Constraining {len(plan) - len(kept)} of {len(plan)} layers"
@@ -108,16 +112,16 @@ def perform(context: Context) -> Record:
         splits = context.data().for_training(outputs, names, settings.seed, report)
         names = splits.classes
     classes = _shown_names(context, names, outputs)
+    check_onnx_size(model, plan, settings.storage)
     trial = try_export(
-        model, (example,), [layer.key for layer in plan], (), Metadata(view, tuple(classes), output=kind)
+        model, (example,), [layer.key for layer in plan], (), Metadata(view, tuple(classes), output=kind), report
     )
     if NEED_C & set(settings.format) or settings.activations == "int8":
         check_supported(trial, report)
     if "web" in settings.format:
         check_compiler()
-    sizes = measure_sizes(trial, [example.numpy()] if settings.max_bytes else None)
-    if settings.max_bytes:
-        room(model, widths_of(plan, settings.scheme), sizes, settings.max_bytes, settings.activations == "int8")
+    sizes = measure_sizes(trial, [example.numpy()] if settings.has_limit else None)
+    limits_for(context, model, plan, sizes)
     size = save_weights(context, model, "float.pt")
 
     baseline, hint = Score(None, None, 0, 0), None

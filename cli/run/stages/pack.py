@@ -16,6 +16,10 @@ from cbp_compress.packing.container import to_bytes
 from cbp_compress.packing.module_state import load_into
 from cbp_compress.packing.pack import float_note, pack_model, with_float_weights
 from cbp_compress.packing.packed_model import Metadata
+from cbp_compress.packing.sizes import over_a_limit
+from cbp_compress.packing.tighten import entropy_coded
+
+_NEARLY = 0.98  # of --max-download
 
 
 def _probe_inputs(context: Context) -> Floats:
@@ -32,11 +36,15 @@ def perform(context: Context) -> Record:
     context.report(f"Packing, with the unconstrained layers in {settings.storage}.")
     descent, metadata = trained_model(context), Metadata(view, tuple(loaded["classes"]), output=context.output)
     model, keys = descent.model, [layer.key for layer in descent.plan]
-    tight = loaded["sizes"]["scale_type"] if settings.max_bytes else None
+    tight = loaded["sizes"]["scale_type"] if settings.has_limit else None
     packed = pack_model(model, (example_input(view),), descent.tensors(), keys, settings.storage, metadata, (), tight)
-    if settings.max_bytes and (size := len(to_bytes(packed))) > settings.max_bytes:
-        raise CBPError(
-            f"The model came to {size:,} bytes, above --max-bytes. Run again with a limit that is a little lower."
+    packed = entropy_coded(packed) if settings.is_coded else packed
+    if excess := over_a_limit(packed, settings.max_bytes, settings.max_download):
+        raise CBPError(f"The model came to {excess}. Run again with a limit that is a little lower.")
+    size = len(to_bytes(packed))
+    if settings.max_download and size < _NEARLY * settings.max_download:
+        context.report(
+            f"model.cbp takes only {size:,} bytes: at the most levels that they may have, its layers need no more."
         )
     note = float_note(packed)
 

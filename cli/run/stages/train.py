@@ -11,17 +11,20 @@ from dataclasses import asdict, replace
 import numpy as np
 from torch import nn
 
-from cbp_compress.allocation.widths import room, widths_of
-from cbp_compress.budget.clock import Clock
-from cbp_compress.budget.costs import fit_effort
+from cbp_compress.budget.clock import UNLIMITED, Clock
+from cbp_compress.budget.fit_sizes import size_for_training
+from cbp_compress.budget.limits import Limits
 from cbp_compress.budget.phases import Compression, repeating_fit
+from cbp_compress.budget.search import measure
 from cbp_compress.cli.run.context import Context
-from cbp_compress.cli.run.folder import Record, read_json, write_json
+from cbp_compress.cli.run.folder import FIT, Record, read_json, write_json
 from cbp_compress.cli.run.synthetic import make_images
-from cbp_compress.cli.run.torch_models import float_model, job_for, predictor
+from cbp_compress.cli.run.torch_models import float_model, job_for, limits_for, predictor
+from cbp_compress.cli.run.verdict import early_warning
 from cbp_compress.cli.show.command_lines import duration
 from cbp_compress.data.batches import AUGMENTATIONS, SMALL, Batches
 from cbp_compress.data.images import ArrayImages, Images
+from cbp_compress.data.preprocessing import Pixels
 from cbp_compress.data.symmetry import safe_augmentations
 from cbp_compress.errors import InputError
 from cbp_compress.hardware import example_input
@@ -33,11 +36,10 @@ from cbp_compress.ranks import is_leader
 from cbp_compress.training.feeds import ImageFeed
 from cbp_compress.training.history import HISTOGRAM_RANGE
 from cbp_compress.training.synthesis import Synthesis
-from cbp_compress.training.trainer import Job
+from cbp_compress.training.trainer import Job, Trainer
 from cbp_compress.units import parse_fit, parse_steps
 
 FAST_EPOCHS, FAST_SECONDS, PAPER_EPOCHS = 10, 1800.0, 1000
-_UNLIMITED = 10**8
 
 
 @contextmanager
@@ -117,96 +119,117 @@ def _budget(context: Context, job: Job, feed: ImageFeed, began: float) -> tuple[
         ), None
     if settings.epochs:
         return replace(job, schedule=Schedule(math.ceil(settings.epochs * per_epoch))), None
-    most = _UNLIMITED if settings.time or not settings.data else math.ceil(FAST_EPOCHS * per_epoch)
+    most = UNLIMITED if settings.time or not settings.data else math.ceil(FAST_EPOCHS * per_epoch)
     return job, Clock(settings.time or FAST_SECONDS, most, began)
 
 
-def _compression(context: Context, model: nn.Module, job: Job, clock: Clock | None, earlier: int | None) -> Compression:
+def _compression(context: Context, model: nn.Module, job: Job, clock: Clock | None, earlier: Record) -> Compression:
     settings, loaded = context.run.settings, context.run.stages["load"]
-    sizes, limit = Sizes(**loaded["sizes"]) if "sizes" in loaded else None, None
-    if sizes and settings.max_bytes:
-        limit = room(
-            model, widths_of(job.plan, settings.scheme), sizes, settings.max_bytes, settings.activations == "int8"
-        )
+    limits = limits_for(context, model, job.plan, Sizes(**loaded["sizes"])) if "sizes" in loaded else Limits()
     given, cuts = (None, ()) if settings.fit is None else parse_fit(str(settings.fit))
-    effort = given if earlier is None else earlier
-    return Compression(model, job, context.hardware, sizes, settings.scheme, limit, effort, clock, context.report, cuts)
+    fit_size, trial_size = earlier.get("effort", given), earlier.get("trial_size")
+    return Compression(
+        model, job, context.hardware, limits, fit_size, cuts, clock, context.report, trial_size=trial_size
+    )
+
+
+def _warn_early(context: Context, compression: Compression, images: Batches) -> None:
+    if size := compression.foresee(ImageFeed(replace(images, augment=False), context.hardware, hold_out=False)):
+        context.report(early_warning(context.run, size))
 
 
 def _announce(context: Context, compression: Compression, feed: ImageFeed, synthesis: Synthesis | None) -> None:
     settings, clock = context.run.settings, compression.clock
     work = [f"synthesise {synthesis.images} images"] if synthesis else []
-    work += [f"fit to {compression.effort} images"] if compression.effort else []
+    work += ["search for the size"] if settings.target_drop else []
+    work += [f"fit to {compression.fit_size} images"] if compression.fit_size else []
     work += [
         f"steps of {feed.size} for up to {duration(clock.seconds)} in all"
         if clock
         else f"{compression.job.schedule.steps} steps of {feed.size}"
     ]
-    scheme = f"{settings.scheme} or wider" if settings.max_bytes else settings.scheme
+    scheme = "entropy-coded" if settings.is_coded else settings.scheme + " or wider" * bool(settings.max_bytes)
     context.report(f"Plan: {', then '.join(work)}; {scheme}, recipe {settings.recipe}, on {context.hardware}.")
     if settings.recipe == "paper" and context.run.stages["load"]["arch"] not in PAPER_NETWORKS:
         context.report("The paper has no hyperparameters for this network: using those of its ResNet-18.")
+
+
+def _repeat(context: Context, trainer: Trainer, fit_size: int) -> str:
+    schedule, fit = trainer.cbp.schedule, repeating_fit(fit_size, trainer)
+    usual = 0 if trainer.job.recipe.is_paper else size_for_training(schedule.planned * trainer.feed.size)
+    size = f"--max-download {trainer.notes['download']} " if context.run.settings.target_drop else ""
+    return f"{size}--steps {schedule}" + (f" --fit {fit}" if fit != usual else "")
+
+
+def _target(context: Context, trainer: Trainer) -> Record | None:
+    """What a run with --target-drop lost on the train images that were set apart, and what its trials did."""
+    if not context.run.settings.target_drop:
+        return None
+    teacher, loss = trainer.loss.teachers[0], trainer.job.output_loss
+    measured = measure(trainer.model, teacher, trainer.feed.reserved(), loss, trainer.notes["download"])
+    return asdict(measured) | {"trials": trainer.notes["trials"]}
 
 
 def perform(context: Context) -> Record:
     began, hardware, view, settings = time.monotonic(), context.hardware, context.preprocessing, context.run.settings
     model = hardware.place(float_model(context), example_input(view))
     job, plan_path, state_path = job_for(context, model), context.path("plan.json"), context.path("training.pt")
-    earlier = read_json(plan_path) if hardware.gather(plan_path.exists() and context.run.has_training)[0] else {}
+    has_begun = plan_path.exists() and (context.run.has_training or context.path(FIT).exists())
+    earlier = read_json(plan_path) if hardware.first(has_begun) else {}
     size = _batch_size(context, job.recipe, earlier)
     # Until there are synthetic images, noise stands in for them in the timing.
     noise = np.random.default_rng(0).integers(256, size=(32, *view.shape[1:], view.channels), dtype=np.uint8)
-    batches, unreadable = _batches(
-        context, context.splits.train if settings.data else ArrayImages(noise, None), job.recipe, size
-    )
+    images = context.splits.train if settings.data else ArrayImages(noise, None)
+    batches, unreadable = _batches(context, images, job.recipe, size)
     for message in unreadable:
         context.report(f"{message} It is left out.")
+    feed = ImageFeed(batches, hardware, job.recipe.distils, bool(settings.target_drop))
+    per_class = 0 if context.output == "sigmoids" else feed.count / context.run.stages["load"]["outputs"]
+    job, clock = _budget(context, replace(job, recipe=job.recipe.for_data(per_class)), feed, began)
+    compression = _compression(context, model, job, clock, earlier)
+    if settings.data and not earlier:
+        _warn_early(context, compression, batches)
     kinds = (
         tuple(earlier["augmentations"])
         if "augmentations" in earlier
         else _checked_kinds(context, model, batches, job.recipe)
     )
-    feed = ImageFeed(replace(batches, kinds=kinds), hardware, job.recipe.distils)
-    per_class = 0 if context.output == "sigmoids" else feed.count / context.run.stages["load"]["outputs"]
-    job = replace(job, recipe=job.recipe.for_data(per_class))
+    feed = ImageFeed(replace(batches, kinds=kinds), hardware, job.recipe.distils, bool(settings.target_drop))
 
-    job, clock = _budget(context, job, feed, began)
-    compression = _compression(context, model, job, clock, earlier.get("effort"))
-    resuming = hardware.gather(state_path.exists())[0]
+    resuming = hardware.first(state_path.exists())
     if not resuming:
-        compression.plan(feed, lambda effort: 0 if settings.data else Synthesis.for_effort(effort, view).work)
-    effort = compression.effort or 0
-    planned = {"effort": effort, "batch_size": size, "augmentations": kinds}
+        compression.plan(feed, lambda fit_size: 0 if settings.data else Synthesis.for_fit(fit_size, view).work)
+    fit_size = compression.fit_size or 0
+    planned = {"effort": fit_size, "trial_size": compression.trial_size, "batch_size": size, "augmentations": kinds}
     if is_leader() and not resuming:
         write_json(plan_path, planned)
-    synthesis = None if settings.data or resuming else Synthesis.for_effort(effort, view)
+    synthesis = None if settings.data or resuming else Synthesis.for_fit(fit_size, view)
     _announce(context, compression, feed, synthesis)
+
+    def warn_by(pixels: Pixels) -> None:
+        _warn_early(context, compression, replace(batches, images=ArrayImages(pixels, None)))
 
     with _stop_requests() as stop:
         if synthesis:
-            compression.effort = effort = make_images(context, model, effort, compression.synthesis_seconds, stop)
-            if is_leader() and effort != planned["effort"]:
-                context.report(f"Synthesis is slower than it was timed, so the fit gets {effort} images.")
-                write_json(plan_path, planned | {"effort": effort})
+            fit_size = make_images(context, model, fit_size, compression.synthesis_seconds, stop, warn_by)
+            compression.fit_size = fit_size
+            if is_leader() and fit_size != planned["effort"]:
+                context.report(f"Synthesis is slower than it was timed, so the fit gets {fit_size} images.")
+                write_json(plan_path, planned | {"effort": fit_size})
         if not settings.data:
             feed = ImageFeed(_batches(context, context.splits.train, job.recipe, size)[0], hardware)
-        trainer = compression.trainer(feed, state_path, stop)
+        trainer = compression.trainer(feed, state_path, context.path(FIT), stop)
         trainer.run(state_path, context.report, stop, compression.clock)
-    schedule, usual = (
-        trainer.cbp.schedule,
-        0 if job.recipe.is_paper else fit_effort(trainer.cbp.schedule.planned * size),
-    )
-    fit = repeating_fit(effort, trainer)
-    repeat = f"--steps {schedule}" + (f" --fit {fit}" if fit != usual else "")
+    steps, repeat = trainer.cbp.schedule.steps, _repeat(context, trainer, fit_size)
     if clock:
-        context.report(
-            f"Took {schedule.steps} steps ({schedule.steps * size / feed.count:.3g} epochs); {repeat} repeats it."
-        )
+        context.report(f"Took {steps} steps ({steps * size / feed.count:.3g} epochs); {repeat} repeats it.")
     return {
-        "steps": schedule.steps,
+        "steps": steps,
+        "tuning_steps": min(steps, trainer.cbp.schedule.start),
+        "discarded_steps": trainer.discarded,
         "batch_size": size,
         "repeat": repeat,
-        "fit": effort,
+        "fit": fit_size,
         "images": feed.count,
         "synthetic_images": 0 if settings.data else len(context.splits.train) + len(context.splits.val),
         "augmentations": list(kinds),
@@ -214,6 +237,7 @@ def perform(context: Context) -> Record:
         "unreadable": sorted({*unreadable, *trainer.unreadable}),
         "held_out": trainer.held_out,
         "choice": trainer.notes.get("choice", {}),
+        "target": _target(context, trainer),
         "histogram_range": HISTOGRAM_RANGE,
         "history": [asdict(point) for point in trainer.history],
     }

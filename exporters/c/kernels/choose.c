@@ -1,4 +1,5 @@
 /* Asks the CPU once which kernels it can run. Without CBP_DISPATCH, the compiler's flags have chosen. */
+#include "run.h"
 #include "variant.h"
 
 #if defined(CBP_DISPATCH) && defined(__x86_64__)

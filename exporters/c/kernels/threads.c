@@ -1,6 +1,6 @@
 /* Runs the steps in order, with each step's jobs shared among the threads. */
 #define _POSIX_C_SOURCE 200809L
-#include "../internal.h"
+#include "run.h"
 
 static void run_alone(cbp_model *m) {
     for (const step *s = m->steps; s < m->steps + m->step_count; s++)

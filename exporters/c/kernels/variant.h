@@ -2,7 +2,7 @@
 #ifndef CBP_VARIANT_H
 #define CBP_VARIANT_H
 
-#include "../internal.h"
+#include "../program.h"
 
 #ifdef CBP_VARIANT
 #define JOINED(name, suffix) name##_##suffix

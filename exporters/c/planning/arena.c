@@ -1,7 +1,9 @@
 /* Places every activation in one arena, and divides the steps into jobs. */
 #include <stdlib.h>
 
-#include "../internal.h"
+#include "plan.h"
+#include "quantize.h"
+#include "weights.h"
 
 static size_t floats_in(const activation *a) {
     const size_t count = (size_t)a->c * (a->step ? a->h * a->w : a->plane);

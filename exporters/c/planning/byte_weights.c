@@ -2,7 +2,8 @@
 #include <math.h>
 #include <string.h>
 
-#include "../internal.h"
+#include "panels.h"
+#include "weights.h"
 
 /* The levels as the smallest whole numbers in their ratios, or else as 127ths. Returns what one of those is. */
 static float whole_levels(const tensor *t, layer *y) {

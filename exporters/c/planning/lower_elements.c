@@ -1,7 +1,7 @@
 /* Lowers the nodes that work within one pixel. */
 #include <math.h>
 
-#include "operands.h"
+#include "lowerers.h"
 
 /* The step that wrote this input, if the node is its only reader and it can take on more work. */
 static step *open_producer(const lowering *l, size_t index) {

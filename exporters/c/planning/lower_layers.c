@@ -1,7 +1,7 @@
 /* Lowers the layers with weights, and the other nodes that work across pixels. */
 #include <math.h>
 
-#include "operands.h"
+#include "lowerers.h"
 
 /* A list with an entry for each axis after the channels. One dimension stands as x. */
 static int axis_attribute(const lowering *l, const activation *in, const char *name, int part, int axis,

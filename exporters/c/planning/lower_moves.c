@@ -1,5 +1,5 @@
 /* Lowers the nodes that only move values. */
-#include "operands.h"
+#include "lowerers.h"
 
 static box whole(const activation *a) { return (box){{0, 0, 0}, {1, 1, 1}, {a->c, a->h, a->w}}; }
 

@@ -4,7 +4,8 @@
 
 #include <string.h>
 
-#include "../internal.h"
+#include "../program.h"
+#include "../reading/file.h"
 
 typedef struct {
     cbp_model *m;
@@ -22,16 +23,8 @@ typedef struct {
     int start[3], stride[3], size[3];
 } box;
 
-/* lower.c */
 activation *cbp_new_activation(cbp_model *m, int rank, int64_t c, int64_t h, int64_t w);
 step *cbp_new_step(lowering *l, step_kind kind, activation *in, activation *out);
-
-/* lower_layers.c, lower_elements.c and lower_moves.c */
-typedef void lowerer(lowering *l);
-lowerer lower_conv, lower_transposed, lower_gemm, lower_pool, lower_mean, lower_resize;
-lowerer lower_arithmetic, lower_clamp, lower_curve, lower_slope, lower_softmax;
-lowerer lower_reshape, lower_slice, lower_split, lower_pad, lower_gather, lower_squeeze, lower_concat, lower_shape;
-step *cbp_copy_box(lowering *l, activation *in, box b, activation *out);
 
 static inline bool is(list name, const char *text) {
     return name.count == strlen(text) && memcmp(name.at, text, name.count) == 0;

@@ -1,7 +1,7 @@
 /* Chooses a layer's 8-bit vector kernel, divides it into jobs, and lays its weights out as that kernel reads them. */
 #include <string.h>
 
-#include "bands.h"
+#include "panels.h"
 
 enum { BAND_TILES = 49, FEWEST_TILES = 16 }; /* enough to pay for unpacking the weights */
 enum { BAND_BYTES = 24 << 10 };              /* of depthwise rows */

@@ -2,7 +2,8 @@
 #include <math.h>
 #include <stdlib.h>
 
-#include "../internal.h"
+#include "quantize.h"
+#include "weights.h"
 
 enum { SPARE = 64 }; /* entries that a vector may read past the last channel */
 #define ONE ((double)(1 << CBP_FRACTION))

@@ -2,7 +2,7 @@
 #include <math.h>
 #include <string.h>
 
-#include "../internal.h"
+#include "weights.h"
 
 static int64_t weight_at(const step *s, const weights *w, int output, int k) {
     return s->transposed ? cbp_weight_index(s, output, k) : (int64_t)output * w->depth + k;

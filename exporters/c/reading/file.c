@@ -1,10 +1,13 @@
 /* Reads the container. Every length is checked against the bytes that are there. */
 #include <math.h>
+#include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 
-#include "../internal.h"
+#include "entropy.h"
+#include "file.h"
 
-enum { HEADER_SIZE = 32, VERSION = 2 };
+enum { HEADER_SIZE = 32, VERSION = 3 };
 
 typedef struct {
     cbp_model *m;
@@ -12,19 +15,6 @@ typedef struct {
     uint64_t at, end;
     int version;
 } cursor;
-
-uint64_t cbp_little_endian(const uint8_t *bytes, int size) {
-    uint64_t value = 0;
-    while (size--) value = value << 8 | bytes[size];
-    return value;
-}
-
-float cbp_float_at(const uint8_t *bytes, size_t index) {
-    uint32_t bits = (uint32_t)cbp_little_endian(bytes + 4 * index, 4);
-    float value;
-    memcpy(&value, &bits, sizeof value);
-    return value;
-}
 
 static uint32_t crc32(const uint8_t *bytes, size_t size) {
     uint32_t table[256], crc = 0xFFFFFFFF;
@@ -51,7 +41,7 @@ static list array(cursor *c, int item_size) {
 
 static uint64_t aligned(uint64_t size, int version) { return ROUND_UP(size, version == 1 ? 64 : 4); }
 
-static void read_tensor(cursor *index, cursor *data, tensor *t) {
+static void read_tensor(cursor *index, cursor *data, tensor *t, void **scratch) {
     static const int bits_of[] = {32, 16, 8, 0, 64, 32, 8, 64, 0};
     const int version = index->version;
     cbp_model *m = index->m;
@@ -83,7 +73,10 @@ static void read_tensor(cursor *index, cursor *data, tensor *t) {
     t->scales = take(data, aligned((t->half_scales ? 2 : 4) * t->scale_count, version));
     const int64_t digits = t->level_count == 3 ? CEIL_DIV(t->count, 5) : 3 * CEIL_DIV(t->count, 10);
     const int64_t size = kind == DIGITS ? digits : CEIL_DIV(t->count * t->bits, 8);
-    t->data = take(data, aligned(size, version)), t->size = (size_t)size;
+    const uint32_t coded_size = version > 2 ? number(index, 4) : 0;
+    intact(m, !coded_size || t->scale_count);
+    if (coded_size) cbp_decode(m, t, take(data, aligned(coded_size, version)), coded_size, scratch);
+    else t->data = take(data, aligned(size, version)), t->size = (size_t)size;
     for (int64_t i = 0; i < t->scale_count; i++) intact(m, isfinite(cbp_tensor_scale(t, i)));
 }
 
@@ -110,7 +103,7 @@ static void read_node(cursor *index, node *n, int *value_count) {
 }
 
 /* The size that the header declares. This needs only the file's first bytes. */
-uint64_t cbp_check_header(const uint8_t *file, size_t size, cbp_status *status) {
+static uint64_t check_header(const uint8_t *file, size_t size, cbp_status *status) {
     *status = CBP_ERROR_DAMAGED;
     if (size < HEADER_SIZE || memcmp(file, "\211CBP\r\n\032\n", 8) != 0) return 0;
     uint64_t version = cbp_little_endian(file + 8, 4);
@@ -118,9 +111,30 @@ uint64_t cbp_check_header(const uint8_t *file, size_t size, cbp_status *status) 
     return cbp_little_endian(file + 16, 8);
 }
 
+static cbp_status read_file(FILE *file, uint8_t **data, size_t *size) {
+    uint8_t header[HEADER_SIZE];
+    cbp_status status;
+    uint64_t declared = check_header(header, fread(header, 1, sizeof header, file), &status);
+    if (ferror(file) || fseek(file, 0, SEEK_END)) return CBP_ERROR_IO;
+    if (status) return status;
+    if ((uint64_t)ftell(file) != declared) return CBP_ERROR_DAMAGED;
+    rewind(file);
+    *size = (size_t)declared;
+    if (!(*data = malloc(*size))) return CBP_ERROR_MEMORY;
+    return fread(*data, 1, *size, file) == *size ? CBP_OK : CBP_ERROR_IO;
+}
+
+cbp_status cbp_read_file(const char *path, uint8_t **data, size_t *size) {
+    FILE *file = fopen(path, "rb");
+    if (!file) return CBP_ERROR_IO;
+    cbp_status status = read_file(file, data, size);
+    fclose(file);
+    return status;
+}
+
 graph cbp_read(cbp_model *m, const uint8_t *file, size_t size) {
     cbp_status status;
-    uint64_t declared = cbp_check_header(file, size, &status);
+    uint64_t declared = check_header(file, size, &status);
     if (status) cbp_fail(m, status);
     intact(m, declared == size && crc32(file + 16, size - 16) == cbp_little_endian(file + 12, 4));
     uint64_t index_end = HEADER_SIZE + cbp_little_endian(file + 24, 4);
@@ -144,7 +158,8 @@ graph cbp_read(cbp_model *m, const uint8_t *file, size_t size) {
     g.value_count = INPUT_VALUE + g.input_count + g.tensor_count;
     g.tensors = cbp_allocate(m, g.tensor_count, sizeof(tensor));
     g.nodes = cbp_allocate(m, g.node_count, sizeof(node));
-    for (int i = 0; i < g.tensor_count; i++) read_tensor(&index, &data, &g.tensors[i]);
+    void *scratch = NULL;
+    for (int i = 0; i < g.tensor_count; i++) read_tensor(&index, &data, &g.tensors[i], &scratch);
     for (int i = 0; i < g.node_count; i++) read_node(&index, &g.nodes[i], &g.value_count);
     for (size_t i = 0; i < g.outputs.count; i++)
         intact(m, (int)cbp_little_endian(g.outputs.at + 2 * i, 2) < g.value_count);

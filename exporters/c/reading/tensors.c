@@ -1,7 +1,21 @@
 /* The numbers in a tensor of the file. */
 #include <math.h>
+#include <string.h>
 
-#include "../internal.h"
+#include "tensors.h"
+
+uint64_t cbp_little_endian(const uint8_t *bytes, int size) {
+    uint64_t value = 0;
+    while (size--) value = value << 8 | bytes[size];
+    return value;
+}
+
+float cbp_float_at(const uint8_t *bytes, size_t index) {
+    uint32_t bits = (uint32_t)cbp_little_endian(bytes + 4 * index, 4);
+    float value;
+    memcpy(&value, &bits, sizeof value);
+    return value;
+}
 
 static float from_half(const uint8_t *bytes, size_t index) {
     int half = (int)cbp_little_endian(bytes + 2 * index, 2), exponent = half >> 10 & 31, fraction = half & 1023;

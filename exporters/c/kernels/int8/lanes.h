@@ -4,7 +4,6 @@
 
 #include <string.h>
 
-#include "../../internal.h"
 #include "../variant.h"
 
 #if defined(CBP_PLAIN) || !defined(__GNUC__)

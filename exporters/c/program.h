@@ -1,69 +1,14 @@
-/* What the runtime's files share. A model is opened in three passes: read (reading/), then lower
- * and place (planning/). Any of them gives up through cbp_fail, and cbp_close frees what they had allocated. */
-#ifndef CBP_INTERNAL_H
-#define CBP_INTERNAL_H
+/* What planning makes of a graph, and what the kernels run: steps, their activations and their weights. */
+#ifndef CBP_PROGRAM_H
+#define CBP_PROGRAM_H
 
-#ifndef __wasm__
-#include <setjmp.h>
-#endif
-#include <stdbool.h>
-#include <stdint.h>
-
-#include "cbp.h"
 #include "kernels/int8/op.h"
+#include "reading/tensors.h"
 
-enum { MAX_RANK = 8, MAX_LEVELS = 16, MAX_STEPS = 4096, MAX_TAPS = 1024, MAX_THREADS = 64 };
+enum { MAX_STEPS = 4096, MAX_TAPS = 1024, MAX_THREADS = 64 };
 enum { MAX_SIDE = 16384, MAX_LENGTH = 1 << 19 }; /* of an activation's y, and of its x */
 enum { ALIGN = 16 };       /* floats: planes start on a cache line, and end on a whole vector */
 #define MAX_FLOATS (1 << 27) /* in one activation or one weight tensor */
-
-#define MIN(a, b) ((a) < (b) ? (a) : (b))
-#define MAX(a, b) ((a) > (b) ? (a) : (b))
-#define CEIL_DIV(a, b) (((a) + (b) - 1) / (b))
-#define ROUND_UP(a, b) (CEIL_DIV(a, b) * (b))
-
-/* The file, as pointers into its bytes. They are valid only while the model is being opened. */
-
-typedef enum { FLOAT32, FLOAT16, INT8, CODES, INT64, INT32, BOOL, FLOAT64, DIGITS } encoding;
-
-typedef struct {
-    const uint8_t *at;
-    size_t count;
-} list;
-
-typedef struct {
-    encoding encoding;
-    int rank, level_count, bits;
-    int64_t shape[MAX_RANK], count, scale_count;
-    float levels[MAX_LEVELS];
-    bool half_scales;
-    const uint8_t *scales, *data;
-    size_t size; /* of the data, in bytes */
-} tensor;
-
-typedef struct {
-    list name, values;
-    int kind;
-} attribute;
-
-typedef struct {
-    list op, inputs;
-    int output, output_count, attribute_count;
-    attribute *attributes;
-} node;
-
-enum { INPUT_VALUE = 1, FIRST_TENSOR = 2 }; /* value 0 is an omitted input */
-enum { RANGE_SIZE = 10 };                   /* a value's number, and two floats */
-
-typedef struct {
-    list input_shape, outputs, ranges;
-    encoding input_type;
-    int input_count, tensor_count, node_count, value_count;
-    tensor *tensors;
-    node *nodes;
-} graph;
-
-/* The program. */
 
 enum { PLANE = -3 }; /* the rank of one channel without its axis. Rank 3 is channels and a length, which stands as x */
 
@@ -216,12 +161,8 @@ typedef struct {
 } byte_kernels;
 
 struct cbp_model {
-#ifndef __wasm__
-    jmp_buf on_failure;
-#endif
-    cbp_status status;
+    cbp_memory memory;
     int lowering; /* the node at work, counted from 1 */
-    void *allocations;
 
     bool int8, owns_file;
     bool permutes; /* this CPU permutes words as fast as it multiplies bytes */
@@ -234,40 +175,6 @@ struct cbp_model {
     float *arena, *scratch[MAX_THREADS];
     struct pool *pool;
 };
-
-/* memory.c */
-_Noreturn void cbp_fail(cbp_model *m, cbp_status status);
-void *cbp_allocate(cbp_model *m, size_t count, size_t size); /* zeroed, and aligned to 64 bytes */
-void cbp_free_all(cbp_model *m);
-void cbp_release_weights(const cbp_model *m, const step *s);
-
-static inline void intact(cbp_model *m, bool condition) {
-    if (!condition) cbp_fail(m, CBP_ERROR_DAMAGED);
-}
-
-static inline void supported(cbp_model *m, bool condition) {
-    if (!condition) cbp_fail(m, CBP_ERROR_UNSUPPORTED);
-}
-
-/* reading/file.c */
-uint64_t cbp_little_endian(const uint8_t *bytes, int size);
-float cbp_float_at(const uint8_t *bytes, size_t index);
-uint64_t cbp_check_header(const uint8_t *file, size_t size, cbp_status *status);
-graph cbp_read(cbp_model *m, const uint8_t *file, size_t size);
-
-/* reading/tensors.c */
-float cbp_tensor_value(cbp_model *m, const tensor *t, int64_t index);
-float cbp_tensor_scale(const tensor *t, int64_t row);
-int cbp_tensor_code(cbp_model *m, const tensor *t, int64_t index);
-
-/* planning/ */
-void cbp_lower(cbp_model *m, const graph *g);
-void cbp_plan(cbp_model *m);
-void cbp_load_weights(cbp_model *m, step *s);
-size_t cbp_quantize(cbp_model *m); /* returns the scratch floats that the steps need */
-int32_t *cbp_load_byte_weights(cbp_model *m, step *s);
-typedef void row_store(const cbp_model *m, const step *s, const layer *y, int output);
-row_store *cbp_plan_panels(cbp_model *m, step *s, layer *y); /* chooses the kernel, and returns what fills its panels */
 
 static inline int bits_for(int levels) { return levels <= 2 ? 1 : levels <= 4 ? 2 : levels <= 16 ? 4 : 8; }
 static inline int level_of(const layer *y, int code) { return y->level_count ? y->levels[code] : (code ^ 128) - 128; }
@@ -286,15 +193,5 @@ static inline float finish_one(const step *s, int channel, size_t at, float sum)
     float y = sum * s->scale[channel] + s->bias[channel] + (s->residual ? s->residual->data[at] : 0);
     return y < s->low ? s->low : y > s->high ? s->high : y;
 }
-
-/* kernels/choose.c and threads.c */
-void cbp_choose_kernels(cbp_model *m, cbp_kernels most);
-void cbp_start_threads(cbp_model *m);
-void cbp_run_steps(cbp_model *m);
-void cbp_stop_threads(cbp_model *m);
-
-/* cbp.c: the two halves of cbp_open, for the other programs. The caller frees *data. */
-cbp_status cbp_read_file(const char *path, uint8_t **data, size_t *size);
-cbp_status cbp_load(cbp_model *m, const void *data, size_t size, cbp_options options);
 
 #endif

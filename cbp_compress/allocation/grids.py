@@ -1,0 +1,100 @@
+"""A layer's levels and steps for an entropy-coded file, and the bytes that they are going to take.
+
+The file minimises  loss + μ × bits.  Rounding row r in steps of Δ adds g_r h Δ² / 12 to the loss for each weight, where
+g_r is the mean square of the gradient at its output, and h the geometric mean of the eigenvalues of its inputs'
+covariance. Halving Δ costs a bit. So at the optimum every weight adds the same loss:
+
+    Δ_r = c / √(g_r h)
+
+for one *coarseness* c, which stands for the multiplier: μ = c² ln 2 / 6. This is reverse water-filling (Cover and
+Thomas, section 10.3), with the two-sided curvature of K-FAC.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from cbp_compress.fit.solver import Grid, dead_zone, toward_zero
+from cbp_compress.method.constrained_layer import divide, least_squares_scale
+from cbp_compress.method.constraint import quantize
+from cbp_compress.method.schemes import Scheme
+
+# What a bit is worth, in squared steps. Theory gives 0.115 for plain rounding; the solver leaves less error than that.
+_PRICE = 0.08
+_COARSEST = 4.0  # times a row's root mean square: beyond it the row is gone, and no second-order estimate holds
+_FINEST = 1 / 40  # of the same: int8 resolves no more
+_NEARLY_AS_GOOD = 1.03  # fewer levels take less memory, and are taken for so much more error
+_SAMPLE = 1 << 14  # weights that stand for a layer
+_OCTAVE_PARTS = 2.5  # as the coder's classes
+
+
+@dataclass
+class LayerGrids:
+    rows: Tensor  # the pretrained weights, an output in each row
+    importance: Tensor  # g h, as a column
+    schemes: Sequence[Scheme]  # that it may take, the narrowest first. Each has a level at 0.
+    coarsest: float = _COARSEST
+
+    def __post_init__(self) -> None:
+        self._size = self.rows.square().mean(1, keepdim=True).sqrt()
+        every = max(1, self.rows.numel() // _SAMPLE)
+        self._chosen = slice(0, None, min(every, max(1, len(self.rows) // 16)))
+        # The scale of least error. A finer one would cut off the row's large weights.
+        self._finest = {scheme: least_squares_scale(self.rows, scheme) for scheme in self.schemes}
+
+    def _steps(self, coarseness: float) -> Tensor:
+        return (
+            (coarseness * self.importance.rsqrt())
+            .nan_to_num(math.inf)
+            .clamp(_FINEST * self._size, self.coarsest * self._size)
+        )
+
+    def _grid(self, scheme: Scheme, steps: Tensor) -> Grid:
+        scale = torch.maximum(steps / scheme.least_level, self._finest[scheme])
+        # Where the levels run out, the step is coarser than it should be, and a bit is worth less of it.
+        return Grid(scheme, scale, _PRICE * divide(steps, scale).square())
+
+    def _trial(self, grid: Grid, deadened: bool) -> tuple[Tensor, Tensor]:
+        """A sample's weights and their levels, in units of the scale."""
+        assert grid.scale is not None and grid.price is not None
+        w = divide(self.rows[self._chosen], grid.scale[self._chosen])
+        drawn = toward_zero(w, dead_zone(w, grid.price[self._chosen], grid.scheme)) if deadened else w
+        return w, quantize(drawn, grid.scheme)
+
+    def _error(self, grid: Grid, deadened: bool = False) -> float:
+        assert grid.scale is not None
+        w, q = self._trial(grid, deadened)
+        return float((self.importance * grid.scale.square())[self._chosen].mul((w - q).square()).mean())
+
+    def grid(self, coarseness: float) -> Grid:
+        grids = [self._grid(scheme, self._steps(coarseness)) for scheme in self.schemes]
+        errors = [self._error(grid) for grid in grids]
+        return next(grid for grid, error in zip(grids, errors, strict=True) if error <= _NEARLY_AS_GOOD * min(errors))
+
+    def predict(self, coarseness: float) -> tuple[float, float]:
+        """The bits and the loss of plain rounding, roughly."""
+        grid = self.grid(coarseness)
+        w, q = self._trial(grid, True)
+        sizes = w.abs()
+        expected = divide(sizes.mean(1, keepdim=True) * sizes.mean(0), sizes.mean()) / grid.scheme.least_level
+        contexts = (expected.clamp(2**-4, 2**6).log2() * _OCTAVE_PARTS).round()
+        symbols = (q / grid.scheme.least_level).round()
+        count = self.rows.numel()
+        return count * (_entropy(512 * contexts + symbols) - _entropy(contexts)), count * self._error(grid, True)
+
+    def coarseness_range(self) -> tuple[float, float]:
+        """Beyond which hardly any row's step changes."""
+        natural = (self._size * self.importance.sqrt()).flatten()
+        natural = natural[natural > 0].sort().values
+        if not len(natural):
+            return math.inf, 0.0
+        return _FINEST * float(natural[len(natural) // 10]), self.coarsest * float(natural[-1 - len(natural) // 100])
+
+
+def _entropy(symbols: Tensor) -> float:
+    whole = symbols.flatten().long()
+    shares = torch.bincount(whole - whole.min()) / len(whole)
+    return float(torch.special.entr(shares).sum()) / math.log(2)

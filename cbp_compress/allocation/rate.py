@@ -1,0 +1,225 @@
+"""Keeps an entropy-coded file to its size while its layers are fitted one after another.
+
+The size is a constraint whose multiplier is the coarseness c of grids.py. Before each layer, c is set so that
+
+    the bytes of the finished layers + the predicted bytes of all the others at c = the limit
+
+A layer that then comes out further off than the others can make up for is rounded again.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self, TypeVar
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor, nn
+
+from cbp_compress.allocation.grids import LayerGrids
+from cbp_compress.errors import InputError
+from cbp_compress.fit.rounding import Layers
+from cbp_compress.fit.solver import Grid
+from cbp_compress.method.constrained_layer import Start, divide
+from cbp_compress.method.constraint import codes
+from cbp_compress.method.layer_plan import PlannedLayer
+from cbp_compress.method.schemes import CODED, Scheme
+from cbp_compress.packing.entropy import coded_size
+from cbp_compress.packing.packed_model import MOST_LEVELS
+from cbp_compress.packing.sizes import Sizes
+
+T = TypeVar("T")
+
+_AIM = 0.991  # of the limit: the file must be within it, and within 2% of it
+_SLACK = 0.004  # of the limit, by which it may miss that aim
+_MADE_UP = 0.04  # of the later layers' bytes, which they can give or take at next to no cost
+_MOST_ROUNDS = 8
+_POINTS_AN_OCTAVE, _MOST_POINTS = 3, 60
+_SOLVER_BITS = 1.12  # times plain rounding's: weights that make up for each other's errors spread more
+_TRUST = 0.02  # that guess counts as much as this share of the file
+_SMALL, _SMALL_SHARE, _ALL_SMALL = 1 << 16, 0.02, 0.08  # weights; of the model's, for one layer and for them all
+_ROOM = 0.2  # on top of the least that the weights are predicted to take, since it is only predicted
+LEAST_BITS = 0.5  # a weight, on average: no network that was tried survives less
+
+
+def small_layers(plan: Sequence[PlannedLayer]) -> set[str]:
+    """Those that may have more than 16 levels."""
+    total, taken, keys = sum(layer.weights for layer in plan), 0, set()
+    for layer in sorted(plan, key=lambda each: each.weights):
+        taken += layer.weights
+        if layer.weights <= min(_SMALL, _SMALL_SHARE * total) and taken <= _ALL_SMALL * total:
+            keys.add(layer.key)
+    return keys
+
+
+def is_free(layer: PlannedLayer, capped: bool) -> bool:
+    """Whether the rate chooses its levels. With `capped`, its scheme has the most levels that it may take."""
+    return not layer.pinned and not (capped and layer.scheme and len(layer.scheme.levels) < len(CODED[0].levels))
+
+
+def _fixed_bytes(model: nn.Module, layer: PlannedLayer, sizes: Sizes) -> int:
+    """At most: its coding may save some."""
+    return sizes.of_layer(model.get_parameter(layer.key).shape, len(layer.scheme.levels) if layer.scheme else 0)
+
+
+def check_download(model: nn.Module, plan: Sequence[PlannedLayer], sizes: Sizes, limit: int, ranges: bool) -> int:
+    """The limit, less the activations' ranges if they are wanted or cost little. Refuses too small a limit."""
+    smallest = sizes.coded_base + sum(
+        _fixed_bytes(model, x, sizes)
+        if x.pinned
+        else sizes.of_coded(len(model.get_parameter(x.key)), 3, int(LEAST_BITS * x.weights / 8) + 16)
+        for x in plan
+    )
+    _refuse_below(limit, math.ceil((smallest + sizes.ranges * ranges) / _AIM))
+    return limit - sizes.ranges * (ranges or sizes.ranges < _SLACK * limit)
+
+
+def _refuse_below(limit: int, smallest: int) -> None:
+    if limit < smallest:
+        raise InputError(
+            f"The model does not fit a download of {limit:,} bytes. Give --max-download {smallest} or more, or pin "
+            "fewer layers."
+        )
+
+
+@dataclass
+class Rate:
+    limit: int
+    sizes: Sizes
+    layers: Mapping[str, LayerGrids]
+    points: NDArray[np.float64]  # log c
+    curves: Mapping[str, NDArray[np.float64]]  # predicted bytes at those, for every layer
+    losses: Mapping[str, NDArray[np.float64]]
+    spent: dict[str, tuple[int, float]] = field(default_factory=dict)  # by finished layer, its bytes and its log c
+
+    @classmethod
+    def of(
+        cls,
+        model: nn.Module,
+        plan: Sequence[PlannedLayer],
+        importances: Mapping[str, Tensor],
+        sizes: Sizes,
+        limit: int,
+        capped: bool,
+    ) -> Self:
+        small, layers = small_layers(plan), {}
+        for layer in plan:
+            if is_free(layer, capped):
+                most = len(layer.scheme.levels) if capped and layer.scheme else math.inf
+                most = most if layer.key in small else min(most, MOST_LEVELS)
+                rows = model.get_parameter(layer.key).detach().flatten(1).clone()
+                layers[layer.key] = LayerGrids(
+                    rows, importances[layer.key], [x for x in CODED if len(x.levels) <= most]
+                )
+        ranges = [each for each in (x.coarseness_range() for x in layers.values()) if each[1]] or [(1.0, 2.0)]
+        low, high = math.log(min(low for low, _ in ranges)), math.log(max(high for _, high in ranges))
+        points = np.linspace(low, high, min(_MOST_POINTS, 2 + int((high - low) / math.log(2) * _POINTS_AN_OCTAVE)))
+        curves = {x.key: np.full(len(points), float(_fixed_bytes(model, x, sizes))) for x in plan}
+        losses = {x.key: np.zeros(len(points)) for x in plan}
+        for key, grids in layers.items():
+            bits, losses[key] = np.array([grids.predict(math.exp(point)) for point in points]).T
+            overhead = sizes.of_coded(len(grids.rows), 7, 16)
+            curves[key] = np.minimum.accumulate(bits) / 8 * _SOLVER_BITS + overhead
+        return cls(limit, sizes, layers, points, curves, losses)
+
+    def size_curve(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """The file's predicted bytes and loss at each point, the largest file first."""
+        return (self.sizes.coded_base + sum(self.curves.values())) / _AIM, np.sum(list(self.losses.values()), 0)
+
+    def smallest(self) -> int:
+        least = self.size_curve()[0][-1]
+        return math.ceil(least + _ROOM * sum(self.curves[key][-1] for key in self.layers))
+
+    def check(self) -> None:
+        _refuse_below(self.limit, self.smallest())
+
+    def spare_bytes(self) -> int:
+        """Once every layer is finished."""
+        return self.limit - self.sizes.coded_base - sum(size for size, _ in self.spent.values())
+
+    def _at(self, curve: NDArray[np.float64], point: float) -> float:
+        return float(np.interp(point, self.points, curve))
+
+    def _waiting(self, but: Iterable[str] = ()) -> tuple[NDArray[np.float64], float]:
+        """The curve of the free layers that are still to come, corrected by how the finished ones came out, and the
+        bytes that those leave for them."""
+        done = [(size, self._at(self.curves[key], at)) for key, (size, at) in self.spent.items() if key in self.layers]
+        true, predicted = np.sum([(_TRUST * self.limit,) * 2, *done], 0)
+        keys = [key for key in self.curves if key not in self.spent and key not in but]
+        curve = sum((self.curves[key] for key in keys if key in self.layers), np.zeros(len(self.points)))
+        fixed = sum(self.curves[key][0] for key in keys if key not in self.layers)
+        taken = self.sizes.coded_base + sum(size for size, _ in self.spent.values())
+        return curve * true / predicted, _AIM * self.limit - taken - fixed
+
+    def _point_for(self, curve: NDArray[np.float64], room: float) -> float:
+        return float(np.interp(-room, -curve, self.points))
+
+    def predicted_losses(self) -> dict[str, float]:
+        point = self._point_for(*self._waiting())
+        return {key: self._at(curve, self.spent.get(key, (0, point))[1]) for key, curve in self.losses.items()}
+
+    def _bytes_of(self, symbols: Tensor, level_count: int) -> int:
+        rows = symbols.flatten(1).to(torch.uint8).cpu().numpy()
+        return min(
+            self.sizes.of_coded(len(rows), level_count, coded_size(rows)), self.sizes.of_layer(rows.shape, level_count)
+        )
+
+    def chooses(self, key: str) -> bool:
+        return key in self.layers
+
+    def afresh(self) -> Self:
+        return replace(self, spent={})
+
+    def round(self, key: str, attempt: Callable[[Grid], tuple[T, Tensor]]) -> tuple[T, Scheme]:
+        """`attempt` rounds the free layer `key` on a grid, and gives its result and its codes."""
+        (others, room), own = self._waiting([key]), self.curves[key]
+        point, tried = self._point_for(self._waiting()[0], room), []
+        too_fine, too_coarse = -math.inf, math.inf
+        for _ in range(_MOST_ROUNDS):
+            grid = self.layers[key].grid(math.exp(point))
+            result, symbols = attempt(grid)
+            size = self._bytes_of(symbols, len(grid.scheme.levels))
+            excess = size + self._at(others, point) - room
+            tried.append((excess, size, point, result, grid.scheme))
+            if abs(excess) <= self._leeway(others, point):
+                break
+            too_fine, too_coarse = (point, too_coarse) if excess > 0 else (too_fine, point)
+            following = self._point_for(others + own * size / self._at(own, point), room)
+            if not too_fine < following < too_coarse:
+                following = (too_fine + too_coarse) / 2
+            if not math.isfinite(following):  # its steps are at their finest, or their coarsest
+                break
+            point = following
+        # The nearest, and of those that are not too large if there are any.
+        _, size, point, result, scheme = min(tried, key=lambda x: (x[0] > self._leeway(others, x[2]), abs(x[0])))
+        self.spent[key] = size, point
+        return result, scheme
+
+    def _leeway(self, others: NDArray[np.float64], point: float) -> float:
+        there = self._at(others, point)
+        return _SLACK * self.limit + min(_MADE_UP * there, (there - others[-1]) / 2)
+
+    def _bytes_now(self, weight: Tensor, scheme: Scheme | None, start: Start | None) -> int:
+        rows = weight.detach().flatten(1)
+        if scheme and start:
+            return self._bytes_of(codes(divide(rows, start.scale.flatten(1)), scheme), len(scheme.levels))
+        return self._bytes_of(divide(127 * rows, rows.abs().amax(1, keepdim=True)).round() + 127, 0)
+
+    def count(self, layers: Layers) -> None:
+        """For layers with fixed levels, and for those whose codes have changed."""
+        for key, layer in layers.items():
+            self.spent[key] = self._bytes_now(*layer), self.spent.get(key, (0, 0.0))[1]
+
+    def allows(self, layers: Layers) -> bool:
+        """Whether finished layers may be as they now are."""
+        growth = sum(self._bytes_now(*layer) - self.spent[key][0] for key, layer in layers.items())
+        others, room = self._waiting()
+        point = self._point_for(others, room)
+        return bool(growth <= max(0, room - self._at(others, point) + self._leeway(others, point)))
+
+    def as_choice(self) -> dict[str, Any]:
+        """As allocation.widths.choose gives it."""
+        sizes, losses = self.size_curve()
+        curve = [[int(size), float(loss)] for size, loss in zip(sizes[::-1], losses[::-1], strict=True)]
+        return {"losses": self.predicted_losses(), "curve": curve, "culprits": {"layers": [], "bytes": 0, "share": 0.0}}

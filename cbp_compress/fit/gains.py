@@ -1,0 +1,120 @@
+"""Tuning every layer's scales and biases by the loss at the network's output, with its levels left as they are.
+
+A layer's output y becomes
+
+    m + exp(g + G) (y - m) + s (b + B)
+
+where m and s are each channel's mean and spread, g and b are that channel's own, and G and B the layer's. The fit sets
+each layer right by its own error. But errors that ReLUs rectify, and signals that fade, add up over the layers to a
+bias that only the output shows. Most of it is the same for a layer's channels, so G and B learn in a few steps.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from cbp_compress.hardware import Hardware
+from cbp_compress.tasks.output_loss import OutputLoss
+
+_CHANNEL_RATE, _LAYER_RATE = 0.01, 0.02  # at the last layer, of a network that has lost much
+_FIRST_LAYER_SHARE = 0.1  # of those: a change early on moves all that follows
+_MUCH_LOST = 1.0  # below this divergence, the rates fall with its root: a step's noise must stay below the error
+_WARM_UP = 3
+_CLEAR_GAIN = 0.9  # below this share of the loss, half the tuning is not worth a look
+_TEMPERATURES = 1.0, 2.0  # the higher one tells of the classes that an input does not belong to
+
+
+class Dial(NamedTuple):
+    """What it takes to tune one layer."""
+
+    mean: Tensor
+    spread: Tensor
+    axis: int  # of its output's channels, from the end
+    depth: float  # how far through the network's layers it is, from 0 to 1
+    bias: str | None  # the keys of its bias, and of its BatchNorm's mean
+    norm_mean: str | None
+
+
+def tuning_loss(loss: OutputLoss, output: Any, target: Any) -> Tensor:
+    return torch.stack([loss.divergence(output, target, t) for t in (_TEMPERATURES if loss.kind else (1.0,))]).sum()
+
+
+class Gains:
+    def __init__(self, dials: Mapping[str, Dial], divergence: float, hardware: Hardware) -> None:
+        """`divergence` is the network's now."""
+        self.dials, self.hardware = dials, hardware
+        self.counts = [len(dial.mean) for dial in dials.values()]
+        self.mean, self.spread = (torch.cat([getattr(x, part) for x in dials.values()]) for part in ("mean", "spread"))
+        self.layer_of = torch.arange(len(dials)).repeat_interleave(torch.tensor(self.counts)).to(self.mean.device)
+        shares = self.mean.new_tensor([_FIRST_LAYER_SHARE ** (1 - dial.depth) for dial in dials.values()])
+        self.unit = shares[self.layer_of] * min(1.0, math.sqrt(divergence / _MUCH_LOST))
+        can_shift = self.mean.new_tensor([bool(x.bias or x.norm_mean) for x in dials.values()])[self.layer_of]
+        self.mean, self.spread = self.mean * can_shift, self.spread * can_shift
+        self.own, self.shared = (self.mean.new_zeros(2, n).requires_grad_() for n in (len(self.mean), len(dials)))
+        groups = [{"params": [self.own]}, {"params": [self.shared]}]
+        self.optimizer = torch.optim.Adam(groups, betas=(0.8, 0.99), eps=1e-12)
+        self.prepare()
+
+    def prepare(self, strength: float = 1.0) -> None:
+        """Before each forward pass that is followed by a step."""
+        logarithm, shift = (self.own + self.shared[:, self.layer_of]) * self.unit * strength
+        gain = logarithm.exp()
+        parts = gain.split(self.counts), (self.mean * (1 - gain) + self.spread * shift).split(self.counts)
+        self._affine = dict(zip(self.dials, zip(*parts, strict=True), strict=True))
+
+    def apply(self, key: str, y: Tensor) -> Tensor:
+        gain, shift = (x.to(y.dtype).view(-1, *[1] * (-1 - self.dials[key].axis)) for x in self._affine[key])
+        return torch.addcmul(shift, y, gain)
+
+    def step(self, done: int, progress: float) -> None:
+        """After backward."""
+        share = min(1, (done + 1) / _WARM_UP) * (1 + math.cos(math.pi * progress)) / 2
+        for group, rate in zip(self.optimizer.param_groups, (_CHANNEL_RATE, _LAYER_RATE), strict=True):
+            group["lr"] = rate * share
+        self.hardware.average_gradients([self.own, self.shared])
+        self.optimizer.step()
+        self.optimizer.zero_grad()
+
+    @torch.no_grad()
+    def losses_by_strength(self, loss: Callable[[], float], untuned: float | None = None) -> dict[float, float]:
+        """`loss` is on unseen inputs, with the gains applied. Half of the tuning has a quarter of its noise."""
+
+        def at(strength: float) -> float:
+            self.prepare(strength)
+            return loss()
+
+        losses = {0.0: at(0.0) if untuned is None else untuned, 1.0: at(1.0)}
+        return losses if losses[1.0] < _CLEAR_GAIN * losses[0.0] else losses | {0.5: at(0.5)}
+
+    @torch.no_grad()
+    def fold_the_best(
+        self, losses: Mapping[float, float], model: nn.Module, scales: Mapping[str, Tensor]
+    ) -> tuple[float, float]:
+        """Into the model, and into its constrained layers' `scales`. Returns the loss before and after."""
+        if best := min(losses, key=losses.__getitem__):  # a NaN never wins
+            self._fold(model, scales, best)
+        return losses[0.0], losses[best]
+
+    def _fold(self, model: nn.Module, scales: Mapping[str, Tensor], strength: float) -> None:
+        self.prepare(strength)
+        state = model.state_dict()
+        for key, (gain, shift) in self._affine.items():
+            dial, column = self.dials[key], gain.view(-1, *[1] * (state[key].ndim - 1))
+            state[key].mul_(column)
+            if key in scales:
+                scales[key].mul_(column)
+            if dial.bias:
+                state[dial.bias].mul_(gain).add_(shift)
+            elif dial.norm_mean:
+                state[dial.norm_mean].sub_(shift)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"own": self.own.detach(), "shared": self.shared.detach(), "optimizer": self.optimizer.state_dict()}
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        self.own.detach().copy_(state["own"])
+        self.shared.detach().copy_(state["shared"])
+        self.optimizer.load_state_dict(state["optimizer"])

@@ -1,0 +1,10 @@
+/* What cbp_open does to a zeroed model, for the programs that look at its plan. */
+#ifndef CBP_LOAD_H
+#define CBP_LOAD_H
+
+#include "program.h"
+#include "reading/file.h"
+
+cbp_status cbp_load(cbp_model *m, const void *data, size_t size, cbp_options options);
+
+#endif

@@ -1,0 +1,37 @@
+/* The file's graph, as pointers into its bytes. docs/format.md is its specification. */
+#ifndef CBP_FILE_H
+#define CBP_FILE_H
+
+#include "tensors.h"
+
+typedef struct {
+    const uint8_t *at;
+    size_t count;
+} list;
+
+typedef struct {
+    list name, values;
+    int kind;
+} attribute;
+
+typedef struct {
+    list op, inputs;
+    int output, output_count, attribute_count;
+    attribute *attributes;
+} node;
+
+enum { INPUT_VALUE = 1, FIRST_TENSOR = 2 }; /* value 0 is an omitted input */
+enum { RANGE_SIZE = 10 };                   /* a value's number, and two floats */
+
+typedef struct {
+    list input_shape, outputs, ranges;
+    encoding input_type;
+    int input_count, tensor_count, node_count, value_count;
+    tensor *tensors;
+    node *nodes;
+} graph;
+
+cbp_status cbp_read_file(const char *path, uint8_t **data, size_t *size); /* the caller frees *data */
+graph cbp_read(cbp_model *m, const uint8_t *file, size_t size);
+
+#endif

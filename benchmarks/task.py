@@ -14,7 +14,8 @@ import numpy as np
 import torch
 
 from cbp_compress import PackedModel, Preprocessing
-from cbp_compress.budget.clock import Clock
+from cbp_compress.budget.clock import UNLIMITED, Clock
+from cbp_compress.budget.limits import Limits
 from cbp_compress.budget.phases import Compression
 from cbp_compress.data.batches import SMALL, Batches
 from cbp_compress.data.folders.splits import Data, hold_out
@@ -92,7 +93,7 @@ class Task:
     ) -> Trained:
         """As the command does, for so many steps or seconds."""
         began, model, feed = time.monotonic(), copy.deepcopy(self.model), self.feed(recipe, seed, size)
-        recipe, clock = recipe.for_data(feed.count / self.outputs), Clock(seconds, 10**8) if seconds else None
+        recipe, clock = recipe.for_data(feed.count / self.outputs), Clock(seconds, UNLIMITED) if seconds else None
         job = Job(
             plan_layers(model, self.example, scheme, [], {}),
             recipe,
@@ -100,7 +101,7 @@ class Task:
             OutputLoss("logits"),
             seed=seed,
         )
-        compression = Compression(model, job, self.hardware, effort=fit, clock=clock)
+        compression = Compression(model, job, self.hardware, Limits(), fit, clock=clock)
         compression.plan(feed)
         trainer = compression.trainer(feed)
         trainer.run(clock=clock)

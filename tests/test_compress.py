@@ -151,3 +151,86 @@ def test_frozen_layers_and_infinite_gradients_do_not_pass_in_silence():
     with pytest.warns(UserWarning, match="infinite gradients"):
         cbp.step()
     torch.testing.assert_close(model.state_dict(), before)
+
+
+QUICK = {"scheme": "even16", "steps": 2, "fit": 16}
+
+
+def test_a_forward_that_changes_its_input_gives_the_same_model():
+    class Centring(nn.Sequential):
+        in_place = False
+
+        def forward(self, x):
+            return super().forward(x.sub_(0.5) if self.in_place else x - 0.5)
+
+    model, x = Centring(*mlp()), torch.rand(48, 8)
+    plain, given = compress(model, x.split(8), **QUICK), x.clone()
+    model.in_place = True
+    result = compress(model, given.split(8), **QUICK)
+    assert (result.error, torch.equal(given, x)) == (pytest.approx(plain.error), True)
+
+
+@pytest.mark.parametrize(
+    "takes_the_other", [lambda x: x.shape[1] > 100, lambda x: x.shape[1] % 7 == 0, lambda x: len(x) == 1]
+)
+def test_a_branch_on_a_free_axis_is_named(takes_the_other):
+    class Branching(nn.Sequential):
+        def forward(self, x):
+            return super().forward(2 * x if takes_the_other(x) else x)
+
+    with pytest.warns(UserWarning, match="branches on the size of a free axis"):
+        compress(Branching(*mlp()), torch.randn(16, 5, 8).split(8), "even16", steps=1, fit=0, free_axes=[1])
+
+
+def test_labels_are_no_input_of_the_files():
+    class WithLoss(nn.Sequential):
+        def forward(self, x, y=None):
+            logits = super().forward(x)
+            return logits if y is None else (nn.functional.cross_entropy(logits, y), logits)
+
+    with pytest.warns(UserWarning, match="end in labels"):
+        result = compress(WithLoss(*mlp()), [(torch.randn(16, 8), torch.randint(2, (16,)))], **QUICK)
+    assert (len(result.packed.inputs), len(result.packed.outputs)) == (1, 1)
+
+
+def test_a_ruined_model_gets_a_warning_and_a_good_one_none():
+    torch.manual_seed(0)
+    model, batches = nn.Sequential(*mlp()[:4], *mlp()[2:4], nn.Linear(16, 1)), torch.randn(200, 8).split(8)
+    model[-1].bias.data += 100  # which is easy to get right
+    with pytest.warns(UserWarning, match="LARGE LOSS.*max_download="):
+        compress(model, batches, "binary", steps=1, fit=0)
+    with warnings.catch_warnings(record=True, action="always") as seen:
+        assert "squared error" in compress(model, batches, "even16", steps=1, fit=128, free_axes=[]).verdict
+    assert not [x for x in seen if "LARGE LOSS" in str(x.message) or "branches" in str(x.message)]
+
+
+def test_the_callers_modes_and_wrappers_change_nothing():
+    model, x = mlp().bfloat16(), torch.randn(48, 8).bfloat16()
+    wanted = compress(copy.deepcopy(model).float(), x.float().split(8), **QUICK).packed.tensors
+    with torch.inference_mode(), torch.autocast("cpu"):
+        assert compress(nn.DataParallel(copy.deepcopy(model)), x.clone().split(8), **QUICK).packed.tensors == wanted
+
+
+def test_recurrent_layers_learn_as_cudnn_requires():
+    class Watched(Recurrent):
+        def forward(self, x):
+            y = self.rnn(x)[0]
+            if type(y) is torch.Tensor and y.requires_grad:
+                refused = torch.backends.cudnn.enabled and not self.rnn.training
+                y.register_hook(lambda _: seen.append(refused))
+            return self.head(y[:, -1])
+
+    seen = []
+    compress(
+        Watched(lambda *sizes, **more: nn.GRU(*sizes, dropout=0.1, **more)),
+        torch.randn(16, 3, 12).split(8),
+        "ternary",
+        steps=30,
+    )
+    assert set(seen) == {False}
+
+
+def test_a_model_beyond_onnxs_limit_is_refused_before_any_work(monkeypatch):
+    monkeypatch.setattr("cbp_compress.packing.onnx_graph.MOST_BYTES", 900)
+    with pytest.raises(InputError, match="holds 2 GB at most"):
+        compress(mlp(), [torch.randn(4, 8)], "binary", keep_as="float32", report=pytest.fail)

@@ -1,4 +1,6 @@
 import ast
+import graphlib
+import re
 
 import pytest
 from helpers import ROOT
@@ -29,7 +31,21 @@ def test_the_library_never_prints_or_exits(folder):
 
 
 def test_the_librarys_folders_import_in_one_direction():
-    order = ["training", "models", "method", "packing", "data"]
+    order = ["budget", "training", "allocation", "fit", "graph", "method", "tasks", "models", "packing", "data"]
     for rank, folder in enumerate(order):
         names = {name for _, node in nodes(f"cbp_compress/{folder}") for name in imported(node)}
         assert not {name for name in names if name.startswith(tuple(f"cbp_compress.{x}." for x in order[:rank]))}
+
+
+def test_no_c_files_depend_on_each_other_in_a_circle():
+    """A file depends on the headers that it includes, and on the files that define the functions that it names."""
+    texts = {path: path.read_text("utf-8") for path in (ROOT / "exporters/c").rglob("*.[ch]")}
+    defined = r"^(?!static)\w[\w *]*?\b(cbp_\w+|lower_\w+)\([^;{]*\) \{"
+    homes = {name: path for path, text in texts.items() for name in re.findall(defined, text, re.MULTILINE)}
+    graph = {}
+    for path, text in texts.items():
+        graph[path] = {(path.parent / name).resolve() for name in re.findall(r'#include "(.+)"', text)}
+        if path.suffix == ".c":
+            graph[path] |= {homes[name] for name in re.findall(r"\w+", text) if name in homes} - {path}
+    assert len(homes) > 50
+    graphlib.TopologicalSorter(graph).prepare()

@@ -37,6 +37,7 @@ class LayerGrids:
     importance: Tensor  # g h, as a column
     schemes: Sequence[Scheme]  # that it may take, the narrowest first. Each has a level at 0.
     coarsest: float = _COARSEST
+    last_resort: float = math.inf  # the c from which steps grow even beyond that, so that any size can be met
 
     def __post_init__(self) -> None:
         self._size = self.rows.square().mean(1, keepdim=True).sqrt()
@@ -46,11 +47,8 @@ class LayerGrids:
         self._finest = {scheme: least_squares_scale(self.rows, scheme) for scheme in self.schemes}
 
     def _steps(self, coarseness: float) -> Tensor:
-        return (
-            (coarseness * self.importance.rsqrt())
-            .nan_to_num(math.inf)
-            .clamp(_FINEST * self._size, self.coarsest * self._size)
-        )
+        coarsest = self.coarsest * max(1.0, coarseness / self.last_resort)
+        return (coarseness * self.importance.rsqrt()).clamp(_FINEST * self._size, coarsest * self._size)
 
     def _grid(self, scheme: Scheme, steps: Tensor) -> Grid:
         scale = torch.maximum(steps / scheme.least_level, self._finest[scheme])

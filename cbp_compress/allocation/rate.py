@@ -25,7 +25,7 @@ from cbp_compress.method.constrained_layer import Start, divide
 from cbp_compress.method.constraint import codes
 from cbp_compress.method.layer_plan import PlannedLayer
 from cbp_compress.method.schemes import CODED, Scheme
-from cbp_compress.packing.entropy import coded_size
+from cbp_compress.packing.entropy import MOST_WEIGHTS_A_BYTE, coded_size
 from cbp_compress.packing.packed_model import MOST_LEVELS
 from cbp_compress.packing.sizes import Sizes
 
@@ -39,7 +39,7 @@ _POINTS_AN_OCTAVE, _MOST_POINTS = 3, 60
 _SOLVER_BITS = 1.12  # times plain rounding's: weights that make up for each other's errors spread more
 _TRUST = 0.02  # that guess counts as much as this share of the file
 _SMALL, _SMALL_SHARE, _ALL_SMALL = 1 << 16, 0.02, 0.08  # weights; of the model's, for one layer and for them all
-_ROOM = 0.2  # on top of the least that the weights are predicted to take, since it is only predicted
+_LAST_RESORT = 16  # times the coarsest steps: every weight is then 0
 LEAST_BITS = 0.5  # a weight, on average: no network that was tried survives less
 
 
@@ -71,16 +71,12 @@ def check_download(model: nn.Module, plan: Sequence[PlannedLayer], sizes: Sizes,
         else sizes.of_coded(len(model.get_parameter(x.key)), 3, int(LEAST_BITS * x.weights / 8) + 16)
         for x in plan
     )
-    _refuse_below(limit, math.ceil((smallest + sizes.ranges * ranges) / _AIM))
-    return limit - sizes.ranges * (ranges or sizes.ranges < _SLACK * limit)
-
-
-def _refuse_below(limit: int, smallest: int) -> None:
-    if limit < smallest:
+    if limit < (smallest := math.ceil((smallest + sizes.ranges * ranges) / _AIM)):
         raise InputError(
             f"The model does not fit a download of {limit:,} bytes. Give --max-download {smallest} or more, or pin "
             "fewer layers."
         )
+    return limit - sizes.ranges * (ranges or sizes.ranges < _SLACK * limit)
 
 
 @dataclass
@@ -114,13 +110,18 @@ class Rate:
                 )
         ranges = [each for each in (x.coarseness_range() for x in layers.values()) if each[1]] or [(1.0, 2.0)]
         low, high = math.log(min(low for low, _ in ranges)), math.log(max(high for _, high in ranges))
+        for grids in layers.values():
+            grids.last_resort = math.exp(high)
+        high += math.log(_LAST_RESORT)
         points = np.linspace(low, high, min(_MOST_POINTS, 2 + int((high - low) / math.log(2) * _POINTS_AN_OCTAVE)))
         curves = {x.key: np.full(len(points), float(_fixed_bytes(model, x, sizes))) for x in plan}
         losses = {x.key: np.zeros(len(points)) for x in plan}
         for key, grids in layers.items():
             bits, losses[key] = np.array([grids.predict(math.exp(point)) for point in points]).T
             overhead = sizes.of_coded(len(grids.rows), 7, 16)
-            curves[key] = np.minimum.accumulate(bits) / 8 * _SOLVER_BITS + overhead
+            curves[key] = overhead + np.maximum(
+                np.minimum.accumulate(bits) / 8 * _SOLVER_BITS, grids.rows.numel() / MOST_WEIGHTS_A_BYTE
+            )
         return cls(limit, sizes, layers, points, curves, losses)
 
     def size_curve(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
@@ -128,11 +129,8 @@ class Rate:
         return (self.sizes.coded_base + sum(self.curves.values())) / _AIM, np.sum(list(self.losses.values()), 0)
 
     def smallest(self) -> int:
-        least = self.size_curve()[0][-1]
-        return math.ceil(least + _ROOM * sum(self.curves[key][-1] for key in self.layers))
-
-    def check(self) -> None:
-        _refuse_below(self.limit, self.smallest())
+        """That needs no last resort."""
+        return math.ceil(self._at(self.size_curve()[0], self.points[-1] - math.log(_LAST_RESORT)))
 
     def spare_bytes(self) -> int:
         """Once every layer is finished."""

@@ -113,7 +113,6 @@ class Preparation:
                     rate.limit, notes["trials"] = self._search(
                         self.limits.points, trace, plan, inputs, rate, trial_size
                     )
-                rate.check()
             if not fit_size and not rate:
                 return notes, None
             return notes, self._fit(self.model, trace, plan, inputs, rate, self.journal, fit_size, size_at, notes)

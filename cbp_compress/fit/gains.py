@@ -50,7 +50,7 @@ class Gains:
         self.mean, self.spread = (torch.cat([getattr(x, part) for x in dials.values()]) for part in ("mean", "spread"))
         self.layer_of = torch.arange(len(dials)).repeat_interleave(torch.tensor(self.counts)).to(self.mean.device)
         shares = self.mean.new_tensor([_FIRST_LAYER_SHARE ** (1 - dial.depth) for dial in dials.values()])
-        self.unit = shares[self.layer_of] * min(1.0, math.sqrt(divergence / _MUCH_LOST))
+        self.unit = shares[self.layer_of] * min(1.0, math.sqrt(max(0.0, divergence) / _MUCH_LOST))
         can_shift = self.mean.new_tensor([bool(x.bias or x.norm_mean) for x in dials.values()])[self.layer_of]
         self.mean, self.spread = self.mean * can_shift, self.spread * can_shift
         self.own, self.shared = (self.mean.new_zeros(2, n).requires_grad_() for n in (len(self.mean), len(dials)))

@@ -58,8 +58,23 @@ class Rows:
         return self.x @ w.mT.to(self.x.dtype)
 
 
-def gather_rows(site: Site, walks: Walks, count: int, pretrained: Tensor) -> Rows:
-    """About `count` rows. The walks have stopped before the layer, and `pretrained` is groups × depth × outputs."""
+def noise_of(site: Site, unseen: Walks) -> float:
+    """The squared error of the layer's input, as a share of its variance."""
+    error = variance = 0.0
+    for true, own in zip(*(walk.read(site.node.args[0]) for walk in (unseen.teacher, unseen.student)), strict=True):
+        true, own = (
+            x.movedim(site.channel_axis, -1).reshape(-1, x.shape[site.channel_axis]).float() for x in (true, own)
+        )
+        error, variance = (
+            error + float((own - true).square().sum()),
+            variance + float((true - true.mean(0)).square().sum()),
+        )
+    return error / variance if variance > 0 else 0.0
+
+
+def gather_rows(site: Site, walks: Walks, count: int, pretrained: Tensor, error_share: float) -> Rows:
+    """About `count` rows, with that share of the quantized network's errors in them. The walks have stopped before the
+    layer, and `pretrained` is groups × depth × outputs."""
     teacher, student, source = walks.teacher, walks.student, site.node.args[0]
     geometry = Geometry.of(site.node, student.fixed[site.node.args[1]])
     chosen = geometry.choose(student.read(source), count)
@@ -69,11 +84,12 @@ def gather_rows(site: Site, walks: Walks, count: int, pretrained: Tensor) -> Row
     y = pretrained.new_empty(groups, sum(counts), outputs, dtype=torch.float32)
     parts = zip(student.read(source), teacher.read(source), chosen, x.split(counts, 1), y.split(counts, 1), strict=True)
     for own, true, rows, x_part, y_part in parts:
-        x_part.copy_(geometry.inputs(own, rows))
-        y_part.copy_(geometry.inputs(true, rows).to(pretrained) @ pretrained)
+        own_rows, true_rows = geometry.inputs(own, rows), geometry.inputs(true, rows)
+        x_part.copy_(own_rows.lerp_(true_rows, 1 - error_share) if error_share < 1 else own_rows)
+        y_part.copy_(true_rows.to(pretrained) @ pretrained)
     if site.shortcut is None:
         return Rows(x, y, None)
     shortcuts = zip(teacher.read(site.shortcut), student.read(site.shortcut), chosen, strict=True)
     error = torch.cat([geometry.outputs(true, rows) - geometry.outputs(own, rows) for true, own, rows in shortcuts], 1)
     gain = site.gain(student.fixed).view(groups, 1, -1)
-    return Rows(x, y, (error / gain).nan_to_num_(0, 0, 0).to(y.device))
+    return Rows(x, y, (error * error_share / gain).nan_to_num_(0, 0, 0).to(y.device))

@@ -4,6 +4,9 @@
 
 is ridge regression toward the pretrained weights w₀, and the solver then puts w on its levels. The ridge λ is chosen
 on rows of unseen inputs, up to infinity, which leaves w₀. Plain rounding is taken where it does better on those rows.
+
+Under much noise, least squares gives up the directions of small variance. But rare, large signals lie there, such as
+the evidence for one class of a thousand. So x is then taken only part of the way from the float network's input.
 """
 
 import copy
@@ -16,7 +19,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from cbp_compress.fit.layer_rows import Rows, gather_rows, row_count
+from cbp_compress.fit.layer_rows import Rows, gather_rows, noise_of, row_count
 from cbp_compress.fit.metrics import damped
 from cbp_compress.fit.rounding import Rounding
 from cbp_compress.fit.solver import FEWEST_STEPS, Curvature, Grid, narrowed, round_plainly, round_weights
@@ -37,6 +40,8 @@ _UNSEEN_ROWS = 2000  # enough to tell those apart
 _LEAST_DAMPING, _DAMPING_A_WEIGHT = 0.01, 0.3  # the second is for a layer with as many weights an output as rows
 _DAMPING_FLOOR = 0.3  # of the mean variance, so that channels that were silent are damped too
 _SPECTRUM_BANDS = 16  # a single direction's unseen variance is too noisy to go by
+_MOST_NOISE = 0.2  # of the inputs' variance. Binary ResNet-50 has 0.8 late on, and loses a third less with this.
+_UNBIASED_AT = 0.4  # the share of the errors at which the gain is wholly the unbiased one
 _GAIN_ROWS = 8192  # both variances come from the same rows, so few will do
 _GAIN_RANGE = 0.5, 2.0  # beyond it a channel is mostly noise
 
@@ -106,6 +111,7 @@ class _Problem:
     seen: Rows
     unseen: Rows
     count: int  # of the seen rows on all ranks
+    error_share: float  # of the earlier layers' errors, which the rows hold
     G: Tensor | None
     fit_size: int
     hardware: Hardware
@@ -154,11 +160,15 @@ class _Problem:
         return float((lack * (lack if self.G is None else lack @ self.G)).sum())
 
     def gain(self, w: Tensor) -> Tensor:
-        """Least squares shrinks what it cannot predict, and from layer to layer the signal would fade."""
+        """Least squares shrinks what it cannot predict, and from layer to layer the signal would fade.
+
+        The gain restores the output's variance. Under much noise it restores the response to the signal, E[ŷ | y] = y.
+        """
         some = slice(0, None, 1 + len(self.seen) // _GAIN_ROWS)
-        pair = self.seen.y[:, some], self.seen.x[:, some] @ w.mT.to(self.seen.x.dtype)
-        wanted, given = (self.hardware.total(y.float().square().sum(1)) for y in pair)
-        return (wanted / given).sqrt().nan_to_num(1, 1, 1).clamp(*_GAIN_RANGE)[..., None]
+        y, given = self.seen.y[:, some], (self.seen.x[:, some] @ w.mT.to(self.seen.x.dtype)).float()
+        wanted, own, shared = (self.hardware.total(x.sum(1)) for x in (y * y, given * given, y * given))
+        gains = (x.nan_to_num(1, 1, 1).clamp(*_GAIN_RANGE) for x in ((wanted / own).sqrt(), wanted / shared.abs()))
+        return torch.lerp(next(gains), next(gains), min(1.0, (1 - self.error_share) / (1 - _UNBIASED_AT)))[..., None]
 
 
 def _aim_at_the_sum(seen: Rows, unseen: Rows, hardware: Hardware) -> None:
@@ -228,8 +238,9 @@ class LayerFit:
         with hardware.autocast() if len(w) == 1 else nullcontext():
             pretrained = narrowed(w.mT)
         wanted = row_count(w.shape[2], len(w) * w.shape[1], len(w), fit_size)
-        seen = gather_rows(site, self.seen, -(-wanted // hardware.ranks), pretrained)
-        unseen = gather_rows(site, self.unseen, min(wanted, _UNSEEN_ROWS), pretrained)
+        share = hardware.first(math.sqrt(_MOST_NOISE / max(_MOST_NOISE, noise_of(site, self.unseen))))
+        seen = gather_rows(site, self.seen, -(-wanted // hardware.ranks), pretrained, share)
+        unseen = gather_rows(site, self.unseen, min(wanted, _UNSEEN_ROWS), pretrained, share)
         _aim_at_the_sum(seen, unseen, hardware)
         count = sum(hardware.gather(len(seen)))
         centred = can_shift and count > 1
@@ -237,4 +248,4 @@ class LayerFit:
         for rows in (seen, unseen):
             rows.centre(x_mean, y_mean, pretrained.dtype)
         G = None if metric is None or len(w) > 1 else damped(metric.to(w.device))
-        return _Problem(w, seen, unseen, count, G, fit_size, hardware), x_mean, y_mean
+        return _Problem(w, seen, unseen, count, share, G, fit_size, hardware), x_mean, y_mean

@@ -40,6 +40,7 @@ class Sample:
 
 class Feed(Protocol):
     augment: bool  # in training, where it can
+    fitted: int  # the items that the fit took. Training goes on from there, since those tell it little.
     holds_out: bool  # or else the held-out items are trained on too
 
     @property
@@ -80,7 +81,7 @@ def _shapes(inputs: Inputs) -> tuple[torch.Size, ...]:
 class ImageFeed:
     def __init__(self, batches: Batches, hardware: Hardware, hold_out: bool = True, reserve: bool = False) -> None:
         self.hardware, self.size, self._plain = hardware, batches.size, replace(batches, augment=False)
-        self.augment = True  # in training; the fit augments only where the images are too few
+        self.augment, self.fitted = True, 0
         self._chunk = 64 if batches.preprocessing.size <= SMALL else 8
         total = len(batches.images)
         held = _held_count(total, _MOST_HELD_BATCHES * self._chunk) if hold_out else 0
@@ -99,17 +100,20 @@ class ImageFeed:
     def example(self) -> Inputs:
         return (example_input(self.batches.preprocessing).to(self.hardware.device),)
 
+    def _in_the_fits_order(self, batches: Batches, steps: range) -> Iterator[tuple[int, Batch]]:
+        """Each image once as it is, and then augmented."""
+        batches, plain = replace(batches, seed=batches.seed + 1), self.count // batches.size
+        first, later = range(steps.start, min(steps.stop, plain)), range(max(steps.start, plain), steps.stop)
+        yield from zip(first, replace(batches, augment=False).stream(first), strict=True)
+        yield from zip(later, batches.stream(later), strict=True)
+
     def _once_then_augmented(self, size: int, start: int, count: int) -> Iterator[Inputs]:
         """Batches from that one on, up to so many items in all."""
-        batches = replace(self.batches, size=size, seed=self.batches.seed + 1)
-        end = max(1, min(count, self._most) // size)
-        plain = min(end, self.count // size)
-        for batch in replace(batches, augment=False).stream(range(start, plain)):
-            yield self._sample(batch).inputs
-        steps = range(max(start, plain), end)
-        for step, batch in zip(steps, batches.stream(steps), strict=True):
+        steps = range(start, max(1, min(count, self._most) // size))
+        for step, batch in self._in_the_fits_order(replace(self.batches, size=size), steps):
             (x,) = self._sample(batch).inputs
-            yield (_mixed(x, [batches.seed, 4, step]) if batches.augment and step % 2 else x,)
+            is_mixed = self.batches.augment and step >= self.count // size and step % 2
+            yield (_mixed(x, [self.batches.seed, 4, step]) if is_mixed else x,)
 
     def _calibration_size(self, count: int) -> int:
         return max(2, min(self._chunk, count, self._most))
@@ -138,14 +142,21 @@ class ImageFeed:
     def stream(self, steps: range, whole: bool = False) -> Iterator[Sample]:
         rank, ranks = (0, 1) if whole else (self.hardware.rank, self.hardware.ranks)
         batches = replace(self.batches, rank=rank, ranks=ranks, augment=self.batches.augment and self.augment)
-        return map(self._sample, batches.stream(steps))
+        if not self.fitted:
+            return map(self._sample, batches.stream(steps))
+        skipped = -(-self.fitted // self.size)
+        steps = range(steps.start + skipped, steps.stop + skipped)
+        return (
+            self._sample(batch)
+            for _, batch in self._in_the_fits_order(replace(batches, augment=self.batches.augment), steps)
+        )
 
 
 class TensorFeed:
     """Items of the same shapes are batched anew at each step."""
 
     def __init__(self, batches: Sequence[Inputs], size: int, seed: int, hardware: Hardware) -> None:
-        self.size, self.seed, self.hardware, self.augment = size, seed, hardware, False
+        self.size, self.seed, self.hardware, self.augment, self.fitted = size, seed, hardware, False, 0
         items = [tuple(x[index] for x in batch) for batch in batches for index in range(len(batch[0]))]
         items = [items[index] for index in np.random.default_rng([seed, 3]).permutation(len(items))]
         held = _held_count(len(items), _MOST_HELD_ITEMS)

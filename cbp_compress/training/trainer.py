@@ -220,8 +220,8 @@ class Trainer:
     ) -> None:
         """Train to the end, saving to `path` on the way. When `stop` says so, save and raise Interrupted."""
         saved_at, planned = time.monotonic(), self.cbp.schedule.planned
-        repeats = planned * self.feed.size + self.notes.get("fit_inputs", 0)
-        self.feed.augment = repeats >= self.job.recipe.augment_from_epochs * self.feed.count
+        self.feed.augment = planned * self.feed.size >= self.job.recipe.augment_from_epochs * self.feed.count
+        self.feed.fitted = self.notes.get("fit_inputs", 0)
         samples = self.feed.stream(range(self.done, clock.most_steps if clock else self.cbp.schedule.steps))
 
         def save_is_due() -> bool:
@@ -256,6 +256,7 @@ class Trainer:
 
     def _finish(self, report: Report) -> None:
         self.model.eval()
+        self.close()
         if self.tuning:
             self._end_tuning(self.tuning, report)
             self.cbp.go_back_to(self.model.state_dict())  # which puts the weights exactly on the new scales
@@ -264,7 +265,6 @@ class Trainer:
             self.loss.settle(self._settling_inputs(self.done - self.cbp.schedule.start))
             self._judge_cbp(self.judge, report)
         self.is_finished = True
-        self.close()
 
     def _end_tuning(self, tuning: Tuning, report: Report) -> dict[str, Start]:
         assert self.judge is not None

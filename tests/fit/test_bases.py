@@ -5,10 +5,11 @@ from contextlib import nullcontext
 
 import pytest
 import torch
+from fitting import error, fitted, smooth
 from helpers import Tiny
-from test_fit import error, fitted, smooth
 from torch import nn
 
+from cbp_compress.budget.limits import Limits
 from cbp_compress.budget.phases import Compression
 from cbp_compress.errors import Interrupted
 from cbp_compress.fit.rebase import rebase
@@ -45,11 +46,11 @@ def mobile(norm=nn.BatchNorm2d, tap=nn.Identity):
     return model.eval()
 
 
-def rebased(teacher, batches, effort=1024):
+def rebased(teacher, batches, fit_size=1024):
     model = copy.deepcopy(teacher)
     plan, trace = plan_layers(model, batches[0], "binary", [], {}), Trace(model, batches)
     return model, rebase(
-        model, trace, plan, batches, lambda x, g: OutputLoss().probe(model(*x), g), effort, nullcontext, silent
+        model, trace, plan, batches, lambda x, g: OutputLoss().probe(model(*x), g), fit_size, nullcontext, silent
     )
 
 
@@ -91,22 +92,23 @@ def test_the_outputs_stay_where_something_else_touches_the_channels(make):
 
 def test_the_fit_loses_less_in_the_new_basis():
     teacher, batches, others = mobile(), smooth(8), smooth(4)
-    plain, turned = (fitted(start, batches)[0] for start in (teacher, rebased(teacher, batches)[0]))
+    plain, turned = (fitted(start, batches).model for start in (teacher, rebased(teacher, batches)[0]))
     assert error(turned, teacher, others) < 0.75 * error(plain, teacher, others)
 
 
-def test_a_resumed_run_learns_from_the_teacher_in_the_new_basis(tmp_path):
+@pytest.mark.parametrize("stop_at", [2, 12], ids=["while tuning", "in CBP"])
+def test_a_resumed_run_learns_from_the_teacher_in_the_new_basis(tmp_path, stop_at):
     batches, hardware = smooth(4), Hardware(torch.device("cpu"))
 
     def trainer(path=None):
         model = mobile()
-        job = Job(plan_layers(model, batches[0], "binary", [], {}), FAST, Schedule(6), OutputLoss())
-        return Compression(model, job, hardware, effort=32).trainer(TensorFeed(batches, 8, 0, hardware), path)
+        job = Job(plan_layers(model, batches[0], "binary", [], {}), FAST, Schedule(20), OutputLoss())
+        return Compression(model, job, hardware, Limits(), 32).trainer(TensorFeed(batches, 8, 0, hardware), path)
 
     whole, stopped = trainer(), trainer(tmp_path / "state.pt")
     whole.run()
     with pytest.raises(Interrupted):
-        stopped.run(tmp_path / "state.pt", stop=lambda: stopped.done == 2)
+        stopped.run(tmp_path / "state.pt", stop=lambda: stopped.done == stop_at)
     resumed = trainer(tmp_path / "state.pt")
     resumed.run()
     assert resumed.held_out == whole.held_out

@@ -22,6 +22,7 @@ import json, os, shortcuts, sys, time, torch
 from pathlib import Path
 from cbp_compress.cli.main import main
 from cbp_compress.cli.show import charts
+from cbp_compress.fit.fit import Fit
 from cbp_compress.training.trainer import Trainer
 
 charts._uri = lambda axes: "data:,"
@@ -30,6 +31,11 @@ def run_and_show(self, *arguments):
     run(self, *arguments)
     torch.save((self.cbp.state_dict()["layers"], self.cbp.g, self.done), f"state{rank}")
 Trainer.run = run_and_show
+fit = Fit.run
+def fit_and_show(self, *arguments):
+    fit(self, *arguments)
+    torch.save([values[self.trace.outputs[0]] for values in self.passes.seen.teacher.values], f"walked{rank}")
+Fit.run = fit_and_show
 
 def gloo_threads():
     try:
@@ -81,6 +87,9 @@ def test_the_ranks_agree_and_end_cleanly(torchrun, tmp_path, recipe):
     assert (summary["images"], summary["models"]["float"]["top1"], done.stderr.count("2 ranks")) == (15, 100, 1)
     assert_agree(tmp_path)
     assert endings(tmp_path) == [[0, []], [0, []]]
+    if recipe == "fast":  # they shared the fit's inputs
+        first, second = (torch.load(tmp_path / f"walked{rank}") for rank in (0, 1))
+        assert not any(torch.equal(a, b) for a in first for b in second)
 
 
 def test_the_papers_ranks_agree_and_the_first_alone_reports_a_failed_gate(torchrun, tmp_path):

@@ -14,6 +14,7 @@ from cbp_compress.exporters import Predictor, load_cbp, save_c, save_cbp
 from cbp_compress.exporters.c.support import check_supported
 from cbp_compress.packing.packed_model import Metadata, Node
 from cbp_compress.packing.ranges import calibrated
+from cbp_compress.packing.tighten import entropy_coded
 
 STRICT = "-Wall -Wextra -Werror"
 SANITIZED = f"CFLAGS=-O0 {STRICT} -fsanitize=address,undefined -fno-sanitize-recover=all"
@@ -159,13 +160,29 @@ def test_damaged_files_give_an_error_and_never_a_crash(build, cases, tmp_path, p
     assert 150 < refused < 360
 
 
+def test_entropy_coded_files_give_the_same_bytes_or_a_clean_error(build, cases, references, tmp_path):
+    rng, coded, refused = np.random.default_rng(0), 0, 0
+    for (path, inputs, _), expected in list(zip(cases, references, strict=True))[::4]:
+        save_cbp(model := entropy_coded(load_cbp(path)), tmp_path / "m.cbp")
+        np.testing.assert_array_equal(build("sanitized", tmp_path / "m.cbp", inputs)[1], expected)
+        file = (tmp_path / "m.cbp").read_bytes()
+        for blob in (tensor.coded for tensor in model.tensors.values() if tensor.coded):
+            damaged = bytearray(file)
+            damaged[file.index(blob) + rng.integers(min(len(blob), rng.choice([40, 10**6])))] ^= 1 << rng.integers(8)
+            (tmp_path / "m.cbp").write_bytes(resealed(damaged))
+            done, _ = build("sanitized", tmp_path / "m.cbp", inputs)
+            assert (done.returncode, done.stderr[:9]) in ((0, ""), (2, "cbp-run: ")), done.stderr
+            coded, refused = coded + 1, refused + (done.returncode == 2)
+    assert refused > 0.8 * coded > 5
+
+
 def test_each_fault_is_named(build, tmp_path):
     file, image = (SAMPLES / "v1.cbp").read_bytes(), np.zeros((3, 8, 8))
     faults = [
         (b"", image, "no intact"),
         (file[:-64], image, "no intact"),
         (file[:-1] + b"\1", image, "no intact"),
-        (file[:8] + struct.pack("<I", 3) + file[12:], image, "newer"),
+        (file[:8] + struct.pack("<I", 4) + file[12:], image, "newer"),
         (resealed(file.replace(b"Relu", b"Tanh")), image, "operator"),
         (file, image[:2], "whole images, 192 floats each"),
     ]

@@ -19,7 +19,7 @@ from cbp_compress.budget.clock import Clock
 from cbp_compress.budget.costs import Costs
 from cbp_compress.cli.run import synthetic
 from cbp_compress.cli.run.folder import locked
-from cbp_compress.fit import refine
+from cbp_compress.fit import refine, regression
 from cbp_compress.training import synthesis, trainer
 
 
@@ -70,10 +70,62 @@ def test_a_signal_saves_first(cli, words, finished, monkeypatch, number):
     assert_resumes(cli, words, finished, 8)
 
 
-def test_a_full_disk(cli, words, finished, monkeypatch):
-    def full(file):
-        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+@pytest.fixture
+def fitted_layers(monkeypatch):
+    """Their keys so far, and under "action" what happens before the fourth, which is in the third block."""
+    keys, todo, fit_layer = [], {}, regression.LayerFit.__call__
 
+    def counted(self, site, *arguments):
+        if len(keys) == 3:
+            todo.pop("action", bool)()
+        keys.append(site.key)
+        return fit_layer(self, site, *arguments)
+
+    monkeypatch.setattr(regression.LayerFit, "__call__", counted)
+    return keys, todo
+
+
+def full(file):
+    raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+
+@pytest.mark.parametrize(("fault", "code"), [("signal", 130), ("disk", 1)])
+def test_a_stopped_fit_repeats_one_block_at_most(cli, words, finished, fitted_layers, monkeypatch, fault, code):
+    keys, todo = fitted_layers
+    with monkeypatch.context() as patch:
+        actions = {
+            "signal": lambda: signal.raise_signal(signal.SIGTERM),
+            "disk": lambda: patch.setattr(os, "fsync", full),
+        }
+        todo["action"] = actions[fault]
+        cli(*words, code=code)
+    assert "--force" in cli(*words, "--fit", 64, code=2).err
+    before = len(keys)
+    cli(*words)
+    assert keys[before:] == ["blocks.1.first.weight", "blocks.1.second.weight", "head.weight"]
+    assert Path("r/model.cbp").read_bytes() == (finished / "model.cbp").read_bytes()
+    assert not Path("r/fit-parts").exists()
+
+
+@pytest.mark.parametrize("size", [["--scheme", "binary"], ["--max-download", 2900]])
+def test_a_fit_whose_blocks_were_trained_resumes_exactly(cli, tiny, data, fitted_layers, size):
+    for name in ("halves", "whole"):
+        cli("load", *tiny, *size, "--data", data, "--steps", 2, "--fit", 64, "--out", name)
+    fitted_layers[1]["action"] = lambda: signal.raise_signal(signal.SIGTERM)
+    cli("train", "halves", code=130), cli("train", "halves"), cli("train", "whole")
+    first, again = (torch.load(Path(name, "training.pt"))["cbp"]["model"] for name in ("whole", "halves"))
+    torch.testing.assert_close(first, again, rtol=0, atol=0)
+
+
+def test_a_fit_that_runs_out_of_memory_names_its_flag(cli, words, fitted_layers):
+    def run_out():
+        raise torch.OutOfMemoryError("CUDA out of memory.")
+
+    fitted_layers[1]["action"] = run_out
+    assert "Give a smaller --fit" in cli(*words, code=1).err
+
+
+def test_a_full_disk(cli, words, finished, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(trainer, "SAVE_EVERY", 0)
         at_step(patch, 5, lambda _: patch.setattr(os, "fsync", full))
@@ -173,7 +225,7 @@ def test_a_version_1_run_folder_goes_on(cli, data):
         cli(stage, "r")
     assert cli("validate", "r", "--data", data, "--json").json["models"]["float"]["top1"] == 100
 
-    Path("r/run.json").write_text(json.dumps(manifest | {"version": 3}))
+    Path("r/run.json").write_text(json.dumps(manifest | {"version": 4}))
     assert "newer release" in cli("inspect", "r", code=2).err
 
 
@@ -189,7 +241,7 @@ def test_a_version_2_run_folder_goes_on(cli):
 
 def test_a_timed_run_that_cut_its_fit_is_repeated_by_its_flags(cli, words, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(Costs, "by_layer", lambda self, effort, past=(): [0, 0, 0, effort, 0, 0])
+        patch.setattr(Costs, "by_layer", lambda self, size, past=(): [0, 0, 0, size, 0, 0])
         patch.setattr(Clock, "steps_left", lambda *_: 3)
         repeat = cli(*words[:-4], "--time", "1m", "--fit", 128, "--out", "timed", "--json").json["repeat"]
     assert repeat.startswith("--steps 3 --fit 128,0:")
@@ -214,7 +266,8 @@ def test_a_timed_run_that_changed_its_pace_is_repeated_by_its_steps(cli, words, 
 
 def test_training_that_does_harm_is_dropped(cli, words):
     done = cli(*words, "--lr", 30, "--json")
-    assert ("the fit's weights are kept" in done.err, done.json["top1"]) == (True, 100)
+    assert ("CBP's steps on the whole network did not" in done.err, done.json["top1"]) == (True, 100)
+    assert "to 30 are charted here, but were discarded" in Path("r/report.html").read_text("utf-8")
 
 
 def test_a_finished_version_1_run_folder_opens(cli, data):

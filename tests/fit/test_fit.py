@@ -1,0 +1,193 @@
+"""The fit before training."""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from fitting import CPU, Awkward, error, fitted, smooth
+from helpers import Tiny
+from torch import nn
+
+from cbp_compress.fit import regression
+from cbp_compress.fit.block import Block
+from cbp_compress.fit.gains import Gains
+from cbp_compress.fit.metrics import _shrunk
+from cbp_compress.fit.solver import Curvature, Grid, round_weights
+from cbp_compress.graph.trace import Trace
+from cbp_compress.graph.walk import Walk, Walks
+from cbp_compress.method.constrained_layer import least_squares_scale
+from cbp_compress.method.constraint import quantize
+from cbp_compress.method.descent import Descent
+from cbp_compress.method.layer_plan import plan_layers
+from cbp_compress.method.recipes import FAST
+from cbp_compress.method.schedule import Schedule
+from cbp_compress.method.schemes import parse_scheme
+from cbp_compress.packing.packed_model import PackedTensor
+
+
+@pytest.mark.parametrize("scheme", ["binary", "shift2", "even16"])
+def test_the_solver_beats_plain_rounding(scheme):
+    torch.manual_seed(0)
+    scheme, w, x = parse_scheme(scheme), torch.randn(1, 9, 150), torch.randn(1, 600, 150).cumsum(2)
+    H, G, scale = regression.covariance(x), regression.damped(torch.ones(9, 9)), least_squares_scale(w[0], scheme)
+
+    def loss(error, G=None):
+        return float(((error if G is None else G @ error) @ H * error).sum())
+
+    (q, alone), together = (round_weights(w, Curvature(H), each, Grid(scheme), 60) for each in (None, G))
+    assert torch.equal(q, quantize(q, scheme))
+    assert loss(q * alone - w) < loss(quantize(w / scale, scheme) * scale - w) / 4
+    assert loss(torch.mul(*together) - w, G) < 0.7 * loss(q * alone - w, G)
+
+
+def test_nearly_dead_channels_cost_the_others_nothing():
+    torch.manual_seed(0)
+    w, x, G = torch.randn(1, 16, 64), torch.randn(1, 400, 64).cumsum(2), torch.eye(16)[None]
+    H, faint = x.mT @ x / 400 + torch.eye(64), torch.tensor([1e-3] * 4 + [1] * 12)[:, None]
+
+    def loss(w, G):
+        error = (torch.mul(*round_weights(w, Curvature(H), G, Grid(parse_scheme("binary")), 100)) - w)[:, 4:]
+        return float((error @ H * error).sum())
+
+    assert loss(w * faint, G * faint) < 1.15 * loss(w, G)
+
+
+def test_the_solver_keeps_dead_channels_dead():
+    w, H = torch.randn(2, 3, 8) * torch.tensor([[0], [1e-12], [1]]), torch.eye(8).repeat(2, 1, 1)
+    rounded = torch.mul(*round_weights(w, Curvature(H), None, Grid(parse_scheme("binary")), 25))
+    torch.testing.assert_close(rounded, w.sign() * w.abs().mean(2, keepdim=True), atol=0, rtol=0.1)
+
+
+@pytest.mark.parametrize(("kind", "depth"), [(Tiny, 2304), (Tiny, 20), (Awkward, 2304)])
+def test_the_fit_beats_rounding_on_other_inputs(kind, depth, monkeypatch):
+    monkeypatch.setattr(regression, "MOST_DEPTH", depth)
+    torch.manual_seed(0)
+    teacher, rounded = kind().eval(), kind().eval()
+    rounded.load_state_dict(teacher.state_dict())
+    fit = fitted(teacher, smooth(8))
+    model, plan, starts = fit.model, plan_layers(teacher, smooth(1)[0], "binary", [], {}), fit.starts
+    Descent(rounded, plan, FAST, Schedule(1))
+    others = smooth(4)
+    assert error(model, teacher, others) < error(rounded, teacher, others) / 3
+
+    # Training starts from just those weights, and packing as int8 changes none of the kept ones.
+    before = copy.deepcopy(model.state_dict())
+    Descent(model, plan, replace(FAST, opening=0), Schedule(9), starts=starts)
+    torch.testing.assert_close(model.state_dict(), before)
+    assert max(len(row.unique()) for row in model.blocks[0].first.weight) == 2
+    np.testing.assert_allclose(
+        PackedTensor.int8(before["stem.weight"].numpy()).values(), before["stem.weight"], rtol=1e-6
+    )
+
+
+def test_refining_the_blocks_lowers_their_error():
+    torch.manual_seed(0)
+    teacher, batches = Tiny().eval(), smooth(8)
+    plain, refined = (fitted(teacher, batches, size).model for size in (0, 128))
+    features = [nn.Sequential(x.stem, nn.ReLU(), x.blocks) for x in (plain, refined, teacher)]
+    assert error(features[1], features[2], batches) < 0.97 * error(features[0], features[2], batches)
+
+
+def whole_block(teacher, student, x, metric=None):
+    trace = Trace(teacher, [(x,)])
+    walks = Walks(trace, teacher, student)
+    walks.add((x,))
+    nodes = [node for node in trace.nodes if node.op == "call_function"]
+    return Block(nodes, walks, walks.inputs_of(nodes), walks.inputs_of(nodes), metric)
+
+
+@pytest.mark.parametrize("stride", [1, 2, 4])
+def test_a_blocks_crops_give_as_many_outputs_whatever_its_stride(stride):
+    layer = nn.Conv2d(3, 4, 3, stride, 1)
+    block = whole_block(layer, layer, torch.randn(2, 3, 80, 80))
+    block.try_crops()
+    assert block.target(block.sample(np.random.default_rng(0), 2)[0]).shape == (2, 4, 14, 14)
+
+
+def test_a_loud_channel_that_nothing_reads_does_not_stretch_the_targets():
+    torch.manual_seed(0)
+    teacher, student, x = nn.Linear(3, 2, bias=False), nn.Linear(3, 2, bias=False), torch.randn(1000, 3)
+    teacher.weight.data, student.weight.data = (torch.tensor([[1.0, 0, 0], row]) for row in ([0, 3, 0], [0, 0, 3]))
+    factors = []
+    for weights in ([1.0, 1.0], [1000.0, 0.0]):
+        block = whole_block(teacher, student, x, (-1, torch.tensor(weights).diag()))
+        block.stretch_targets(-1)
+        factors.append(block.stretch[1])
+    assert factors == pytest.approx([2, 1], abs=0.01)
+
+
+@pytest.mark.parametrize("scheme", ["binary", "even16"])
+def test_a_fit_to_few_inputs_is_no_worse_than_plain_rounding(scheme):
+    torch.manual_seed(0)
+    hidden = [layer for _ in range(3) for layer in (nn.Linear(96, 96), nn.GELU())]
+    teacher, draw = (
+        nn.Sequential(*hidden, nn.Linear(96, 96)).eval(),
+        lambda n: [(torch.randn(4, 96),) for _ in range(n)],
+    )
+    rounded, others = copy.deepcopy(teacher), draw(40)
+    Descent(rounded, plan_layers(teacher, others[0], scheme, [], {}), replace(FAST, opening=0), Schedule(1))
+    fit = fitted(teacher, draw(2), 8, scheme, draw(8))
+    assert error(fit.model, teacher, others) < 1.05 * error(rounded, teacher, others)
+
+
+def test_a_fit_that_goes_wrong_gives_way_to_plain_rounding(monkeypatch):
+    monkeypatch.setattr(regression._Problem, "gain", lambda self, w: torch.full((*w.shape[:2], 1), 3.0))
+    torch.manual_seed(0)
+    teacher, notes = Tiny().eval(), []
+    fit = fitted(teacher, smooth(4), report=notes.append)
+    assert any("plainly rounded" in note for note in notes if isinstance(note, str))
+    weight = teacher.blocks[0].first.weight
+    torch.testing.assert_close(fit.model.blocks[0].first.weight, weight.sign() * weight.abs().mean((1, 2, 3), True))
+
+
+def test_a_blocks_steps_that_do_harm_are_undone(monkeypatch):
+    torch.manual_seed(0)
+    teacher, batches, unseen = Tiny().eval(), smooth(4), smooth(2)
+    monkeypatch.setattr(Block, "gradient", lambda self, x: x if not x.grad_fn and len(x) > 4 else -x)
+    spoilt = fitted(teacher, batches, 128, unseen=unseen)
+    monkeypatch.setattr("cbp_compress.fit.refine._MOST_STEPS", 0)
+    torch.testing.assert_close(
+        spoilt.model.state_dict(), fitted(teacher, batches, 128, unseen=unseen).model.state_dict()
+    )
+
+
+def test_a_metric_keeps_only_what_two_halves_agree_on():
+    torch.manual_seed(0)
+    common, noise = torch.randn(4000, 1), torch.randn(2, 8, 40)
+    steady = (common + 0.1 * torch.randn(4000, 40)).view(2, -1, 40)
+    kept, lost = (_shrunk([x.T @ x for x in halves]) for halves in (steady, noise))
+    assert kept[0, 1] / kept[0, 0] > 0.95
+    assert (lost - lost.diagonal().diag()).abs().max() < 0.15 * lost.diagonal().mean()
+
+
+def test_folded_gains_do_what_applied_gains_did():
+    torch.manual_seed(0)
+    fit, (x,) = fitted(Tiny().eval(), smooth(4)), smooth(1)[0]
+    gains = Gains(fit.dials, 1.0, CPU)
+    gains.own.data.normal_(0, 0.3), gains.shared.data.normal_(0, 0.3), gains.prepare()
+    walk, keys = Walk(fit.trace, fit.model, [(x,)]), {site.node: site.key for site in fit.sites.values()}
+    values = walk.run(fit.trace.nodes, walk.values[0], lambda n, _, y: gains.apply(keys[n], y) if n in keys else y)
+    before = fit.model(x)
+    gains.fold_the_best({0.0: 2.0, 1.0: 1.0}, fit.model, {key: start.scale for key, start in fit.starts.items()})
+    torch.testing.assert_close(fit.model(x), walk.outputs(values)[0])
+    assert not torch.allclose(fit.model(x), before, atol=1e-2)
+    key = "blocks.0.first.weight"
+    torch.testing.assert_close(fit.model.get_parameter(key).abs().amax((1, 2, 3), True), fit.starts[key].scale)
+
+
+def test_early_layers_are_blamed_only_for_what_is_lost_up_to_them():
+    torch.manual_seed(0)
+    fit = fitted(Tiny().eval(), smooth(4))
+    fit.model.head.bias.data += 10
+    assert fit.share_of_loss({"blocks.0.first.weight"}) < 0.01
+    assert fit.share_of_loss({"head.weight"}) == 1
+
+
+def test_the_stored_activations_follow_the_memory(monkeypatch):
+    teacher, counts = Tiny().eval(), []
+    for memory in (1 << 34, 200_000):
+        monkeypatch.setattr("cbp_compress.hardware.usable_memory", lambda memory=memory: memory)
+        counts.append(fitted(teacher, smooth(8), 128).passes.input_count)
+    assert counts[0] == 128 > counts[1]

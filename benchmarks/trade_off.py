@@ -28,6 +28,7 @@ from cbp_compress.packing.packed_model import Metadata, PackedTensor
 from cbp_compress.progress import silent
 
 STYLES = {
+    "--max-download": ("D", "#17693a"),
     "--max-bytes": ("o", "#2563a8"),
     "--scheme": ("s", "#7fb0e0"),
     "static int8": ("^", "#555555"),

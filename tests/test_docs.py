@@ -14,12 +14,12 @@ def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
 
 
-def run_examples(page, folder, monkeypatch):
+def run_examples(page, folder, monkeypatch, sample="v1.cbp"):
     """A page's examples follow on from each other, beside a run folder."""
     monkeypatch.chdir(folder)
     (folder / "run").mkdir()
-    for kind in ("cbp", "onnx"):
-        (folder / f"run/model.{kind}").write_bytes((SAMPLES / f"v1.{kind}").read_bytes())
+    for path in (SAMPLES / sample, SAMPLES / "v1.onnx"):
+        (folder / f"run/model{path.suffix}").write_bytes(path.read_bytes())
     names = {}
     for code in examples(page):
         exec(compile(code, page.name, "exec"), names)
@@ -31,9 +31,10 @@ def test_the_python_examples_run(page, tmp_path, monkeypatch):
     assert len(run_examples(page, tmp_path, monkeypatch)) > 1
 
 
-def test_the_specifications_reader_agrees_with_ours(tmp_path, monkeypatch):
-    theirs = run_examples(ROOT / "docs/format.md", tmp_path, monkeypatch)["tensors"]
-    ours = load_cbp(SAMPLES / "v1.cbp").tensors
+@pytest.mark.parametrize("sample", ["v1.cbp", "v2.cbp", "v3.cbp"])
+def test_the_specifications_reader_agrees_with_ours(tmp_path, monkeypatch, sample):
+    theirs = run_examples(ROOT / "docs/format.md", tmp_path, monkeypatch, sample)["tensors"]
+    ours = load_cbp(SAMPLES / sample).tensors
     assert {key: t.tolist() for key, t in theirs.items()} == {key: t.values().tolist() for key, t in ours.items()}
 
 

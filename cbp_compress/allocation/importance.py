@@ -10,7 +10,7 @@ from torch.fx import Node
 
 from cbp_compress.fit.regression import covariance
 from cbp_compress.graph.depthwise import FastDepthwise
-from cbp_compress.graph.rows import Geometry
+from cbp_compress.graph.rows import Geometry, first_channels
 from cbp_compress.graph.trace import Site, Trace
 from cbp_compress.graph.walk import Walk
 from cbp_compress.packing.evaluation import Inputs, evaluating
@@ -21,17 +21,10 @@ _MOST_DEPTH, _MOST_ROWS = 1152, 4096  # of the sample whose covariance stands fo
 _EVEN_SHARE = 0.3  # of the layer's mean: the gradients come from few inputs, and miss rows that others need
 
 
-def _sampled_columns(weight: Tensor) -> Tensor:
-    """All the taps of the first channels, since neighbouring taps are what is most alike."""
-    depth, channels = weight[0].numel(), weight.shape[1]
-    kept = max(1, _MOST_DEPTH * channels // depth)
-    return (torch.arange(depth, device=weight.device) % channels < kept).nonzero()[: 4 * _MOST_DEPTH, 0]
-
-
 def _of_site(weight: Tensor, geometry: Geometry, x: Tensor, gradient: Tensor) -> Tensor:
     """x is a sample of the layer's rows of inputs, and `gradient` the mean square at each output."""
     x = x.cpu() - x.cpu().mean(1, keepdim=True)
-    H, w = covariance(x), geometry.matrix(weight)[..., _sampled_columns(weight)].cpu()
+    H, w = covariance(x), geometry.matrix(weight)[..., first_channels(weight, _MOST_DEPTH)].cpu()
     h = (torch.linalg.slogdet(H.double())[1] / H.shape[1]).exp().float()[:, None]
     # A BatchNorm may scale a row by anything, so rows are evened out by what they do to the loss, and not by g.
     variance = (w @ H * w).sum(2).clamp_min(1e-30)
@@ -58,7 +51,7 @@ def row_importances(
         if site := sites.get(node):
             weight = weights[site.key]
             x = Geometry.of(node, weight).sample([arguments[0].detach()], -(-_MOST_ROWS // len(batches)))
-            rows[site.key].append(x[..., _sampled_columns(weight)])
+            rows[site.key].append(x[..., first_channels(weight, _MOST_DEPTH)])
             output = output if output.requires_grad else output.requires_grad_().clone()
             output.register_hook(partial(add, site))
             outputs.append(output)

@@ -1,4 +1,8 @@
-"""The width for each layer that gives the least predicted loss within a size."""
+"""The width for each layer that gives the least predicted loss within a size.
+
+That is a multiple-choice knapsack. Layer by layer, only those partial choices are kept of which no other is both
+smaller and better (Nemhauser and Ullmann, 1969).
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -10,6 +14,7 @@ from cbp_compress.errors import InputError
 Options = Mapping[str, Mapping[str, tuple[int, float]]]  # layer, width: bytes and loss
 
 _KEPT = 4000  # partial choices
+_LEAST_BLAME, _MOST_CULPRITS = 0.01, 16  # of the loss, for a layer to be named; and how many may be
 
 
 @dataclass(frozen=True)
@@ -74,6 +79,6 @@ def cheap_culprits(
     total = sum(options[key][name][1] for key, name in choice.items())
     keys, spent, removed = list[str](), 0, 0.0
     for key in sorted(gains, key=lambda each: -gains[each][1] / max(1, gains[each][0])):
-        if spent + gains[key][0] <= room and gains[key][1] > 0.01 * total and len(keys) < 16:
+        if spent + gains[key][0] <= room and gains[key][1] > _LEAST_BLAME * total and len(keys) < _MOST_CULPRITS:
             keys, spent, removed = [*keys, key], spent + gains[key][0], removed + gains[key][1]
     return keys, spent, removed / max(total, 1e-30)

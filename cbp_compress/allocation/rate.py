@@ -217,7 +217,7 @@ class Rate:
         return bool(growth <= max(0, room - self._at(others, point) + self._leeway(others, point)))
 
     def as_choice(self) -> dict[str, Any]:
-        """As allocation.widths.choose gives it."""
+        """As allocation.widths.choose_widths gives it."""
         sizes, losses = self.size_curve()
         curve = [[int(size), float(loss)] for size, loss in zip(sizes[::-1], losses[::-1], strict=True)]
         return {"losses": self.predicted_losses(), "curve": curve, "culprits": {"layers": [], "bytes": 0, "share": 0.0}}

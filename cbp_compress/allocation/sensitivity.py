@@ -1,7 +1,8 @@
 """What each layer alone would add to the loss, at each width.
 
-The loss of one rounding is measured, to second order, from the float model's gradients. The other widths are in
-proportion to the error that they leave in the layer's output.
+To second order, an error E in a layer's weights adds Σ over its rows of (∇ · E)², where ∇ is the gradient of a random
+projection of the output (the Fisher information, as in HAWQ-V2; Dong et al., 2020). That is measured for one rounding.
+The other widths are in proportion to the error that they leave in the layer's output.
 """
 
 from collections.abc import Mapping, Sequence
@@ -13,7 +14,7 @@ from cbp_compress.fit.metrics import Probe
 from cbp_compress.fit.regression import covariance
 from cbp_compress.fit.solver import FEWEST_STEPS, Curvature, Grid, round_weights
 from cbp_compress.graph.depthwise import FastDepthwise
-from cbp_compress.graph.rows import Geometry
+from cbp_compress.graph.rows import Geometry, first_channels
 from cbp_compress.graph.trace import Trace
 from cbp_compress.graph.walk import Walk
 from cbp_compress.method.constrained_layer import divide, least_squares_scale, round_to_int8
@@ -25,6 +26,7 @@ from cbp_compress.progress import Progress, Report
 INT8 = "int8"
 _REFERENCE = Scheme(NAMED["ternary"])
 _MOST_DEPTH, _MOST_OUTPUTS = 576, 48  # of the sample that stands for a layer
+_MOST_ROWS, _ROWS_A_WEIGHT, _MOST_VALUES = 4000, 60, 2**25  # of its inputs
 
 
 def _rounding_error(rows: Tensor, scheme: Scheme | None) -> Tensor:
@@ -67,16 +69,14 @@ def measure_losses(
             walk.stop_before(site.node)
             geometry, sources = Geometry.of(site.node, weights[site.key]), walk.read(site.node.args[0])
             w, error = geometry.matrix(weights[site.key]), geometry.matrix(errors[site.key])
-            x = geometry.sample(sources, min(4000, 60 * w.shape[2], max(1, 2**25 // w[:, 0].numel())))
+            rows = min(_MOST_ROWS, _ROWS_A_WEIGHT * w.shape[2], max(1, _MOST_VALUES // w[:, 0].numel()))
+            x = geometry.sample(sources, rows)
             mean = x.mean(1, keepdim=True)
             # The fit takes up the error's mean.
             errors[site.key] = geometry.weight(
                 error - divide((error * mean).sum(2, keepdim=True), mean.square().sum(2, keepdim=True)) * mean
             )
-            channels, taps = weights[site.key].shape[1], w.shape[2] // weights[site.key].shape[1]
-            columns = (torch.arange(w.shape[2], device=w.device) % channels < max(1, _MOST_DEPTH // taps)).nonzero()[
-                :4096, 0
-            ]
+            columns = first_channels(weights[site.key], _MOST_DEPTH)
             ratios[site.key] = _ratios(w[..., columns], (x - mean)[..., columns], widths[site.key])
             report(Progress("Weighing layers", len(ratios), len(widths) + len(batches), even=False))
     for key in widths.keys() - ratios.keys():

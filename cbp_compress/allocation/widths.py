@@ -19,7 +19,7 @@ _WIDTHS = [
     Scheme(NAMED["shift1"]),
     *(Scheme(NAMED[name]) for name in ("even8", "even16")),
 ]
-_CHEAP = 0.1  # of the file
+_CHEAP, _NEXT_TO_NOTHING = 0.1, 0.01  # of the file
 
 
 def width_name(scheme: Scheme | None) -> str:
@@ -47,10 +47,10 @@ def room(
     """The limit, less the activations' ranges if they are wanted or cost little. Refuses too small a limit."""
     smallest = sizes.base + sum(min(_bytes(model, sizes, key, x) for x in each) for key, each in widths.items())
     check_limit(limit, smallest + sizes.ranges * ranges)
-    return max(smallest, limit - sizes.ranges * (ranges or sizes.ranges < 0.01 * limit))
+    return max(smallest, limit - sizes.ranges * (ranges or sizes.ranges < _NEXT_TO_NOTHING * limit))
 
 
-def choose(
+def choose_widths(
     model: nn.Module,
     plan: Sequence[PlannedLayer],
     widths: Mapping[str, Sequence[Scheme | None]],

@@ -161,7 +161,7 @@ class Compression:
             self.job = replace(self.job, plan=plan)
             self.job = replace(self.job, schedule=self._schedule(feed, fit))
             trainer = Trainer(self.model, teacher, feed, self.job, self.hardware, fit)
-            trainer.notes = notes | {"effort": self.fit_size}
+            trainer.notes = notes
             trainer.save(path if fit or notes["choice"] else None, self.clock)
         journal.discard()
         return trainer

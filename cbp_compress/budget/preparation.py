@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from cbp_compress.allocation.importance import row_importances
 from cbp_compress.allocation.rate import Rate
 from cbp_compress.allocation.sensitivity import measure_losses
-from cbp_compress.allocation.widths import choose, width_name, widths_of, with_widths
+from cbp_compress.allocation.widths import choose_widths, width_name, widths_of, with_widths
 from cbp_compress.budget.fit_pacing import as_schedule
 from cbp_compress.budget.fit_sizes import SMALLEST, first_inputs, weighed_inputs
 from cbp_compress.budget.limits import Limits
@@ -59,7 +59,7 @@ class Preparation:
             batches = batches[: max(1, _REPORTED_INPUTS // len(batches[0][0]))]
         schemes = {key: list(filter(None, each)) for key, each in widths.items()}
         losses = measure_losses(self.model, trace, batches, schemes, self._probe, self.report)
-        return choose(self.model, plan, widths, losses, limits.sizes, limits.in_place)
+        return choose_widths(self.model, plan, widths, losses, limits.sizes, limits.in_place)
 
     def _importances(self, trace: Trace, batches: Sequence[Inputs]) -> dict[str, Tensor]:
         keys = [layer.key for layer in self.job.plan]

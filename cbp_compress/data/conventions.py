@@ -33,7 +33,8 @@ def _others(view: Preprocessing, given: Collection[str]) -> dict[str, Preprocess
         others[f"--resize {view.size}"] = replace(view, resize=view.size)
     if "bgr" not in given and view.channels == 3:
         others["--bgr"] = replace(view, bgr=True)
-    for mean, std in () if "mean" in given or "std" in given else _SCALINGS[view.channels]:
+    scalings = () if "mean" in given or "std" in given else _SCALINGS[view.channels]
+    for mean, std in scalings:
         flags = " ".join(
             f"--{name} {','.join(f'{x:g}' for x in (v if len(set(v)) > 1 else v[:1]))}"
             for name, v in (("mean", mean), ("std", std))

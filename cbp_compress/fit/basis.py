@@ -1,6 +1,8 @@
 """The mixing A of a stream's channels under which its layers lose least by rounding.
 
-A writer's weights become A w, and a reader's w A⁻¹.
+A writer's weights become A w, and a reader's w A⁻¹, which leaves the network's outputs alone. A minimises the sum of
+the layers' tr(G E H Eᵀ), as the solver has it. The first A is a random rotation, as in QuaRot (Ashkboos et al., 2024),
+after a stretch that evens out the readers' weights. Then rounding and a Gauss-Newton step for A take turns.
 """
 
 from collections.abc import Sequence
@@ -11,6 +13,9 @@ from torch import Tensor
 
 from cbp_compress.fit.solver import FEWEST_STEPS, Autocast, Curvature, Grid, round_weights
 from cbp_compress.method.schemes import Scheme
+
+_FLATTEST = 1e-3  # of the mean eigenvalue, so that an unused direction is not blown up
+_EVENING = 0.25  # the power of the readers' usage: at 0.5 they would be even, and all the unevenness the writers'
 
 
 @dataclass(frozen=True)
@@ -26,7 +31,7 @@ class Term:
 def _power(matrix: Tensor, power: float) -> Tensor:
     """Up to a factor."""
     values, vectors = torch.linalg.eigh(matrix.double())
-    result: Tensor = vectors * (values / (values.mean() + 1e-300) + 1e-3)[:, None] ** power @ vectors.mT
+    result: Tensor = vectors * (values / (values.mean() + 1e-300) + _FLATTEST)[:, None] ** power @ vectors.mT
     return result.float()
 
 
@@ -45,11 +50,10 @@ def _descent(parts: Sequence[tuple[Tensor, Tensor, Tensor]]) -> Tensor:
 
 
 def best_basis(readers: Sequence[Term], writers: Sequence[Term], rounds: int, autocast: Autocast) -> Tensor:
-    """It starts from one that evens out the readers' weights. Each round rounds all the layers, and then moves the
-    basis to where those levels fit best."""
+    """Each round rounds all the layers, and then moves the basis to where those levels fit best."""
     usage = torch.stack([x.w.mT @ (x.G * x.w) * _mean_diagonal(x.H) for x in readers]).sum(0)
     turn = torch.linalg.qr(torch.randn(usage.shape, generator=torch.Generator().manual_seed(0)))[0]
-    A: Tensor = turn.to(usage.device) @ _power(usage, 0.25)
+    A: Tensor = turn.to(usage.device) @ _power(usage, _EVENING)
     curvatures = [Curvature(x.H) for x in writers if rounds]
     for _ in range(rounds):
         inverse, parts = A.inverse(), []

@@ -22,11 +22,13 @@ from cbp_compress.packing.evaluation import Inputs
 from cbp_compress.packing.packed_model import layer_name
 from cbp_compress.progress import Progress, Report
 
+_MOST_ROUNDS, _INPUTS_A_ROUND = 16, 256  # hundreds of rounds lower the error by only 6%
+_DEAD_GAIN = 1e-6  # of the largest: such a channel cannot be divided by
 _WORST_CONDITION = 1e3  # beyond it, 16-bit and 8-bit activations would lose the small channels
 
 
 def round_count(fit_size: int) -> int:
-    return min(16, fit_size // 256)
+    return min(_MOST_ROUNDS, fit_size // _INPUTS_A_ROUND)
 
 
 @dataclass
@@ -59,7 +61,7 @@ class _Layer:
         return Term(w, H.mean(2)[None], G.diagonal(0, 1, 2).repeat_interleave(H.shape[2], 1)[..., None], scheme)
 
     def as_writer(self, G: Tensor, scheme: Scheme) -> Term:
-        gain = self.gain.where(self.gain.abs() > 1e-6 * self.gain.abs().max(), 1)
+        gain = self.gain.where(self.gain.abs() > _DEAD_GAIN * self.gain.abs().max(), 1)
         return Term(self.matrix * self.gain, self.H, G / gain / gain.T, scheme)
 
     def read_through(self, A: Tensor) -> None:

@@ -10,6 +10,8 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.fx import Node
 
+_MOST_TAPS = 4096  # of a very long filter
+
 
 @dataclass(frozen=True)
 class Geometry:
@@ -89,3 +91,10 @@ class Geometry:
         return (
             y.reshape(-1, y.shape[-1])[chosen.to(y.device)].view(len(chosen), self.groups, -1).transpose(0, 1).float()
         )
+
+
+def first_channels(weight: Tensor, depth: int) -> Tensor:
+    """About `depth` columns of a layer's matrix. They are all the taps of some channels, since taps are much alike."""
+    columns, channels = weight[0].numel(), weight.shape[1]
+    kept = max(1, depth * channels // columns)
+    return (torch.arange(columns, device=weight.device) % channels < kept).nonzero()[:_MOST_TAPS, 0]

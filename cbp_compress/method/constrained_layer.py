@@ -12,6 +12,7 @@ from cbp_compress.method.constraint import codes, quantize, sawtooth, soften
 from cbp_compress.method.schemes import MAX_LEVELS, Scheme
 from cbp_compress.packing.packed_model import PackedTensor, layer_name
 
+_SCALE_ROUNDS = 10
 CHUNK = 1 << 16  # weights, so that a run of passes over them stays in a CPU's cache
 
 
@@ -26,7 +27,7 @@ def least_squares_scale(rows: Tensor, scheme: Scheme) -> Tensor:
     scale = rows.abs().mean(1, keepdim=True) / spread
     if len(scheme.levels) > MAX_LEVELS:  # so many can reach the largest weight
         return rows.abs().amax(1, keepdim=True)
-    for _ in range(1 if scheme.levels == (-1, 1) else 10):
+    for _ in range(1 if scheme.levels == (-1, 1) else _SCALE_ROUNDS):
         q = quantize(divide(rows, scale), scheme)
         fitted = (rows * q).sum(1, keepdim=True) / q.square_().sum(1, keepdim=True)
         scale = torch.where(fitted > 0, fitted, scale)

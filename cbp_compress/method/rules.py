@@ -18,6 +18,8 @@ from cbp_compress.method.schemes import Scheme
 from cbp_compress.method.unconstrained import Unconstrained
 
 _WARM_UP = 5  # steps: Adam's first ones are as large for noise as for a signal
+_OTHER_BETAS = 0.85, 0.99  # of the unconstrained parameters, which have no median to overshoot
+_GAP_POWER = 1.5  # closer levels leave less error to mend, so the rate falls faster than the gap
 _SIZE_ASCENT, _SIZE_SPRING = 1.0, 10.0  # for each share of excess: the multiplier's rise, and the pull beside it
 
 
@@ -41,7 +43,7 @@ class FastRule:
         groups: list[dict[str, Any]] = [
             {"params": [layer.latent for layer in flat.layers], "lr": self._rate(flat.scheme)} for flat in self.flats
         ]
-        groups.append({"params": [self.unconstrained.change], "lr": recipe.other_lr, "betas": (0.85, 0.99)})
+        groups.append({"params": [self.unconstrained.change], "lr": recipe.other_lr, "betas": _OTHER_BETAS})
         self.initial_rates = [group["lr"] for group in groups]
         self.optimizer = torch.optim.Adam(groups, betas=(recipe.momentum, 0.999), fused=True)
         self.opening = recipe.opening if recipe.constraint == "window" else 0.0
@@ -51,7 +53,7 @@ class FastRule:
         ]
 
     def _rate(self, scheme: Scheme) -> float:
-        return self.recipe.lr * math.pow(scheme.gap, 1.5)
+        return self.recipe.lr * math.pow(scheme.gap, _GAP_POWER)
 
     def g(self, schedule: Schedule, done: int) -> float:
         """1 / g falls in a straight line, and is 0 by the last step at the latest."""

@@ -8,16 +8,19 @@ from torch import Tensor, nn
 from cbp_compress.method.flat_layers import views_like
 
 _DENSE = 0.3  # a classifier has few samples for its many weights
+# So that what is 0 can still move: shares of its neighbours' mean size, and least sizes.
+_NORM_FLOOR, _ROW_FLOOR = 0.1, 0.01
+_LEAST_NORM, _LEAST_BIAS, _LEAST_ROW = 1e-3, 0.1, 1e-4
 
 
 def _unit(name: str, parameter: Tensor, module: nn.Module) -> Tensor:
     gain = getattr(module, "weight", None)
     if name in ("weight", "bias") and isinstance(gain, Tensor) and gain.ndim == 1:  # a norm's
-        return gain.abs() + 0.1 * gain.abs().mean() + 1e-3
+        return gain.abs() + _NORM_FLOOR * gain.abs().mean() + _LEAST_NORM
     if parameter.ndim < 2:
-        return parameter.square().mean().sqrt().clamp_min(0.1)
+        return parameter.square().mean().sqrt().clamp_min(_LEAST_BIAS)
     size = parameter.square().mean(tuple(range(1, parameter.ndim)), keepdim=True).sqrt()
-    return (size + 0.01 * size.mean() + 1e-4) * (_DENSE if parameter.ndim == 2 else 1)
+    return (size + _ROW_FLOOR * size.mean() + _LEAST_ROW) * (_DENSE if parameter.ndim == 2 else 1)
 
 
 class Unconstrained:

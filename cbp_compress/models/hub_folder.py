@@ -147,8 +147,8 @@ def class_names(config: Config) -> tuple[str, ...]:
 
 def _check_sizes(about: Any) -> None:
     """The library would make an image of any size that the folder names."""
-    for key, value in about.items():
-        for number in tree_leaves(value) if re.search("size|pct", str(key)) else ():
+    for key in filter(re.compile("size|pct").search, about):
+        for number in tree_leaves(about[key]):
             if isinstance(number, int | float) and number and not _LEAST_CROP <= number <= _MOST_SIDE:
                 raise ValueError(f"its {key} is {number}")
 

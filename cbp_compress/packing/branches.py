@@ -45,7 +45,7 @@ def untraced_shapes(program: ExportedProgram) -> list[Shapes]:
         for condition in conditions:
             symbols = [symbol for symbol in traced if symbol in condition.free_symbols]
             named = {int(n) + step for n in condition.atoms() if n.is_Integer for step in (-1, 0, 1) if n + step > 0}
-            for group in [symbols, *([symbol] for symbol in symbols)] if symbols else ():
+            for group in filter(None, [symbols, *([symbol] for symbol in symbols)]):
                 nearest = sorted({*_LADDER, *named}, key=lambda size: abs(size - traced[group[0]]))
                 changed = (traced | dict.fromkeys(group, size) for size in nearest if size > 1)
                 if sizes := next((each for each in changed if not _holds(condition, each)), None):

@@ -1,4 +1,7 @@
-"""The loss C: labels, the teacher's outputs, and those of the teacher's blocks."""
+"""The loss C, from the teacher's outputs (Hinton et al., 2015), the labels, and the outputs y of the teacher's blocks:
+
+C = s KL(teacher || student) + (1 - s) cross-entropy + b Σ share_i |ŷ_i - y_i|² / |y_i|²
+"""
 
 from collections.abc import Iterable
 from contextlib import ExitStack

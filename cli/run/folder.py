@@ -129,9 +129,10 @@ class Run:
             if stage == "train":
                 shutil.rmtree(self.folder / FIT, ignore_errors=True)
             self.stages.pop(stage, None)
-        for source in self.folder.glob("mcu/*.c") if "export" not in self.stages else ():
-            if read_bytes(source, 64).startswith(b"/* Written by cbp-compress"):  # it holds the old weights
-                source.unlink()
+        if "export" not in self.stages:
+            for source in self.folder.glob("mcu/*.c"):
+                if read_bytes(source, 64).startswith(b"/* Written by cbp-compress"):  # it holds the old weights
+                    source.unlink()
 
     def adopt(self, settings: Settings, sources: Mapping[str, str], force: bool) -> None:
         """Take on new settings, and forget the stages that they affect."""

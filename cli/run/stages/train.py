@@ -39,6 +39,7 @@ from cbp_compress.training.synthesis import Synthesis
 from cbp_compress.training.trainer import Job, Trainer
 from cbp_compress.units import parse_fit, parse_steps
 
+_FIT_SIZE = "effort"  # its key in plan.json since version 1
 FAST_EPOCHS, FAST_SECONDS, PAPER_EPOCHS = 10, 1800.0, 1000
 
 
@@ -127,7 +128,7 @@ def _compression(context: Context, model: nn.Module, job: Job, clock: Clock | No
     settings, loaded = context.run.settings, context.run.stages["load"]
     limits = limits_for(context, model, job.plan, Sizes(**loaded["sizes"])) if "sizes" in loaded else Limits()
     given, cuts = (None, ()) if settings.fit is None else parse_fit(str(settings.fit))
-    fit_size, trial_size = earlier.get("effort", given), earlier.get("trial_size")
+    fit_size, trial_size = earlier.get(_FIT_SIZE, given), earlier.get("trial_size")
     return Compression(
         model, job, context.hardware, limits, fit_size, cuts, clock, context.report, trial_size=trial_size
     )
@@ -200,7 +201,7 @@ def perform(context: Context) -> Record:
     if not resuming:
         compression.plan(feed, lambda fit_size: 0 if settings.data else Synthesis.for_fit(fit_size, view).work)
     fit_size = compression.fit_size or 0
-    planned = {"effort": fit_size, "trial_size": compression.trial_size, "batch_size": size, "augmentations": kinds}
+    planned = {_FIT_SIZE: fit_size, "trial_size": compression.trial_size, "batch_size": size, "augmentations": kinds}
     if is_leader() and not resuming:
         write_json(plan_path, planned)
     synthesis = None if settings.data or resuming else Synthesis.for_fit(fit_size, view)
@@ -213,9 +214,9 @@ def perform(context: Context) -> Record:
         if synthesis:
             fit_size = make_images(context, model, fit_size, compression.synthesis_seconds, stop, warn_by)
             compression.fit_size = fit_size
-            if is_leader() and fit_size != planned["effort"]:
+            if is_leader() and fit_size != planned[_FIT_SIZE]:
                 context.report(f"Synthesis is slower than it was timed, so the fit gets {fit_size} images.")
-                write_json(plan_path, planned | {"effort": fit_size})
+                write_json(plan_path, planned | {_FIT_SIZE: fit_size})
         if not settings.data:
             feed = ImageFeed(_batches(context, context.splits.train, job.recipe, size)[0], hardware)
         trainer = compression.trainer(feed, state_path, context.path(FIT), stop)

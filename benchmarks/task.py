@@ -131,5 +131,5 @@ class Task:
 
     def test_top1(self, packed: PackedModel) -> float:
         with _exported(packed) as predictor:
-            best = rank_classes({"model": predictor}, self.test, self.view, silent, "")
-        return score(best["model"], self.test.labels).top1
+            best = rank_classes(predictor, self.test, self.view)
+        return score(best, self.test.labels).top1

@@ -25,7 +25,6 @@ from cbp_compress.method.recipes import FAST
 from cbp_compress.packing.container import to_bytes
 from cbp_compress.packing.pack import pack_model
 from cbp_compress.packing.packed_model import Metadata, PackedTensor
-from cbp_compress.progress import silent
 
 STYLES = {
     "--max-download": ("D", "#17693a"),
@@ -51,7 +50,7 @@ def static_int8(task: Task) -> tuple[int, float]:
     def predict(inputs: np.ndarray) -> np.ndarray:
         return np.concatenate([session.run(None, {"input": x[None]})[0] for x in np.ascontiguousarray(inputs)])
 
-    return size, score(rank_classes({"": predict}, task.test, task.view, silent, "")[""], task.test.labels).top1
+    return size, score(rank_classes(predict, task.test, task.view), task.test.labels).top1
 
 
 def rounded_to_4_bits(task: Task) -> tuple[int, float]:

@@ -3,14 +3,12 @@
 import copy
 import math
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
-import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map_only
 
 from cbp_compress.budget.clock import UNLIMITED, Clock
 from cbp_compress.budget.limits import Limits
@@ -18,27 +16,27 @@ from cbp_compress.budget.phases import Compression, repeating_fit
 from cbp_compress.data.preprocessing import Preprocessing
 from cbp_compress.errors import CBPError, InputError
 from cbp_compress.hardware import local_hardware
-from cbp_compress.method.layer_plan import check_module, check_onnx_size, plan_layers
+from cbp_compress.method.layer_plan import PlannedLayer, check_module, check_onnx_size, plan_layers
 from cbp_compress.method.recipes import FAST
 from cbp_compress.method.schedule import Schedule
 from cbp_compress.method.schemes import check_storage
 from cbp_compress.packing.container import to_bytes
-from cbp_compress.packing.evaluation import Axes, Inputs, as_inputs, axis_pairs, check_view, without_labels
+from cbp_compress.packing.evaluation import Axes, axis_pairs, check_view, output_names, try_model
 from cbp_compress.packing.module_state import load_into
 from cbp_compress.packing.pack import float_note, pack_model, try_export
 from cbp_compress.packing.packed_model import Metadata, PackedModel, layer_name
-from cbp_compress.packing.plain_module import plain_copy, plain_torch
+from cbp_compress.packing.plain_module import plain_copy, plain_torch, with_forward
 from cbp_compress.packing.ranges import calibrated
 from cbp_compress.packing.sizes import measure_sizes, over_a_limit
 from cbp_compress.packing.tighten import entropy_coded
 from cbp_compress.progress import Report, silent
 from cbp_compress.tasks.output_loss import OutputLoss
 from cbp_compress.training.feeds import TensorFeed
+from cbp_compress.training.given_batches import read_batches
 from cbp_compress.training.judge import judge_outputs
 from cbp_compress.training.trainer import Job
 from cbp_compress.units import parse_bytes, parse_duration, parse_fit, parse_steps
 
-_MOST_BYTES, _MOST_ITEMS = 2 << 30, 200_000  # of the inputs, which are held in memory
 _EPOCHS, _SECONDS, _FEWEST_STEPS = 10, 1800.0, 200
 _BATCH = 4, 64  # the least and the most, unless it is given
 _CALIBRATION_INPUTS = 256
@@ -55,32 +53,6 @@ class Compressed:
     verdict: str = ""  # what was lost on the held-out inputs, in words
 
 
-def _read(inputs: Any, model_types: set[torch.dtype]) -> list[Inputs]:
-    if isinstance(inputs, Tensor):
-        inputs = [inputs]
-    if not isinstance(inputs, Iterable) or isinstance(inputs, str | Mapping):
-        raise InputError(
-            f"inputs must be an iterable of batches, such as a list or a DataLoader, and is a {type(inputs).__name__}."
-        )
-    batches, size, count = list[Inputs](), 0, 0
-    for batch in inputs:
-        batch = tree_map_only(Tensor, lambda x: x.float() if x.dtype in model_types else x, batch)  # as the model is
-        batches.append(tuple(x.to("cpu", copy=True) for x in as_inputs(batch)))
-        if [(x.dtype, x.ndim) for x in batches[-1]] != [(x.dtype, x.ndim) for x in batches[0]]:
-            raise InputError(
-                f"Batch {len(batches)} differs from the first in its tensors' number, types or axes. Make them alike."
-            )
-        if not all(x.isfinite().all() for x in batches[-1]):
-            raise InputError(f"Batch {len(batches)} holds NaN or infinity. Leave it out.")
-        size, count = size + sum(x.nbytes for x in batches[-1]), count + len(batches[-1][0])
-        if size > _MOST_BYTES or count >= _MOST_ITEMS:
-            warnings.warn(f"Only the first {count:,} inputs are used: they are held in memory.", stacklevel=3)
-            break
-    if not batches:
-        raise InputError("inputs holds no batch. Give some that are typical of the model's use.")
-    return batches
-
-
 def _whole(name: str, value: Any, least: int) -> None:
     if value is not None and (not isinstance(value, Integral) or value < least):
         raise InputError(f"{name} must be a whole number of at least {least}, and is {value!r}.")
@@ -93,20 +65,10 @@ def _parsed(name: str, value: Any, parse: Any, unit: str = "") -> Any:
         raise InputError(f"{name}={value!r} will not do: {error}.") from None
 
 
-def _varying_axes(batches: Sequence[Inputs]) -> set[tuple[int, int]]:
-    """Each with its input's number."""
-    return {
-        (number, axis)
-        for number, xs in enumerate(zip(*batches, strict=True))
-        for axis in range(1, xs[0].ndim)
-        if len({x.shape[axis] for x in xs}) > 1
-    }
-
-
 @plain_torch()
 def compress(
     model: nn.Module,
-    inputs: Iterable[Tensor | Sequence[Tensor]],
+    inputs: Iterable[Tensor | Sequence[Tensor] | Mapping[str, Tensor]],
     scheme: str | None = None,
     *,
     max_bytes: int | str | None = None,
@@ -130,7 +92,7 @@ def compress(
 
     Args:
         model: Any module. Wrappers such as DataParallel come off, and computed weights become plain ones.
-        inputs: Batches, without labels: each a tensor, or a tuple of the tensors that forward takes.
+        inputs: Batches, without labels: each a tensor, a tuple of forward's arguments, or a dict of its keyword ones.
         scheme: As for `CBP`. With `max_bytes` it is optional, and the narrowest that a layer may take.
         max_bytes: A limit on the .cbp file, such as 200_000 or "2MB", within which each layer's bits are chosen.
         max_download: A limit on the .cbp file, which is then entropy-coded. `max_bytes` still limits it when expanded.
@@ -162,21 +124,30 @@ def compress(
     if fault := next((text for text, found in faults.items() if found), None):
         raise InputError(fault)
     original, scheme, hardware = plain_copy(model), scheme or "binary", local_hardware(str(device))
-    batches = without_labels(original, _read(inputs, {x.dtype for x in model.parameters()}))
+    given = read_batches(original, inputs, {x.dtype for x in model.parameters()})
+    batches, kind = given.batches, type(original)
+    if given.names:
+        with_forward(original, lambda _, forward, *xs: forward(**dict(zip(given.names, xs, strict=True))))
     example = tuple(x[:2] for x in batches[0])
     check_view(preprocessing, example)
-    free = axis_pairs(free_axes, example) | _varying_axes(batches)
+    free = axis_pairs(free_axes, example) | given.free_axes
 
-    plan = plan_layers(original, example, scheme, keep, layer_schemes or {}, every_layer=has_limit)
-    keys, metadata = [layer.key for layer in plan], Metadata(preprocessing, tuple(map(str, classes)))
+    def planned(unread: Collection[str] = ()) -> list[PlannedLayer]:
+        return plan_layers(original, example, scheme or "binary", keep, layer_schemes or {}, has_limit, unread)
+
+    plan, outputs = planned(), output_names(try_model(original, example)) if given.names else ()
+    metadata = Metadata(preprocessing, tuple(map(str, classes)), inputs=given.names, outputs=outputs)
     check_onnx_size(original, plan, keep_as)
-    trial = try_export(original, example, keys, free, metadata, warnings.warn)
+    trial = try_export(original, example, [layer.key for layer in plan], free, metadata, warnings.warn)
+    plan = planned({layer.key for layer in plan} - set(keys := trial.metadata.layers))
     sizes = measure_sizes(trial, [x.contiguous().numpy() for x in example] if has_limit else None)
     limits = Limits.checked(
         original, plan, sizes, scheme, activations == "int8", max_bytes=in_place, max_download=download
     )
 
-    feed = TensorFeed(batches, batch_size or min(_BATCH[1], max(_BATCH[0], len(batches[0][0]))), seed, hardware)
+    feed = TensorFeed(
+        given.items(free), batch_size or min(_BATCH[1], max(_BATCH[0], len(batches[0][0]))), seed, hardware
+    )
     usual = max(_FEWEST_STEPS, math.ceil(_EPOCHS * feed.count / feed.size))
     clock = None if counted else Clock(seconds or _SECONDS, UNLIMITED if seconds else usual)
     schedule = Schedule(*counted) if counted else Schedule(usual)
@@ -199,6 +170,7 @@ def compress(
     load_into(original, packed)
     size = len(to_bytes(packed))
     judged = judge_outputs(original, trainer.loss.teachers[0], feed.held_out(), bool(preprocessing or classes))
+    original.__class__ = kind
     advice = "Give a larger max_download." if download else f"max_download={size} does better at the same size."
     for note in filter(None, [float_note(packed), judged.is_large and f"LARGE LOSS: {judged.text} {advice}"]):
         warnings.warn(note, stacklevel=3)

@@ -20,7 +20,7 @@ from torch.utils._pytree import tree_map_only
 from cbp_compress.cpus import compute_threads, usable_memory
 from cbp_compress.data.preprocessing import Floats, Pixels, Preprocessing
 from cbp_compress.errors import InputError
-from cbp_compress.packing.evaluation import Inputs, try_model
+from cbp_compress.packing.evaluation import Inputs, tensors_in, try_model
 from cbp_compress.ranks import is_distributed
 
 T = TypeVar("T")
@@ -108,10 +108,11 @@ class Hardware:
     def autocast(self) -> torch.autocast:
         return torch.autocast(self.device.type if self.bfloat16 else "cpu", torch.bfloat16, self.bfloat16)
 
-    def predict(self, model: nn.Module, inputs: Floats) -> Floats:
-        """In full precision, as the exported file will. The model is in eval mode."""
+    def predict(self, model: nn.Module, *inputs: NDArray[Any]) -> Floats:
+        """Its first output, in full precision as the exported file will give it. The model is in eval mode."""
         with torch.no_grad(), torch.backends.cudnn.flags(enabled=True, allow_tf32=False):
-            outputs: Floats = model(self.send(inputs).contiguous(memory_format=self.layout)).float().cpu().numpy()
+            output = model(*(_laid_out(self.send(x), self.layout) for x in inputs))
+        outputs: Floats = tensors_in(output)[0].float().cpu().numpy()
         return outputs
 
     def gather(self, value: T) -> list[T]:

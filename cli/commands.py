@@ -11,6 +11,7 @@ from cbp_compress.cli.run.pipeline import new_or_old_run, old_run, run_stages
 from cbp_compress.cli.run.settings import BUDGETS, STAGES, Settings
 from cbp_compress.demo import SETTINGS as DEMO
 from cbp_compress.errors import InputError
+from cbp_compress.models.hub import is_hub_id
 from cbp_compress.progress import Report
 
 _NO_LABELS = "--max-drop needs accuracies, and so labels. Give labelled --data, or leave it out."
@@ -22,7 +23,7 @@ def _settings(checkpoint: str, given: Record) -> tuple[Settings, Record]:
     if any(name in given for name in BUDGETS):
         from_file = {name: value for name, value in from_file.items() if name not in BUDGETS}
     chosen, path = from_file | given, Path(checkpoint).expanduser()
-    if not path.exists() and not re.fullmatch(r"\w+(_Weights\.\w+)?", checkpoint):
+    if not path.exists() and not re.fullmatch(r"\w+(_Weights\.\w+)?", checkpoint) and not is_hub_id(checkpoint):
         raise InputError(f"{checkpoint} does not exist. Check the path.")
     settings = Settings(str(path.resolve()) if path.exists() else checkpoint)
     return settings.updated({name: value for name, value in chosen.items() if name != "out"}), chosen
@@ -30,7 +31,7 @@ def _settings(checkpoint: str, given: Record) -> tuple[Settings, Record]:
 
 def _run(report: Report, folder: str, settings: Settings, force: bool, stages: tuple[str, ...]) -> Record:
     with new_or_old_run(Path(folder).resolve(), settings, force, report) as context:
-        if settings.max_drop is not None and (context.listed is None or context.listed.rest.images.labels is None):
+        if settings.max_drop is not None and (context.listed is None or not context.listed.has_labels):
             raise InputError(_NO_LABELS)
         return run_stages(context, stages)
 
@@ -42,7 +43,7 @@ def quantize(report: Report, checkpoint: str, force: bool = False, **given: Any)
             "No size was chosen. Give --max-download, --target-drop, --max-bytes, or a --scheme such as ternary."
         )
     path = Path(settings.checkpoint)
-    name = path.name if path.is_dir() else Path(checkpoint).stem if path.exists() else checkpoint
+    name = path.name if path.is_dir() else Path(checkpoint).stem if path.exists() else path.name
     limit = settings.max_download or settings.max_bytes
     kind = (
         f"drop{settings.target_drop:g}"
@@ -115,4 +116,4 @@ def inspect(report: Report, run: str) -> Record:
 
 
 def predict(report: Report, file: str, image: tuple[str, ...], **given: Any) -> Record:
-    return file_commands.predict(Path(file), [Path(name) for name in image], report, **given)
+    return file_commands.predict(Path(file), image, report, **given)

@@ -86,9 +86,9 @@ _command(
     "quantize",
     ["CHECKPOINT"],
     _EVERYTHING,
-    "Run all six stages, or those that are left.\n\nCHECKPOINT is a file, a Hugging Face or timm folder, "
+    "Run all six stages, or those that are left.\n\nCHECKPOINT is a file, a Hugging Face or timm folder or hub id, "
     "or the name of torchvision weights. "
-    "Without --data, images are synthesised from the model. The run folder is ./<checkpoint>-<scheme> by default.",
+    "Without --data, inputs are made from the model. The run folder is ./<checkpoint>-<scheme> by default.",
     "resnet18.pth --scheme ternary --data photos --time 30m",
 )
 _command(
@@ -114,7 +114,13 @@ _command(
     "run/model.onnx --data photos",
 )
 _command("inspect", ["RUN|FILE"], [], "Show the layers, and where the bytes go.", "run/model.cbp")
-_command("predict", ["FILE", "IMAGE..."], ["top", "engine"], "Name the top classes of images.", "run/model.cbp cat.jpg")
+_command(
+    "predict",
+    ["FILE", "IMAGE|TEXT..."],
+    ["top", "engine"],
+    "Give the top classes or the embeddings of images or texts.",
+    "run/model.cbp cat.jpg",
+)
 
 
 def _explain(error: BaseException) -> tuple[int, str]:

@@ -87,9 +87,10 @@ _ALL = [
         "--max-download", parse_bytes, "4MB", "Entropy-code model.cbp, and give it the best accuracy at this size."
     ),
     _option("--target-drop", _positive, "POINTS", "The smallest download that loses no more top-1 than this."),
-    _option("--data", _path, "DIR", "Class folders, CIFAR or MNIST files, or unlabelled images."),
+    _option("--data", _path, "PATH", "A folder of images, with or without labels; or texts, as lines or a table."),
     _option("--out", _path, "RUN", "The run folder."),
     _option("--arch", _arch, "NAME", "A known architecture, file.py:factory or package.module:factory."),
+    _option("--revision", str, "REV", "The branch, tag or commit of a CHECKPOINT that is a hub id."),
     _option("--key", str, "PATH", "Where the weights are inside the checkpoint, such as model_ema."),
     _flag("--trust-pickle", "Let the checkpoint run code, as whole pickled modules need."),
     _option("--labels", _path, "FILE", "Lines of 'image class' for a flat folder."),

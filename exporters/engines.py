@@ -1,6 +1,6 @@
 """An exported file, reopened from disk to predict."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -46,7 +46,7 @@ def unpacked(model: PackedModel) -> PackedModel:
     return replace(model, tensors={name: PackedTensor.plain(t.values()) for name, t in model.tensors.items()})
 
 
-def _checked(given: ArrayLike, wanted: Input) -> NDArray[Any]:
+def _checked(given: Any, wanted: Input) -> NDArray[Any]:
     batch = np.asarray(given)
     sizes = zip(batch.shape[1:], wanted.shape, strict=True)
     if batch.ndim != 1 + len(wanted.shape) or not batch.size or any(size not in (got, FREE) for got, size in sizes):
@@ -91,13 +91,20 @@ class Predictor:
         self.preprocessing = metadata.preprocessing
         self.classes = metadata.classes
         self.output = metadata.output
+        self.metadata = metadata
 
-    def logits(self, inputs: ArrayLike) -> Floats:
+    def logits(self, inputs: ArrayLike | Mapping[str, ArrayLike], *more: ArrayLike) -> Floats:
         """One for each class, also where the model gives probabilities, or one number for two classes."""
-        return as_logits(self(inputs), self.output)
+        outputs = self(inputs, *more)
+        return as_logits(outputs[0] if isinstance(outputs, tuple) else outputs, self.output)
 
-    def __call__(self, inputs: ArrayLike, *more: ArrayLike) -> Any:
-        """A batch of each of the model's inputs to its output, or to a tuple if it has several."""
+    def __call__(self, inputs: ArrayLike | Mapping[str, ArrayLike], *more: ArrayLike) -> Any:
+        """A batch of each of the model's inputs to its output, or to a tuple if it has several. Inputs that have
+        names may come as one dict."""
+        if isinstance(inputs, Mapping) and self.metadata.inputs:
+            if lacking := [name for name in self.metadata.inputs if name not in inputs]:
+                raise InputError(f"The model takes {', '.join(self.metadata.inputs)}. Give {', '.join(lacking)} too.")
+            return self(*(inputs[name] for name in self.metadata.inputs))
         if 1 + len(more) != len(self._inputs):
             raise InputError(
                 f"The model takes {' and '.join(map(str, self._inputs.values()))}. Give one argument each."

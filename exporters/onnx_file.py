@@ -24,7 +24,11 @@ def save_onnx(model: PackedModel, path: StrPath, *, plain: bool = False) -> None
 
     `plain` spends a byte on each weight, for importers that cannot unpack the bits.
     """
-    proto = to_onnx(model, plain)
+    write_whole(Path(path), onnx_bytes(model, plain))
+
+
+def onnx_bytes(model: PackedModel, plain: bool = False) -> bytes:
+    proto = to_onnx(model, plain, named=True)
     inferred = onnx.shape_inference.infer_shapes(proto, data_prop=True).graph.output
     for output, typed in zip(proto.graph.output, inferred, strict=True):
         output.CopyFrom(typed)
@@ -35,7 +39,7 @@ def save_onnx(model: PackedModel, path: StrPath, *, plain: bool = False) -> None
         forms = [["int8" if t.scale and t.whole_levels() else "float32", t.shape, (), "float32"] for t in layers]
     about = {"version": version, **model.metadata.to_json(), "forms": forms}
     helper.set_model_props(proto, {METADATA_KEY: json.dumps(about, separators=(",", ":"))})
-    write_whole(Path(path), proto.SerializeToString())
+    return bytes(proto.SerializeToString())
 
 
 @dataclass(frozen=True)
@@ -74,6 +78,6 @@ def read_onnx(path: Path) -> OnnxContents:
             layers[name] = PackedTensor(
                 encoding, tuple(shape), data, raw.pop(f"{name}#scale", b""), tuple(levels), *scale_type
             )
-    except (ValueError, LookupError, TypeError, RecursionError) as error:
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
         raise InputError(f"{path} is damaged or was edited: its layers are not as it says. Export it again.") from error
     return OnnxContents(metadata, inputs, layers, sum(map(len, raw.values())))

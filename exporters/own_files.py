@@ -10,7 +10,7 @@ from cbp_compress.errors import InputError, some
 from cbp_compress.files import read_bytes, write_whole
 
 _RECORD = ".cbp-export.json"  # each file that an export wrote, with its SHA-256
-_NEVER_EDITED = ("model.cbp", "cbp.wasm")
+_NEVER_EDITED = ("model.cbp", "cbp.wasm", "onnx/model.onnx")
 _EARLIER = "before-upgrade"
 
 

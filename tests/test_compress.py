@@ -188,7 +188,7 @@ def test_labels_are_no_input_of_the_files():
             logits = super().forward(x)
             return logits if y is None else (nn.functional.cross_entropy(logits, y), logits)
 
-    with pytest.warns(UserWarning, match="end in labels"):
+    with pytest.warns(UserWarning, match="hold labels"):
         result = compress(WithLoss(*mlp()), [(torch.randn(16, 8), torch.randint(2, (16,)))], **QUICK)
     assert (len(result.packed.inputs), len(result.packed.outputs)) == (1, 1)
 

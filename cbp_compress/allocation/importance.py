@@ -19,6 +19,7 @@ from cbp_compress.tasks.output_loss import OutputLoss
 
 _MOST_DEPTH, _MOST_ROWS = 1152, 4096  # of the sample whose covariance stands for a layer's
 _EVEN_SHARE = 0.3  # of the layer's mean: the gradients come from few inputs, and miss rows that others need
+_TABLE_SHARE = 0.6  # the same for a table, most of whose tokens come only with other texts
 
 
 def _of_site(weight: Tensor, geometry: Geometry, x: Tensor, gradient: Tensor) -> Tensor:
@@ -67,7 +68,9 @@ def row_importances(
                 squares[key] += gradient.flatten(1).square().mean(1) / len(batches)
         outputs.clear()
         report(Progress("Weighing layers", number, len(batches)))
-    found = {key: (squares[key] + _EVEN_SHARE * squares[key].mean())[:, None] for key in others}
+    tables = {id(module.weight) for module in model.modules() if isinstance(module, nn.Embedding)}
+    shares = {key: _TABLE_SHARE if id(weights[key]) in tables else _EVEN_SHARE for key in others}
+    found = {key: (squares[key] + shares[key] * squares[key].mean())[:, None] for key in others}
     for site in sites.values():
         weight = weights[site.key].detach()
         found[site.key] = _of_site(

@@ -39,6 +39,7 @@ _POINTS_AN_OCTAVE, _MOST_POINTS = 3, 60
 _SOLVER_BITS = 1.12  # times plain rounding's: weights that make up for each other's errors spread more
 _TRUST = 0.02  # that guess counts as much as this share of the file
 _SMALL, _SMALL_SHARE, _ALL_SMALL = 1 << 16, 0.02, 0.08  # weights; of the model's, for one layer and for them all
+_COARSEST_TOKEN = 1.6  # times its row's size: however rare a token is, it must stay itself
 _LAST_RESORT = 16  # times the coarsest steps: every weight is then 0
 LEAST_BITS = 0.5  # a weight, on average: no network that was tried survives less
 
@@ -108,6 +109,9 @@ class Rate:
                 layers[layer.key] = LayerGrids(
                     rows, importances[layer.key], [x for x in CODED if len(x.levels) <= most]
                 )
+        for name, module in model.named_modules():
+            if isinstance(module, nn.Embedding) and f"{name}.weight" in layers:
+                layers[f"{name}.weight"].coarsest = _COARSEST_TOKEN
         ranges = [each for each in (x.coarseness_range() for x in layers.values()) if each[1]] or [(1.0, 2.0)]
         low, high = math.log(min(low for low, _ in ranges)), math.log(max(high for _, high in ranges))
         for grids in layers.values():

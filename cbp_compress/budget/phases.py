@@ -188,7 +188,8 @@ def resumed_job(job: Job, model: nn.Module, saved: Mapping[str, Any]) -> Job:
     """With the widths and the schedule that the saved run had come to."""
     schedule = Schedule(**saved.get("pace", {"planned": saved["cbp"]["schedule"]["steps"]}))
     widths = saved.get("notes", {}).get("choice", {}).get("widths", {})
-    return replace(job, plan=with_widths(plan_of_state(model, job.plan, saved["cbp"]), widths), schedule=schedule)
+    plan = [x for x in plan_of_state(model, job.plan, saved["cbp"]) if x.key in widths or not widths]  # 2 had no tables
+    return replace(job, plan=with_widths(plan, widths), schedule=schedule)
 
 
 def repeating_fit(fit_size: int, trainer: Trainer) -> int | str:

@@ -32,6 +32,7 @@ from cbp_compress.training.tuning import tunable
 
 _REPORTED_INPUTS = 16  # where the losses are only for the report
 _FORESEEING_INPUTS = 8
+_TEXTS_AN_IMAGE = 16  # a text has a dozen positions, and reaches as few rows of a table
 _WORTH_CHECKING = 0.25  # the least share of the loss for which layers are ever blamed
 
 
@@ -101,8 +102,10 @@ class Preparation:
         self._first_count = first_inputs(fit_size) or SMALLEST
         first = self.feed.calibration(self._first_count)
         few = first[: max(1, -(-weighed_inputs(fit_size) // len(first[0][0])))]
+        if not first[0][0].is_floating_point():
+            few = self.feed.calibration(_TEXTS_AN_IMAGE * weighed_inputs(fit_size))
         inputs = FitInputs(first, (), self.feed.unseen(first), few)
-        trace = Trace(self.model, [*first, *inputs.unseen])
+        trace = Trace(self.model, [*first, *few, *inputs.unseen, *self.feed.other_shapes()])
         with recurrent_gradients(self.model):
             weighed = self._weigh(trace, few, fit_size)
             notes = {"choice": weighed["choice"], "rebased": weighed["rebased"]}

@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from cbp_compress.data.images import Images, Indices
 from cbp_compress.data.preprocessing import Preprocessing
 from cbp_compress.data.scoring import Predict, rank_classes
-from cbp_compress.progress import silent
 
 _FIRST_LOOK, _SECOND_LOOK = 32, 160  # images
 _SCALINGS: dict[int, list[tuple[tuple[float, ...], tuple[float, ...]]]] = {
@@ -49,7 +48,7 @@ def better_convention(predict: Predict, images: Images, view: Preprocessing, giv
 
     def hits(way: Preprocessing, chosen: Indices) -> NDArray[np.bool_]:
         sample = images.subset(chosen)
-        best = rank_classes({"float": lambda x: np.nan_to_num(predict(x))}, sample, way, silent, "")["float"]
+        best = rank_classes(lambda x: np.nan_to_num(predict(x)), sample, way)
         return np.asarray(best[:, 0] == sample.labels)
 
     own = hits(view, order[:_FIRST_LOOK])

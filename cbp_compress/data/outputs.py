@@ -1,11 +1,13 @@
-"""What a classifier's numbers mean."""
+"""What a network's numbers mean."""
 
 import numpy as np
 
 from cbp_compress.data.preprocessing import Floats
 
 # With a single output, "logits" and "sigmoids" are those of the second of two classes.
-KINDS = ("logits", "probabilities", "sigmoids")
+CLASS_KINDS = ("logits", "probabilities", "sigmoids")
+EMBEDDING, SCORE = "embedding", "score"  # a vector, and a reranker's one number
+KINDS = (*CLASS_KINDS, EMBEDDING, SCORE)
 TINY, ALMOST_ONE = 1e-30, 1 - 2**-24
 
 
@@ -14,7 +16,9 @@ def class_count(outputs: int) -> int:
 
 
 def as_logits(values: Floats, kind: str) -> Floats:
-    """One for each class."""
+    """One for each class. What is no classifier's stays as it is."""
+    if kind not in CLASS_KINDS:
+        return values
     if kind == "probabilities":
         values = np.log(values.clip(TINY))
     elif kind == "sigmoids":

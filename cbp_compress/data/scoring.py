@@ -1,17 +1,20 @@
-"""Running models over a set of images, and counting what they got right."""
+"""Running models over a set of items, and counting what they got right."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cbp_compress.data.images import Images, Indices, chunk_size, decode
+from cbp_compress.data.images import Images, Indices
 from cbp_compress.data.preprocessing import Floats, Preprocessing
+from cbp_compress.data.readers import ImageReader, Items, Reader
 from cbp_compress.errors import CBPError, InputError
 from cbp_compress.progress import Progress, Report
 
-Predict = Callable[[Floats], Floats]
+Predict = Callable[..., Floats]  # of a batch of each input
 
 UNREAD = -1
 WARN_ABOVE = 3.0  # points
@@ -25,32 +28,50 @@ class Score:
     unreadable: int
 
 
-def rank_classes(
+def run_models(
     models: Mapping[str, Predict],
-    images: Images,
-    preprocessing: Preprocessing,
-    report: Report,
-    task: str,
+    reader: Reader,
+    items: Items,
+    keep: Callable[[Floats], NDArray[Any]],
+    unread: float,
+    tell: Callable[[int, int, list[str]], None],
     share: slice = slice(None),
-) -> dict[str, Indices]:
-    """Each model's five best classes for each image. Rows that are unreadable, or outside `share`, are UNREAD."""
-    best = {name: np.full((len(images), 5), UNREAD, np.int64) for name in models}
-    wanted, done = range(len(images))[share], 0
-    size = chunk_size(preprocessing.size)
-    for views, unreadable in decode(images, wanted, preprocessing.channels, preprocessing.crop, size):
+) -> dict[str, NDArray[Any]]:
+    """What `keep` takes of each model's outputs, a row for each item. Those that are unreadable, or outside `share`,
+    are `unread`. `tell` hears how many are done, of how many, and which were unreadable."""
+    found, wanted, done = dict[str, NDArray[Any]](), range(len(items))[share], 0
+    for indices, inputs, unreadable in reader.batches(items, wanted):
+        for name, predict in models.items():
+            if not indices:
+                break
+            if not np.isfinite(outputs := predict(*inputs)).all():
+                raise CBPError(f"The {name} model gives NaN or infinite outputs. Check its weights.")
+            rows = keep(outputs)
+            if name not in found:
+                found[name] = np.full((len(items), rows.shape[1]), unread, rows.dtype)
+            found[name][indices] = rows
+        done += len(indices) + len(unreadable)
+        tell(done, len(wanted), unreadable)
+    return {name: found.get(name, np.full((len(items), 1), unread)) for name in models}
+
+
+def telling(report: Report, task: str) -> Callable[[int, int, list[str]], None]:
+    def tell(done: int, total: int, unreadable: list[str]) -> None:
         for message in unreadable:
             report(f"{message} It is left out.")
-        if views:
-            inputs = preprocessing.normalise(np.stack(list(views.values())))
-            for name, predict in models.items():
-                logits = predict(inputs)
-                if not np.isfinite(logits).all():
-                    raise CBPError(f"The {name} model gives NaN or infinite outputs. Check its weights.")
-                top = np.argsort(-logits, axis=1, kind="stable")[:, :5]
-                best[name][list(views), : top.shape[1]] = top
-        done += len(views) + len(unreadable)
-        report(Progress(task, done, len(wanted)))
-    return best
+        report(Progress(task, done, total))
+
+    return tell
+
+
+def best_five(logits: Floats) -> Indices:
+    best = np.argsort(-logits, axis=1, kind="stable")[:, :5]
+    return np.pad(best, ((0, 0), (0, 5 - best.shape[1])), constant_values=UNREAD)
+
+
+def rank_classes(predict: Predict, images: Images, view: Preprocessing) -> Indices:
+    """The five best classes for each image."""
+    return run_models({"": predict}, ImageReader(view), images, best_five, UNREAD, lambda *_: None)[""]
 
 
 def score(best: Indices, labels: Indices | None) -> Score:

@@ -90,19 +90,24 @@ class Fit:
         def probe(inputs: Any, generator: torch.Generator) -> Tensor:
             return self.loss.probe(self.model(*inputs), generator)
 
+        modules = dict(self.model.named_modules())
+        tables = [key for key in self.schemes if isinstance(modules.get(layer_name(key)), nn.Embedding)]
         if not (saved := self.journal.read("metrics")):
-            modules = dict(self.model.named_modules())
             layers = [layer_name(site.key) for site in self.sites.values() if self.schemes[site.key]]
+            layers += map(layer_name, tables)
             names = list(dict.fromkeys(self.blocks + [name for name in layers if name in modules]))
-            metrics = output_metrics(self.model, names, self.inputs.few, probe, self.hardware.autocast)
-            saved = self.hardware.share({"metrics": {name: tuple(x.normalised()) for name, x in metrics.items()}})
+            found = output_metrics(self.model, names, self.inputs.few, probe, self.hardware.autocast)
+            saved = self.hardware.share({"metrics": {name: tuple(x.normalised()) for name, x in found.items()}})
             saved["budget"] = activation_budget(self.hardware)
             self.journal.write("metrics", saved)
         self._metrics = {name: Metric(*metric) for name, metric in saved["metrics"].items()}
         self._budget: int = saved["budget"]
-        # Recurrent, transposed and shared weights are only rounded, first of all, so that the others make up for them.
+        # Tables, and recurrent, transposed and shared weights, are rounded first, so that the others make up for them.
+        metrics = {key: self._metrics[layer_name(key)].G for key in tables if layer_name(key) in self._metrics}
         fitted = {site.key for site in self.sites.values()}
-        self.starts |= round_layers(self.model, [k for k in self.schemes if k not in fitted], self.schemes, self.rate)
+        self.starts |= round_layers(
+            self.model, [k for k in self.schemes if k not in fitted], self.schemes, self.rate, metrics
+        )
 
     def _tail_start(self) -> int:
         work = [sum(site.multiply_adds for site in stretch.sites) for stretch in self.stretches]

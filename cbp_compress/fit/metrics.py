@@ -76,7 +76,7 @@ def output_metrics(
 
     def watch(half: int, name: str, module: nn.Module, inputs: object, output: object) -> None:
         if isinstance(output, Tensor) and output.requires_grad and output.ndim > 1:
-            channels_first = not isinstance(module, nn.Linear) and (output.ndim > 3 or convolves_1d)
+            channels_first = not isinstance(module, nn.Linear | nn.Embedding) and (output.ndim > 3 or convolves_1d)
             axes[name] = 1 if channels_first else -1
             output.register_hook(partial(add, name, half))  # it sees past a later change in place
             outputs.append(output)

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
+from statistics import fmean
 
 import torch
 from torch import nn
@@ -39,7 +40,7 @@ class Passes:
     """Each rank walks its share of the seen batches, and all the unseen ones."""
 
     def __init__(self, trace: Trace, teacher: nn.Module, model: nn.Module, inputs: FitInputs, hardware: Hardware):
-        self.trace, self.hardware, self.batch_size = trace, hardware, len(inputs.first[0][0])
+        self.trace, self.hardware, self.batch_size = trace, hardware, round(fmean(len(x[0]) for x in inputs.first))
         self.seen, self.unseen = Walks(trace, teacher, model), Walks(trace, teacher, model)
         first = hardware.own_part(inputs.first)
         self._fewest, self._unseen = len(first), inputs.unseen

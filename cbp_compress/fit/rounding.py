@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from cbp_compress.fit.solver import Grid, round_plainly
+from cbp_compress.fit.tables import round_table
 from cbp_compress.method.constrained_layer import Start
 from cbp_compress.method.constraint import codes
 from cbp_compress.method.schemes import Scheme
@@ -32,15 +33,17 @@ class Rounding(Protocol):
     def allows(self, layers: Layers) -> bool: ...
 
 
-def _round_layer(key: str, weight: Tensor, scheme: Scheme | None, rate: Rounding | None) -> tuple[Scheme, Start] | None:
+def _round_layer(
+    key: str, weight: Tensor, scheme: Scheme | None, rate: Rounding | None, G: Tensor | None
+) -> tuple[Scheme, Start] | None:
     def attempt(grid: Grid) -> tuple[tuple[Tensor, Tensor, Tensor], Tensor]:
-        rounded = round_plainly(weight.flatten(1), grid)
+        rounded = round_plainly(weight.flatten(1), grid) if G is None else round_table(weight, grid, G)
         return rounded, codes(rounded[0], grid.scheme)
 
     if rate and rate.chooses(key):
         (levels, scale, latent), scheme = rate.round(key, attempt)
     elif scheme:
-        levels, scale, latent = round_plainly(weight.flatten(1), Grid(scheme))
+        levels, scale, latent = attempt(Grid(scheme))[0]
     else:
         return None
     weight.copy_((levels * scale).view(weight.shape))
@@ -48,12 +51,18 @@ def _round_layer(key: str, weight: Tensor, scheme: Scheme | None, rate: Rounding
 
 
 @torch.no_grad()
-def round_layers(model: nn.Module, keys: Iterable[str], schemes: Schemes, rate: Rounding | None) -> dict[str, Start]:
-    """Each weight to its nearest level. What `rate` chooses goes into `schemes`."""
+def round_layers(
+    model: nn.Module,
+    keys: Iterable[str],
+    schemes: Schemes,
+    rate: Rounding | None,
+    tables: Mapping[str, Tensor] | None = None,
+) -> dict[str, Start]:
+    """Each weight to its nearest level, or for `tables` under their metric. What `rate` chooses goes into `schemes`."""
     starts = {}
     for key in sorted(keys, key=lambda each: bool(rate and rate.chooses(each))):  # the others make up for fixed ones
         weight = model.get_parameter(key).detach()
-        if rounded := _round_layer(key, weight, schemes[key], rate):
+        if rounded := _round_layer(key, weight, schemes[key], rate, (tables or {}).get(key)):
             schemes[key], starts[key] = rounded
         if rate and not rate.chooses(key):
             rate.count({key: (weight, schemes[key], starts.get(key))})

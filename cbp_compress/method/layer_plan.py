@@ -101,10 +101,12 @@ def plan_layers(
     keep: Sequence[str],
     layer_schemes: Mapping[str, str],
     every_layer: bool = False,
+    unread: Collection[str] = (),
 ) -> list[PlannedLayer]:
     """Every layer's weight that runs, in running order. Tied weights appear once, and embeddings if they are named.
 
-    With `every_layer`, the choice of bits is going to overrule what is kept by default.
+    With `every_layer`, the choice of bits is going to overrule what is kept by default, and embeddings take part.
+    `unread` weights run, but no output depends on them.
     """
     keep = [keep] if isinstance(keep, str) else keep
     if (
@@ -120,6 +122,7 @@ def plan_layers(
     weights = list(_weights(model))
     with _WeightUses({id(weight): keys[id(weight)] for _, _, weight in weights}) as uses:
         try_model(model, example)
+    uses.order = [key for key in uses.order if key not in unread]
 
     names = {layer_name(key): keys[id(w)] for _, key, w in weights if keys[id(w)] in uses.order}
     kept = {
@@ -140,7 +143,11 @@ def plan_layers(
     requested = {key for pattern in keep for key in _matching(pattern, names)}
     kept |= dict.fromkeys(requested, "requested")
     usual = parse_scheme(scheme)
-    schemes = {key: chosen.get(key, usual) for key in uses.order if key in order or key in chosen or key in requested}
+    schemes = {
+        key: chosen.get(key, usual)
+        for key in uses.order
+        if every_layer or key in order or key in chosen or key in requested
+    }
 
     if all(key in kept for key in schemes) and not (schemes and every_layer):
         raise InputError(

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from torch import nn
 from torch.utils._pytree import tree_leaves
@@ -23,16 +23,26 @@ from cbp_compress.progress import Report
 from cbp_compress.quiet import without_warnings
 
 Config = dict[str, Any]
+T = TypeVar("T")
 
 _WEIGHTS = ("model.safetensors", "model.safetensors.index.json", "pytorch_model.bin", "pytorch_model.bin.index.json")
 _USUAL_CROP, _LEAST_CROP, _MOST_SIDE = 0.875, 0.25, 4096
 
 
-def _json(path: Path) -> Config:
+def read_object(path: Path, kind: type[T]) -> T:
+    """A JSON list or object. It is empty where there is no such file."""
     try:
-        return dict(json.loads(read_text(path))) if path.is_file() else {}
+        if not isinstance(found := json.loads(read_text(path)) if path.is_file() else kind(), kind):
+            raise TypeError(f"it holds a {type(found).__name__}")
     except (ValueError, TypeError, RecursionError) as error:
-        raise InputError(f"{path} is not a JSON object ({first_line(error)}). Download it again.") from error
+        raise InputError(
+            f"{path} is not a JSON {'object' if kind is dict else 'list'} ({first_line(error)}). Download it again."
+        ) from error
+    return found
+
+
+def _json(path: Path) -> Config:
+    return read_object(path, dict)
 
 
 def read_weights(path: Path, trust_pickle: bool) -> Any:
@@ -75,7 +85,7 @@ def _is_transformers(config: Config) -> bool:
     return "architecture" not in config
 
 
-def _library(name: str) -> Any:
+def library(name: str) -> Any:
     try:
         return import_module(name)
     except ImportError as error:
@@ -91,31 +101,29 @@ def _wraps_timm(config: Config) -> bool:
     return bool(asked) or any(map(_wraps_timm, inner))
 
 
-def build(config: Config) -> nn.Module:
+def build(config: Config, auto: str = "AutoModelForImageClassification") -> nn.Module:
     """Not yet filled."""
-    library = _library("transformers" if _is_transformers(config) else "timm")
+    module = library("transformers" if _is_transformers(config) else "timm")
     try:
         if _is_transformers(config):
             # These could name code to fetch: a model's own, or a kernel's.
-            risky = re.compile("preprocessor|auto_map|.*implementation.*|model_type")
+            risky = re.compile("preprocessor|task|inputs|steps|auto_map|.*implementation.*|model_type")
             options = {key: value for key, value in config.items() if not risky.fullmatch(key)}
             if "quantization_config" in config or _wraps_timm(config):
                 raise ValueError("it is quantized already, or wraps another library's model")
-            built = library.AutoConfig.for_model(config["model_type"], **options)
-            made = library.AutoModelForImageClassification.from_config(
-                built, trust_remote_code=False, attn_implementation="eager"
-            )
+            built = module.AutoConfig.for_model(config["model_type"], **options)
+            made = getattr(module, auto).from_config(built, trust_remote_code=False, attn_implementation="eager")
         else:
             options = {key: config[key] for key in ("num_classes", "global_pool") if key in config}
             options |= config.get("model_args", {})
-            if not library.is_model(config["architecture"]) or re.search("[:/]", config["architecture"]):
+            if not module.is_model(config["architecture"]) or re.search("[:/]", config["architecture"]):
                 raise ValueError("timm has no such architecture")
             if any(re.search("pretrained|checkpoint|cache", key) for key in options):
                 raise ValueError("its model_args name other files")
-            made = library.create_model(config["architecture"], pretrained=False, **options)
+            made = module.create_model(config["architecture"], pretrained=False, **options)
     except Exception as error:  # those libraries raise many kinds
         raise InputError(
-            f"{arch_of(config)} cannot be built as an image classifier ({first_line(error)}). No code from the folder "
+            f"{arch_of(config)} cannot be built ({first_line(error)}). No code from the folder "
             "is run: upgrade the library, give --arch file.py:factory, or use the Python API."
         ) from error
     assert isinstance(made, nn.Module)
@@ -126,7 +134,7 @@ def fill_renamed(model: nn.Module, state: State, arch: str) -> None:
     """As `fill`. transformers saves some models under other names than they have in memory, and knows the way back."""
     own: Any = model
     if faults(model, state) and any(base.__name__ == "PreTrainedModel" for base in type(model).__mro__):
-        _library("transformers").logging.disable_progress_bar()
+        library("transformers").logging.disable_progress_bar()
         loaded, found = type(own).from_pretrained(
             None, config=own.config, state_dict=dict(state), output_loading_info=True, ignore_mismatched_sizes=True
         )
@@ -134,7 +142,9 @@ def fill_renamed(model: nn.Module, state: State, arch: str) -> None:
             model.load_state_dict(loaded.state_dict())
             return
         if all(key.startswith("classifier") for key in found["missing_keys"]) and found["missing_keys"]:
-            raise InputError(f"This {arch} is a backbone with no classifier. Compress it through the Python API.")
+            raise InputError(
+                f"This {arch} has no classifier. For its embeddings, name the bare model in the config's architectures."
+            )
     fill(model, state, arch)
 
 
@@ -154,7 +164,7 @@ def _check_sizes(about: Any) -> None:
 
 
 def _timm_transform(cfg: Config) -> Transform:
-    data = _library("timm.data")
+    data = library("timm.data")
     transform = data.create_transform(**data.resolve_data_config(pretrained_cfg=cfg))
     return lambda image: transform(image).numpy()
 
@@ -165,7 +175,7 @@ def _processor_transform(config: Config) -> Transform:
     with tempfile.TemporaryDirectory() as folder, without_warnings():
         Path(folder, "config.json").write_text(json.dumps({"model_type": config.get("model_type")}))
         Path(folder, "preprocessor_config.json").write_text(json.dumps(about))
-        processor = _library("transformers").AutoImageProcessor.from_pretrained(folder, trust_remote_code=False)
+        processor = library("transformers").AutoImageProcessor.from_pretrained(folder, trust_remote_code=False)
     return lambda image: processor(image, return_tensors="pt")["pixel_values"][0].numpy()
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import torch
 import torchvision
 from torch import nn
 
@@ -13,6 +14,18 @@ from cbp_compress.errors import CBPError, InputError, first_line, suggest
 from cbp_compress.files import sha256
 from cbp_compress.models import catalogue, hub_folder
 from cbp_compress.models.factory import build_from_factory
+from cbp_compress.models.hub_tasks import (
+    DENSE,
+    IMAGE_CLASSES,
+    IMAGE_EMBEDDING,
+    TEXT_CLASSES,
+    TEXT_EMBEDDING,
+    TextSide,
+    adapt,
+    sentence_steps,
+    task_of,
+    text_side,
+)
 from cbp_compress.models.layouts import State, from_mmpretrain, with_plain_weights
 from cbp_compress.models.recognise import recognise, without_auxiliary_heads
 from cbp_compress.models.weights import check_values, faults, fill, find_weights
@@ -20,6 +33,12 @@ from cbp_compress.packing.plain_module import bake_weights, plain_copy
 from cbp_compress.progress import Report, silent
 
 PICKLED = "pickled module"
+_AUTO_CLASSES = {
+    IMAGE_CLASSES: "AutoModelForImageClassification",
+    TEXT_CLASSES: "AutoModelForSequenceClassification",
+    IMAGE_EMBEDDING: "AutoModel",
+    TEXT_EMBEDDING: "AutoModel",
+}
 
 
 @dataclass(frozen=True)
@@ -30,6 +49,11 @@ class FloatModel:
     guessed: bool = True  # the preprocessing is recorded nowhere
     classes: tuple[str, ...] = ()
     config: hub_folder.Config = field(default_factory=dict)  # what builds it, if a library does
+    text: TextSide | None = None  # in place of the preprocessing
+
+    @property
+    def task(self) -> str:
+        return str(self.config.get("task", IMAGE_CLASSES))
 
 
 def _named_weights(source: str) -> tuple[str, Any]:
@@ -107,9 +131,36 @@ def build_model(arch: str, state: State, report: Report = silent) -> tuple[nn.Mo
 
 
 def build_from_config(config: hub_folder.Config, state: State) -> nn.Module:
-    module = hub_folder.build(config)
-    hub_folder.fill_renamed(module, state, hub_folder.arch_of(config))
-    return module
+    module = hub_folder.build(config, _AUTO_CLASSES[config.get("task", IMAGE_CLASSES)])
+    dense = {key: tensor for key, tensor in state.items() if key.startswith(f"{DENSE}.")}
+    hub_folder.fill_renamed(module, {key: state[key] for key in state if key not in dense}, hub_folder.arch_of(config))
+    return adapt(module, config, dense)
+
+
+def _from_folder(path: Path, config: hub_folder.Config, state: State, trust_pickle: bool, report: Report) -> FloatModel:
+    folder, arch, classes = (
+        path if path.is_dir() else path.parent,
+        hub_folder.arch_of(config),
+        hub_folder.class_names(config),
+    )
+    task = task_of(folder, config) if "model_type" in config else IMAGE_CLASSES
+    if task in (TEXT_CLASSES, TEXT_EMBEDDING):
+        steps, dense = sentence_steps(folder, trust_pickle) if task == TEXT_EMBEDDING else ([], {})
+        with torch.device("meta"):
+            text = text_side(folder, config, hub_folder.build(config, _AUTO_CLASSES[task]))
+        config = config | {"task": task, "inputs": list(text.inputs), "steps": steps}
+        return FloatModel(
+            build_from_config(config, state | dense).eval(), arch, Preprocessing(), False, classes, config, text
+        )
+    config, recorded, size = (
+        config | {"task": task},
+        hub_folder.preprocessing_of(config, report),
+        config.get("image_size", 224),
+    )
+    fallback = Preprocessing(size, size) if isinstance(size, int) and size != 224 else Preprocessing()
+    return FloatModel(
+        build_from_config(config, state).eval(), arch, recorded or fallback, not recorded, classes, config
+    )
 
 
 def _is_recognised(state: State) -> bool:
@@ -129,15 +180,9 @@ def load_model(
     found = find_weights(_fetch(weights) if weights else hub_folder.read_weights(path, trust_pickle), key, report)
     check_values(found.state)
     config = hub_folder.config_of(path)
-    recorded, classes = hub_folder.preprocessing_of(config, report) if config else None, hub_folder.class_names(config)
-
     if config and arch is None and (path.is_dir() or not _is_recognised(found.state)):
-        module = build_from_config(config, found.state)
-        size = config.get("image_size", 224)
-        fallback = Preprocessing(size, size) if isinstance(size, int) and size != 224 else Preprocessing()
-        return FloatModel(
-            module.eval(), hub_folder.arch_of(config), recorded or fallback, not recorded, classes, config
-        )
+        return _from_folder(path, config, found.state, trust_pickle, report)
+    recorded, classes = hub_folder.preprocessing_of(config, report) if config else None, hub_folder.class_names(config)
     if found.module is not None and arch is None:
         module, arch = plain_copy(found.module), PICKLED
         try:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.utils._pytree import keystr, tree_flatten_with_path
 
 from cbp_compress.errors import InputError, some, suggest
-from cbp_compress.packing.evaluation import try_model
+from cbp_compress.packing.evaluation import Inputs, tensors_in, try_model
 from cbp_compress.progress import Report
 
 _PASSED_THROUGH = ("View", "Squeeze", "Unsqueeze", "Reshape", "Select", "Slice", "Clone", "ToCopy", "Alias", "Clamp")
@@ -90,10 +90,11 @@ def _kind(scores: Tensor) -> tuple[str, str]:
     return "logits", "logits" if several else "one logit, which is above 0 for the second of two classes"
 
 
-def find_output(model: nn.Module, example: Tensor, wanted: str | None, report: Report) -> tuple[str, str, int]:
+def find_output(model: nn.Module, example: Tensor | Inputs, wanted: str | None, report: Report) -> tuple[str, str, int]:
     """The output's name, its kind and its width."""
-    leaves = _leaves(try_model(model, example.clone().requires_grad_().clone(), gradients=True))
-    name = _choose(leaves, len(example), wanted)
+    inputs = tuple(x.clone().requires_grad_(x.is_floating_point()) for x in tensors_in(example))
+    leaves = _leaves(try_model(model, inputs, gradients=True))
+    name = _choose(leaves, len(inputs[0]), wanted)
     (kind, words), width = _kind(leaves[name]), leaves[name][0].numel()
     place = f", taken from output '{name}' of {len(leaves)} (--output chooses)" if len(leaves) > 1 else ""
     report(f"Output: {f'{width} values, ' * (width > 1)}{words}{place}")

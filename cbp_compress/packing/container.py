@@ -216,6 +216,8 @@ class _Reader:
         _require(len(tensors) == tensor_count and len(set(names)) == len(names), "a name is used twice")
         _require(self.position == len(self.index) and self.data_position == len(self.file), "bytes are left over")
         _require(bool(outputs) and 0 not in outputs, "an input or output is missing")
+        for own, count in ((metadata.inputs, len(model.inputs)), (metadata.outputs, len(outputs))):
+            _require(len(set(own)) == len(own) in (0, count), "its inputs' or outputs' names do not fit")
         _require(set(metadata.layers) <= set(tensors), "a layer has no tensor")
         if view := metadata.preprocessing:
             _require(
@@ -239,6 +241,7 @@ def from_bytes(file: bytes) -> PackedModel:
         struct.error,
         LookupError,
         TypeError,
+        AttributeError,
         RecursionError,
         UnicodeError,
         json.JSONDecodeError,

@@ -4,7 +4,7 @@ import inspect
 import logging
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, redirect_stderr, redirect_stdout
 from importlib import import_module
 from importlib.util import find_spec
@@ -22,6 +22,8 @@ from cbp_compress.quiet import without_warnings
 
 Inputs = tuple[Tensor, ...]  # the arguments of one call
 Axes = Sequence[int] | Sequence[Sequence[int]]
+
+LABELS_LEFT_OUT = "The batches hold labels. They are left out, and are no input of the files."
 
 
 def as_inputs(batch: Any) -> Inputs:
@@ -146,5 +148,13 @@ def without_labels(model: nn.Module, batches: Sequence[Inputs]) -> list[Inputs]:
     """Otherwise the files would need them as an input, and return the loss."""
     count = _label_count(model, tuple(x[:2] for x in batches[0]))
     if count:
-        warnings.warn("The batches end in labels. They are left out, and are no input of the files.", stacklevel=3)
+        warnings.warn(LABELS_LEFT_OUT, stacklevel=3)
     return [inputs[: len(inputs) - count] for inputs in batches]
+
+
+def output_names(output: Any) -> tuple[str, ...]:
+    """A dict's keys, for `tensors_in` it. Nothing for any other output."""
+    if not isinstance(output, Mapping):
+        return ()
+    parts = {str(key): len(tensors_in(value)) for key, value in output.items()}
+    return tuple(key if count == 1 else f"{key}_{n}" for key, count in parts.items() for n in range(count))

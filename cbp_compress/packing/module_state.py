@@ -8,7 +8,13 @@ from torch.nn.modules.batchnorm import _BatchNorm
 
 from cbp_compress.errors import InputError, some
 from cbp_compress.packing.packed_model import SCALE, SHIFT, PackedModel
-from cbp_compress.packing.plain_module import bake_weights, has_computed_weights, plain_copy, unwrapped
+from cbp_compress.packing.plain_module import (
+    bake_weights,
+    has_computed_weights,
+    is_transposed_linear,
+    plain_copy,
+    unwrapped,
+)
 
 _WRAPPER = re.compile(r"(?<![^.])(module|_orig_mod)\.")  # what DataParallel and torch.compile put into names
 
@@ -62,6 +68,10 @@ def load_into(model: nn.Module, packed: PackedModel) -> None:
                 zeros = torch.zeros_like(scale)
                 parts = {"weight": scale, "bias": shift, "running_mean": zeros, "running_var": zeros + 1 - norm.eps}
             stored |= {f"{name}.{part}": values for part, values in parts.items()}
+
+    for name, module in model.named_modules():
+        if is_transposed_linear(module) and f"{name}.weight" in map(own, packed.metadata.layers):
+            stored[f"{name}.weight"] = stored[f"{name}.weight"].T
 
     state = model.state_dict()
     stored |= {key: torch.zeros_like(state.get(key, torch.empty(0))) for key in map(own, packed.metadata.merged)}

@@ -93,7 +93,9 @@ class _Graph:
         )
 
 
-def to_onnx(model: PackedModel, plain: bool = False) -> onnx.ModelProto:
+def to_onnx(model: PackedModel, plain: bool = False, named: bool = False) -> onnx.ModelProto:
+    """With `named`, its inputs and outputs have the model's own names, where it has any."""
+    own = dict(zip(model.inputs, model.metadata.inputs if named else (), strict=False))
     size = sum(max(t.nbytes, t.count * plain) for t in model.tensors.values())
     if size > MOST_BYTES:
         raise InputError(f"This model would take {size:,} bytes as ONNX, which holds 2 GB at most. Use the .cbp file.")
@@ -101,7 +103,7 @@ def to_onnx(model: PackedModel, plain: bool = False) -> onnx.ModelProto:
     for name, tensor in model.tensors.items():
         (graph.plain_tensor if plain else graph.tensor)(name, tensor)
     for node in model.nodes:
-        made = helper.make_node(node.op, node.inputs, node.outputs)
+        made = helper.make_node(node.op, [own.get(name, name) for name in node.inputs], node.outputs)
         for name, value in node.attributes.items():
             made.attribute.append(
                 helper.make_attribute(name, value, attr_type=onnx.AttributeProto.INTS if value == () else None)
@@ -110,12 +112,13 @@ def to_onnx(model: PackedModel, plain: bool = False) -> onnx.ModelProto:
     classified = "logits" if model.metadata.output == "logits" else "probabilities"
     single = classified if model.metadata.preprocessing else "output"
     names = [single] if len(model.outputs) == 1 else [f"output{index}" for index in range(len(model.outputs))]
+    names = list(model.metadata.outputs) if named and model.metadata.outputs else names
     for name, value in zip(names, model.outputs, strict=True):
-        graph.op("Identity", value, output=name)
+        graph.op("Identity", own.get(value, value), output=name)
 
     inputs = [
         helper.make_tensor_value_info(
-            name,
+            own.get(name, name),
             helper.np_dtype_to_tensor_dtype(np.dtype(each.dtype)),
             ["batch", *(size or f"{name}_axis{axis}" for axis, size in enumerate(each.shape, 1))],
         )

@@ -56,6 +56,8 @@ def pack_model(
     model, example = copy.deepcopy(model).cpu().eval().requires_grad_(False), tuple(x.cpu() for x in example)
     graph = capture(model, example, free_axes)
     arrays = _arrays(model)
+    if not constrained:  # a trial, which tells what the outputs do not depend on
+        layers = [key for key in layers if key in graph.state]
     if lost := [key for key in layers if key not in graph.state]:
         raise CBPError(f"The captured graph does not read '{lost[0]}'. Keep the model's forward free of caches.")
 
@@ -165,15 +167,16 @@ def float_note(packed: PackedModel) -> str | None:
         if (rest := sum(sizes.values()) - sum(sizes[n] for n in large[:3]))
         else []
     )
-    advice = " An embedding is constrained when a layer pattern names it." if large else ""
+    advice = " An embedding is constrained under a size, or when a layer pattern names it." if large else ""
     return f"{share:.0%} of the tensors' bytes stay float32: {', '.join(parts)}.{advice}"
 
 
-def with_float_weights(packed: PackedModel, model: nn.Module) -> PackedModel:
+def with_float_weights(packed: PackedModel, model: nn.Module, example: Inputs, free_axes: FreeAxes) -> PackedModel:
     """The same graph with `model`'s own tensors: the float model, in a form that runs without torch."""
     if packed.compact:  # its graph has lost the BatchNorms' scales
-        example = tuple(torch.zeros(2, *each.shape) for each in packed.inputs.values())
-        return pack_model(model, example, {}, packed.metadata.layers, "float32", replace(packed.metadata, merged=()))
+        return pack_model(
+            model, example, {}, packed.metadata.layers, "float32", replace(packed.metadata, merged=()), free_axes
+        )
     arrays = _arrays(model)
     tensors = {
         key: PackedTensor.plain(arrays[key].reshape(tensor.shape)) if key in arrays else tensor

@@ -7,8 +7,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from cbp_compress.data.outputs import KINDS
+from cbp_compress.data.outputs import CLASS_KINDS, KINDS
 from cbp_compress.data.preprocessing import Floats, Preprocessing
+from cbp_compress.data.texts import TextForm
 from cbp_compress.errors import InputError
 from cbp_compress.packing.bits import (
     WORDS,
@@ -32,6 +33,8 @@ FREE = 0  # the size of an input's axis that takes any
 
 # BatchNorm is stored as y = x * scale + shift.
 SCALE, SHIFT = ".folded_scale", ".folded_shift"
+
+_LATER_KEYS = ("text", "merged", "inputs", "outputs")  # of the metadata
 
 Attribute = int | float | str | tuple[int, ...] | tuple[float, ...]
 
@@ -170,21 +173,27 @@ class Metadata:
     unused: tuple[str, ...] = ()  # state that inference never reads, such as auxiliary heads
     output: str = "logits"  # one of KINDS
     merged: tuple[str, ...] = ()  # biases that went into the shift of the BatchNorm after them
+    text: TextForm | None = None
+    inputs: tuple[str, ...] = ()  # the model's own names for them, if it has any
+    outputs: tuple[str, ...] = ()
 
     def to_json(self) -> dict[str, Any]:
         """Without the keys that format version 1 lacks, unless they are set."""
         data = asdict(self) | {"preprocessing": self.preprocessing and self.preprocessing.to_json()}
-        return {k: v for k, v in data.items() if (k, v) not in (("output", "logits"), ("merged", ()))}
+        return {k: v for k, v in data.items() if (k, v) != ("output", "logits") and (v or k not in _LATER_KEYS)}
 
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> Self:
-        lists = {key: data[key] for key in ("classes", "layers", "unused")} | {"merged": data.get("merged", [])}
+        lists = {key: data[key] for key in ("classes", "layers", "unused")} | {
+            key: data.get(key, []) for key in _LATER_KEYS[1:]
+        }
         if not all(isinstance(names, list) and all(isinstance(n, str) for n in names) for names in lists.values()):
             raise ValueError("names must be lists of strings")
         if (output := data.get("output", "logits")) not in KINDS:
             raise ValueError("its output is of no known kind")
         preprocessing = data["preprocessing"] and Preprocessing(**data["preprocessing"])
-        return cls(preprocessing, output=output, **{key: tuple(names) for key, names in lists.items()})
+        text = TextForm(**data["text"]) if data.get("text") else None
+        return cls(preprocessing, output=output, text=text, **{key: tuple(names) for key, names in lists.items()})
 
 
 @dataclass(frozen=True)
@@ -233,6 +242,8 @@ class PackedModel:
         """The oldest format that holds it."""
         view, tensors = self.metadata.preprocessing, self.tensors.values()
         if any(tensor.coded for tensor in tensors) or (view and view.stretch):
+            return 3
+        if self.metadata.inputs or self.metadata.outputs or self.metadata.output not in CLASS_KINDS:
             return 3
         new = [
             self.compact or self.ranges or self.metadata.output != "logits",

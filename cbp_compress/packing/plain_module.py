@@ -2,8 +2,10 @@
 
 import copy
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -78,6 +80,28 @@ def bake_weights(model: nn.Module) -> nn.Module:
     return model
 
 
+def is_transposed_linear(module: nn.Module) -> bool:
+    """GPT-2's layers, whose weight has an output in each column."""
+    return type(module).__name__ == "Conv1D" and type(module).__module__.startswith("transformers.")
+
+
+def _as_linear(module: Any) -> nn.Linear:
+    linear = nn.Linear(*module.weight.shape, device="meta")
+    linear.weight, linear.bias = nn.Parameter(module.weight.detach().T.contiguous()), module.bias
+    return linear
+
+
+def with_forward(model: nn.Module, forward: Callable[..., Any]) -> nn.Module:
+    """In place, and with its keys as they are. `forward` gets the module, its own forward, and the inputs."""
+    kind = type(model)
+
+    def adapted(self: nn.Module, *inputs: Tensor) -> Any:
+        return forward(self, partial(kind.forward, self), *inputs)
+
+    model.__class__ = type(kind.__name__, (kind,), {"forward": adapted, "__module__": kind.__module__})
+    return model
+
+
 def plain_copy(model: nn.Module) -> nn.Module:
     """In float32, on the CPU and in eval mode. `model` is left as it is."""
     model = unwrapped(model)
@@ -86,5 +110,7 @@ def plain_copy(model: nn.Module) -> nn.Module:
     model = copy.deepcopy(model, {id(x): x.detach().clone() for x in computed})
     for parent in list(model.modules()):
         for name, child in parent.named_children():
-            setattr(parent, name, unwrapped(child))
+            setattr(parent, name, _as_linear(child) if is_transposed_linear(child) else unwrapped(child))
+        if getattr(getattr(parent, "config", None), "use_cache", False):  # transformers' cache is no tensor
+            parent.config.use_cache = False  # type: ignore[union-attr]
     return bake_weights(model.cpu().float().eval())

@@ -10,7 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from cbp_compress.data.outputs import ALMOST_ONE, TINY
+from cbp_compress.data.outputs import ALMOST_ONE, CLASS_KINDS, TINY
 from cbp_compress.errors import InputError
 from cbp_compress.packing.evaluation import tensors_in
 
@@ -48,6 +48,14 @@ class OutputLoss:
     """A classifier's `kind` of output gives the KL divergence. None gives any outputs' relative squared error."""
 
     kind: str | None = None
+    first_only: bool = False  # of several outputs
+
+    @classmethod
+    def for_output(cls, kind: str) -> "OutputLoss":
+        return cls(kind) if kind in CLASS_KINDS else cls(None, True)
+
+    def _counted(self, output: Any) -> list[Tensor]:
+        return _floats(output)[: 1 if self.first_only else None]
 
     def logits(self, output: Any) -> Tensor:
         """As data.outputs.as_logits."""
@@ -68,7 +76,7 @@ class OutputLoss:
     def divergence(self, output: Any, target: Any, temperature: float = 1.0) -> Tensor:
         if self.kind:
             return distillation_loss(self._choices(output), self._choices(target), temperature)
-        pairs = zip(_floats(output), _floats(target), strict=True)
+        pairs = zip(self._counted(output), self._counted(target), strict=True)
         return torch.stack([(x - y).square().mean() / _spread(y) for x, y in pairs]).mean()
 
     def probe(self, output: Any, generator: torch.Generator) -> Tensor:
@@ -78,7 +86,7 @@ class OutputLoss:
             return torch.randn(x.shape, generator=generator).to(x.device)
 
         if not self.kind:
-            floats = _floats(output)
+            floats = self._counted(output)
             return torch.stack(
                 [(x * noise(x)).sum() / (_spread(x.detach()) * x.numel() * len(floats)).sqrt() for x in floats]
             ).sum()

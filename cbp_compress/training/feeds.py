@@ -16,7 +16,7 @@ from cbp_compress.packing.evaluation import Inputs
 FEWEST_TO_HOLD_OUT = 8  # with fewer inputs, none can be spared to judge by
 _HELD_OUT_SHARE, _FEWEST_HELD = 0.1, 2
 _MOST_HELD_BATCHES, _MOST_HELD_ITEMS = 8, 256  # of images, and of other inputs
-_RESERVED_SHARE, _MOST_RESERVED_BATCHES = 0.15, 56
+_RESERVED_SHARE, _MOST_RESERVED_BATCHES, _MOST_RESERVED_ITEMS = 0.15, 56, 2000
 _MOST_VIEWS = 16  # of an image: further crops bring the fit nothing new
 _MOST_MIXED_IN = 0.5  # of another image
 
@@ -61,6 +61,9 @@ class Feed(Protocol):
 
     def beyond(self, first: int) -> Iterator[Inputs]:
         """Further batches like those of calibration(first), for as long as they can be made."""
+
+    def other_shapes(self) -> list[Inputs]:
+        """A batch of each shape that `beyond` may give and `calibration` may lack."""
 
     def unseen(self, like: Sequence[Inputs]) -> list[Inputs]:
         """The held-out items, in batches that one trace serves together with those."""
@@ -125,6 +128,9 @@ class ImageFeed:
         size = self._calibration_size(first)
         return self._once_then_augmented(size, max(1, first // size), self._most)
 
+    def other_shapes(self) -> list[Inputs]:
+        return []
+
     def unseen(self, like: Sequence[Inputs]) -> list[Inputs]:
         batches = replace(self._plain, images=self._held, size=len(like[0][0]))
         return [self._sample(batches[step]).inputs for step in range(-(-len(self._held) // batches.size))]
@@ -152,56 +158,88 @@ class ImageFeed:
         )
 
 
+def items_of(batches: Sequence[Inputs]) -> list[Inputs]:
+    return [tuple(x[index] for x in batch) for batch in batches for index in range(len(batch[0]))]
+
+
 class TensorFeed:
-    """Items of the same shapes are batched anew at each step."""
+    """Items of the same shapes are batched anew at each step. `labels` serve only to choose a size."""
 
-    def __init__(self, batches: Sequence[Inputs], size: int, seed: int, hardware: Hardware) -> None:
+    def __init__(
+        self,
+        items: Sequence[Inputs],
+        size: int,
+        seed: int,
+        hardware: Hardware,
+        labels: Sequence[int] | None = None,
+        reserve: bool = False,
+    ) -> None:
         self.size, self.seed, self.hardware, self.augment, self.fitted = size, seed, hardware, False, 0
-        items = [tuple(x[index] for x in batch) for batch in batches for index in range(len(batch[0]))]
-        items = [items[index] for index in np.random.default_rng([seed, 3]).permutation(len(items))]
-        held = _held_count(len(items), _MOST_HELD_ITEMS)
-        self._held, self._items, self.count = items[: held or _MOST_HELD_ITEMS], items[held:], len(items) - held
-        self._alike, self.held_count = self._by_shape(self._items), len(self._held)
-        self.holds_out = bool(held)
+        self._items, self._labels, rng = items, labels, np.random.default_rng([seed, 3])
+        order, held = rng.permutation(len(items)).tolist(), _held_count(len(items), _MOST_HELD_ITEMS)
+        apart = held + reserve * min(_MOST_RESERVED_ITEMS, int(len(items) * _RESERVED_SHARE))
+        self._held, self._reserved, self._trained = (
+            order[: held or _MOST_HELD_ITEMS],
+            order[:apart] or order,
+            order[apart:],
+        )
+        self.count, self.held_count, self.holds_out = len(self._trained), len(self._held), bool(held)
+        self._alike = self._by_shape(self._trained)
+        batches = self._batched(self._trained)
+        self._for_the_fit = [batches[index] for index in rng.permutation(len(batches))]
 
-    @staticmethod
-    def _by_shape(items: Sequence[Inputs]) -> dict[tuple[torch.Size, ...], list[Inputs]]:
-        groups: dict[tuple[torch.Size, ...], list[Inputs]] = {}
-        for item in items:
-            groups.setdefault(_shapes(item), []).append(item)
+    def _by_shape(self, indices: Sequence[int]) -> dict[tuple[torch.Size, ...], list[int]]:
+        groups: dict[tuple[torch.Size, ...], list[int]] = {}
+        for index in indices:
+            groups.setdefault(_shapes(self._items[index]), []).append(index)
         return groups
 
-    def _stacked(self, items: Sequence[Inputs]) -> Inputs:
-        return tuple(torch.stack(parts).to(self.hardware.device) for parts in zip(*items, strict=True))
+    def _stacked(self, indices: Sequence[int]) -> Inputs:
+        columns = zip(*(self._items[index] for index in indices), strict=True)
+        return tuple(torch.stack(parts).to(self.hardware.device) for parts in columns)
 
-    def _batched(self, items: Sequence[Inputs], fixed_size: int | None = None) -> Iterator[Inputs]:
-        for group in self._by_shape(items).values():
+    def _batched(self, indices: Sequence[int], fixed_size: int | None = None) -> list[list[int]]:
+        batches = []
+        for group in self._by_shape(indices).values():
             size = fixed_size or max(2, min(self.size, len(group)))
             for start in range(0, len(group), size):  # the last is filled up, so that one trace serves them all
-                yield self._stacked([group[(start + offset) % len(group)] for offset in range(size)])
+                batches.append([group[(start + offset) % len(group)] for offset in range(size)])
+        return batches
 
     def example(self) -> Inputs:
-        return self._stacked(next(iter(self._alike.values()))[:2])
+        return self._stacked(max(self._alike.values(), key=len)[:2])
+
+    def _batches_for(self, count: int) -> int:
+        return int(np.searchsorted(np.cumsum([len(batch) for batch in self._for_the_fit]), count)) + 1
 
     def calibration(self, count: int) -> list[Inputs]:
-        return list(self._batched(self._items[:count]))
+        return list(map(self._stacked, self._for_the_fit[: self._batches_for(count)]))
 
     def beyond(self, first: int) -> Iterator[Inputs]:
-        traced = set(map(_shapes, self.calibration(first)))
-        return (inputs for inputs in self._batched(self._items[first:]) if _shapes(inputs) in traced)
+        return map(self._stacked, self._for_the_fit[self._batches_for(first) :])
+
+    def other_shapes(self) -> list[Inputs]:
+        return [self._stacked(batch) for batch in {_shapes(self._items[x[0]]): x for x in self._for_the_fit}.values()]
 
     def unseen(self, like: Sequence[Inputs]) -> list[Inputs]:
-        sizes = {len(inputs[0]) for inputs in like}
-        return list(self._batched(self._held, sizes.pop() if len(sizes) == 1 else None))
+        sizes = {len(batch) for batch in self._for_the_fit}
+        return list(map(self._stacked, self._batched(self._held, sizes.pop() if len(sizes) == 1 else None)))
 
     def held_out(self) -> Iterator[Sample]:
-        return map(Sample, self._batched(self._held))
+        return (Sample(self._stacked(batch)) for batch in self._batched(self._held))
 
     def reserved(self) -> Iterator[Sample]:
-        return self.held_out()
+        for group in self._by_shape(self._reserved).values():
+            for batch in (group[start : start + self.size] for start in range(0, len(group), self.size)):
+                yield Sample(
+                    self._stacked(batch),
+                    None if self._labels is None else torch.tensor([self._labels[n] for n in batch]),
+                )
 
     def stream(self, steps: range, whole: bool = False) -> Iterator[Sample]:
+        rank, ranks = (0, 1) if whole else (self.hardware.rank, self.hardware.ranks)
         for step in steps:
-            group = self._alike[_shapes(self._items[epoch_indices(self.seed, step, 1, self.count)[0]])]
-            indices = epoch_indices(self.seed, step, min(self.size, len(group)), len(group))
-            yield Sample(self._stacked([group[index] for index in indices]))
+            leader = self._trained[epoch_indices(self.seed, step, 1, self.count)[0]]
+            group = self._alike[_shapes(self._items[leader])]
+            chosen = [group[index] for index in epoch_indices(self.seed, step, min(self.size, len(group)), len(group))]
+            yield Sample(self._stacked(chosen[rank::ranks] or chosen))

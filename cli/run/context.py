@@ -3,7 +3,7 @@
 import zipfile
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -12,13 +12,19 @@ from numpy.typing import NDArray
 
 from cbp_compress.cli.run.folder import Run
 from cbp_compress.data.classes import read_classes
-from cbp_compress.data.folders.splits import Data, Splits
-from cbp_compress.data.images import ArrayImages, Images, Indices
+from cbp_compress.data.folders.splits import Data, Splits, hold_out
+from cbp_compress.data.folders.text_files import TextData, find_data
+from cbp_compress.data.images import ArrayImages
+from cbp_compress.data.made_up_text import made_up_texts
+from cbp_compress.data.outputs import EMBEDDING
 from cbp_compress.data.preprocessing import Preprocessing
-from cbp_compress.data.scoring import Predict, rank_classes
+from cbp_compress.data.readers import ImageReader, Items, Reader, TextReader
+from cbp_compress.data.scoring import Predict, run_models, telling
+from cbp_compress.data.texts import TOKENIZER, TextForm, Tokenizer
 from cbp_compress.errors import InputError
 from cbp_compress.progress import Report, silent
 from cbp_compress.ranks import is_distributed
+from cbp_compress.tasks.heads import Kept, head_for
 
 if TYPE_CHECKING:
     from cbp_compress.hardware import Hardware
@@ -34,7 +40,7 @@ def optional_path(text: str | None) -> Path | None:
 class Context:
     run: Run
     report: Report
-    listed: Data | None = None
+    listed: Data | TextData | None = None
 
     def path(self, name: str) -> Path:
         return self.run.folder / name
@@ -56,13 +62,25 @@ class Context:
         """Every rank's value. A single process needs no torch for it."""
         return self.hardware.gather(value) if is_distributed() else [value]
 
-    def best_classes(
-        self, models: Mapping[str, Predict], images: Images, view: Preprocessing, task: str
-    ) -> dict[str, Indices]:
-        """Each rank takes every n-th image, so that each image counts once."""
-        share = slice(self.hardware.rank, None, self.hardware.ranks) if is_distributed() else slice(None)
-        parts = self.gather(rank_classes(models, images, view, self.report, task, share))
-        return {name: np.max([part[name] for part in parts], axis=0) for name in models}
+    def answers(
+        self, models: Mapping[str, Predict], reader: Reader, items: Items, kind: str, task: str
+    ) -> dict[str, Kept]:
+        """Each rank takes every n-th item, so that each item counts once."""
+        share, head = (
+            slice(self.hardware.rank, None, self.hardware.ranks) if is_distributed() else slice(None),
+            head_for(kind),
+        )
+        parts = self.gather(
+            run_models(models, reader, items, head.keep, head.unread, telling(self.report, task), share)
+        )
+        return {name: reduce(np.maximum, [part[name] for part in parts]) for name in models}
+
+    @cached_property
+    def reader(self) -> Reader:
+        loaded = self.run.stages["load"]
+        if not loaded.get("text"):
+            return ImageReader(self.preprocessing)
+        return TextReader(Tokenizer(self.path(TOKENIZER), TextForm(**loaded["text"]), tuple(loaded["inputs"])))
 
     @property
     def preprocessing(self) -> Preprocessing:
@@ -77,17 +95,17 @@ class Context:
         path = optional_path(self.run.settings.classes)
         return read_classes(path, outputs) if path else ()
 
-    def data(self) -> Data:
+    def data(self) -> Data | TextData:
         """The run's own data, which must be as it was."""
         settings = self.run.settings
         assert settings.data is not None
         if self.listed is None:
-            self.listed = Data.find(
+            self.listed = find_data(
                 Path(settings.data), optional_path(settings.labels), silent, training=True, column=settings.label_column
             )
             if self.listed.fingerprint() != self.run.sources["data"]:
                 raise InputError(
-                    f"The images in {settings.data} have changed since load. Restore them, or run load again."
+                    f"The images or texts in {settings.data} have changed since load. Restore them, or run load again."
                 )
         return self.listed
 
@@ -97,6 +115,16 @@ class Context:
         loaded = self.run.stages["load"]
         if self.run.settings.data is not None:
             return self.data().for_training(loaded["outputs"], loaded["label_names"], self.run.settings.seed, silent)
+        if isinstance(self.reader, TextReader):
+            texts = made_up_texts(self.reader.tokenizer, self.run.settings.seed, self.output != EMBEDDING)
+            return Splits(*hold_out(texts, self.run.settings.seed), ())
         arrays = self.arrays("synthetic.npz")
         held = int(arrays["held_out"])
         return Splits(ArrayImages(arrays["pixels"][held:], None), ArrayImages(arrays["pixels"][:held], None), ())
+
+
+def check_kind(reader: Reader, data: Data | TextData) -> None:
+    if isinstance(reader, TextReader) != isinstance(data, TextData):
+        forms = "a .txt, .csv, .tsv or .jsonl file, or a folder with such a file for each split"
+        way_out = forms if isinstance(reader, TextReader) else "a folder of images"
+        raise InputError(f"The model takes {reader.noun}, and {data.root} holds none. Give {way_out}.")

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from cbp_compress.cli.run.folder import Record, Run
 from cbp_compress.cli.show.command_lines import command
+from cbp_compress.data.outputs import class_count
 from cbp_compress.method.cfs import CFS, LayerCFS
 from cbp_compress.packing.parity import PARITY
 
@@ -20,7 +21,7 @@ class Gate:
 
 
 def _baseline(run: Run, record: Record) -> list[Gate]:
-    top1, chance = record["top1"], 100 / record["outputs"]
+    top1, chance = record["top1"], 100 / class_count(record["outputs"])
     if top1 is None:
         return []
     limit = run.settings.min_baseline

@@ -14,6 +14,7 @@ from cbp_compress.cli.run.settings import STAGES, Settings
 from cbp_compress.cli.run.summary import summarise, write_summary
 from cbp_compress.cli.show.command_lines import command
 from cbp_compress.data.folders.splits import Data
+from cbp_compress.data.folders.text_files import TextData, find_data
 from cbp_compress.errors import GateError, InputError
 from cbp_compress.files import sha256
 from cbp_compress.progress import Report
@@ -30,7 +31,7 @@ class GateFailure(GateError):
         self.result = result
 
 
-def _sources(settings: Settings, data: Data | None) -> dict[str, str]:
+def _sources(settings: Settings, data: Data | TextData | None) -> dict[str, str]:
     checkpoint, (factory, _, name) = Path(settings.checkpoint), (settings.arch or "").rpartition(":")
     if checkpoint.name.endswith(".index.json"):  # the weights are in the shards beside it
         checkpoint = checkpoint.parent
@@ -55,7 +56,7 @@ def _wait_for_ranks(context: Context) -> None:
 def new_or_old_run(folder: Path, settings: Settings, force: bool, report: Report) -> Iterator[Context]:
     data = None
     if settings.data is not None:
-        data = Data.find(
+        data = find_data(
             Path(settings.data), optional_path(settings.labels), report, training=True, column=settings.label_column
         )
     elif settings.labels is not None or settings.label_column is not None:
@@ -86,7 +87,7 @@ def old_run(folder: Path, given: Mapping[str, Any], force: bool, report: Report)
 def result_of(run: Run, stage: str) -> Record:
     if stage == "validate":
         return summarise(run)
-    bulky = ("history", "histogram_range", "label_names", "files", "config", "sizes")
+    bulky = ("history", "histogram_range", "label_names", "files", "config", "sizes", "unread")
     gates = {gate.name: gate.to_json() for gate in gates_of(run, stage)}
     return {"run": str(run.folder), "gates": gates} | {k: v for k, v in run.stages[stage].items() if k not in bulky}
 

@@ -15,6 +15,7 @@ FORMATS = {
     "c": "c/model.cbp",
     "web": "web/model.cbp",
     "mcu": "mcu/model.cbp",
+    "hub": "hub/onnx/model.onnx",
 }
 NEED_C = {"c", "web", "mcu"}
 BUDGETS = ("epochs", "steps", "time")
@@ -33,6 +34,7 @@ class Settings:
     classes: str | None = None
     arch: str | None = None
 
+    revision: str | None = _affects("load")
     key: str | None = _affects("load")
     output: str | None = _affects("load")
     label_column: str | None = _affects("load")

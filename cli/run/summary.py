@@ -13,8 +13,14 @@ POOR_AGREEMENT = 80.0
 
 def _warnings(run: Run, validated: Record, exported: Record, judged: Record) -> list[str]:
     warnings, helps = [], f"What would help most: {' '.join(remedies(run))}"
-    if exported["top1"] is None:
-        inputs = "synthetic images, which flatter it" if validated["data"] is None else "unlabelled images"
+    noun = validated.get("noun", "images")
+    if "spearman" in exported:
+        warnings += [f"It was measured on made-up {noun}. Check it on real ones with validate --data."] * (
+            not validated["data"]
+        )
+        warnings += [f"LARGE LOSS: {helps}"] * judged["warning"]
+    elif exported["top1"] is None:
+        inputs = f"synthetic {noun}, which flatter it" if validated["data"] is None else f"unlabelled {noun}"
         warnings.append(
             f"Accuracy was not measured: there are no labels. Agreement with the float model is on held-out {inputs}. "
             f"To measure accuracy, run: {command('validate', run.folder, '--data', 'LABELLED_DIR')}"
@@ -78,6 +84,7 @@ def summarise(run: Run) -> Record:
         exported = next(model for name, model in validated["models"].items() if name not in ("float", "trained"))
         judged = verdict(validated, validated["models"].get("int8", exported))
         summary |= {"top1": exported["top1"], "top5": exported["top5"], "verdict": judged}
+        summary |= {key: exported[key] for key in ("cosine", "neighbours", "spearman") if key in exported}
         summary["warnings"] = _warnings(run, validated, exported, judged)
         summary["notes"] = list(filter(None, [culprits(run, 0.25 if judged["warning"] else 0.5)]))
         summary["notes"] += _size_notes(run)

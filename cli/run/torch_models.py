@@ -10,9 +10,8 @@ from torch import nn
 from cbp_compress.budget.limits import Limits
 from cbp_compress.budget.phases import resumed_job
 from cbp_compress.cli.run.context import Context
-from cbp_compress.data.images import Images, Indices
-from cbp_compress.data.outputs import as_logits
-from cbp_compress.data.preprocessing import Preprocessing
+from cbp_compress.data.outputs import EMBEDDING, as_logits
+from cbp_compress.data.readers import ImageReader, Items, Reader
 from cbp_compress.data.scoring import Predict
 from cbp_compress.errors import InputError
 from cbp_compress.files import sha256
@@ -23,12 +22,16 @@ from cbp_compress.method.layer_plan import PlannedLayer, plan_layers
 from cbp_compress.method.recipes import recipe_for
 from cbp_compress.method.schedule import Schedule
 from cbp_compress.method.schemes import parse_scheme
+from cbp_compress.models.hub_tasks import OUTPUT_NAMES
 from cbp_compress.models.loading import PICKLED, build_from_config, build_model, load_model
 from cbp_compress.models.output import take_output
 from cbp_compress.models.weights import find_weights
+from cbp_compress.packing.evaluation import Inputs
+from cbp_compress.packing.packed_model import Metadata
 from cbp_compress.packing.sizes import Sizes
 from cbp_compress.progress import silent
 from cbp_compress.ranks import is_leader
+from cbp_compress.tasks.heads import Kept
 from cbp_compress.tasks.output_loss import OutputLoss
 from cbp_compress.training.trainer import Job
 
@@ -51,12 +54,30 @@ def float_model(context: Context) -> nn.Module:
         raise InputError(f"{settings.checkpoint} has changed since load, and its module is needed. Restore it.")
     else:
         model = load_model(settings.checkpoint, None, settings.key, settings.trust_pickle).module
-    return take_output(model.eval(), loaded.get("output_name"))
+    return model.eval() if context.output == EMBEDDING else take_output(model.eval(), loaded.get("output_name"))
 
 
-def layer_plan(context: Context, model: nn.Module, view: Preprocessing) -> list[PlannedLayer]:
-    settings, example = context.run.settings, example_input(view).to(next(model.parameters(), torch.empty(0)).device)
-    return plan_layers(model, example, settings.scheme, settings.keep, settings.layer_schemes, settings.has_limit)
+def example_for(reader: Reader) -> Inputs:
+    return (
+        (example_input(reader.view),)
+        if isinstance(reader, ImageReader)
+        else tuple(map(torch.from_numpy, reader.example()))
+    )
+
+
+def metadata_for(reader: Reader, kind: str, classes: Sequence[str]) -> Metadata:
+    if isinstance(reader, ImageReader):
+        return Metadata(reader.view, tuple(classes), output=kind, outputs=OUTPUT_NAMES[:1] if kind == EMBEDDING else ())
+    outputs, tokenizer = OUTPUT_NAMES if kind == EMBEDDING else ("logits",), reader.tokenizer
+    return Metadata(None, tuple(classes), output=kind, text=tokenizer.form, inputs=tokenizer.inputs, outputs=outputs)
+
+
+def layer_plan(context: Context, model: nn.Module, reader: Reader, unread: Sequence[str] = ()) -> list[PlannedLayer]:
+    settings, device = context.run.settings, next(model.parameters(), torch.empty(0)).device
+    example = tuple(x.to(device) for x in example_for(reader))
+    return plan_layers(
+        model, example, settings.scheme, settings.keep, settings.layer_schemes, settings.has_limit, unread
+    )
 
 
 def limits_for(context: Context, model: nn.Module, plan: Sequence[PlannedLayer], sizes: Sizes) -> Limits:
@@ -77,12 +98,15 @@ def job_for(context: Context, model: nn.Module) -> Job:
     """Its schedule is yet to be set."""
     settings = context.run.settings
     recipe = recipe_for(settings.recipe, parse_scheme(settings.scheme), context.run.stages["load"]["arch"])
-    plan, recipe = layer_plan(context, model, context.preprocessing), replace(recipe, lr=settings.lr or recipe.lr)
+    plan, recipe = (
+        layer_plan(context, model, context.reader, context.run.stages["load"].get("unread", ())),
+        replace(recipe, lr=settings.lr or recipe.lr),
+    )
     return Job(
         plan,
         recipe,
         Schedule(1),
-        OutputLoss(context.output),
+        OutputLoss.for_output(context.output),
         settings.storage == "int8",
         settings.compile,
         settings.seed,
@@ -96,14 +120,14 @@ def trained_model(context: Context) -> Descent:
     return job.descent(model, resume=saved["cbp"])
 
 
-def predictor(context: Context, model: nn.Module, view: Preprocessing, kind: str) -> Predict:
-    """It gives a logit for each class."""
-    placed = context.hardware.place(model, example_input(view))
-    return lambda inputs: as_logits(context.hardware.predict(placed, inputs), kind)
+def predictor(context: Context, model: nn.Module, reader: Reader, kind: str) -> Predict:
+    """It gives a classifier's logit for each class, or any other model's first output."""
+    placed = context.hardware.place(model, example_for(reader))
+    return lambda *inputs: as_logits(context.hardware.predict(placed, *inputs), kind)
 
 
-def best_classes(
-    context: Context, models: Mapping[str, nn.Module], images: Images, view: Preprocessing, kind: str
-) -> dict[str, Indices]:
-    predictors = {name: predictor(context, model, view, kind) for name, model in models.items()}
-    return context.best_classes(predictors, images, view, f"Measuring {' and '.join(models)}")
+def answers_of(
+    context: Context, models: Mapping[str, nn.Module], reader: Reader, items: Items, kind: str
+) -> dict[str, Kept]:
+    predictors = {name: predictor(context, model, reader, kind) for name, model in models.items()}
+    return context.answers(predictors, reader, items, kind, f"Measuring {' and '.join(models)}")

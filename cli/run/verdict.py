@@ -10,6 +10,7 @@ from cbp_compress.cli.show.figures import size
 from cbp_compress.data.scoring import WARN_ABOVE
 from cbp_compress.method.schemes import parse_scheme
 
+_LEAST_LIKENESS = 0.9  # a cosine, or a correlation
 _FULL_FIT = 4096  # inputs: beyond that, more time gains little
 _MOST_EPOCHS = 10  # beyond that, more images gain more than more time
 _NOT_REPEATED = ("checkpoint", "scheme", "max_bytes", "keep_as", "recipe", "keep", "layer")
@@ -17,17 +18,41 @@ _PATHS, _OPPOSITES = ("data", "labels", "classes"), {"--bgr": "--rgb"}
 _WIDER = {2: "ternary", 3: "even4", 4: "even8", 5: "even8", 6: "even8", 7: "even16", 8: "even16"}
 
 
+def _without_classes(validated: Record, shipped: Record) -> Record:
+    before, after = validated["models"]["float"]["spearman"], shipped["spearman"]
+    lost = None if None in (before, after) else round(before - after, 9)
+    parts = [] if lost is None else [f"Spearman's correlation goes from {before:.1f} to {after:.1f}"]
+    parts += [f"the cosine to the float model is {shipped['cosine']:.3f}"] if "cosine" in shipped else []
+    if shipped.get("neighbours") is not None:
+        parts.append(
+            f"it finds {shipped['neighbours']:.0f}% of the float model's nearest neighbours in the float model's index"
+        )
+    if shipped.get("order") is not None:
+        parts.append(f"its order has a correlation of {shipped['order']:.1f} with the float model's")
+    likeness = shipped.get("cosine", (shipped.get("order") or 0) / 100)
+    text = f"On {validated['images']} {validated['noun']}, {', and '.join(parts) or 'nothing could be compared'}."
+    return {
+        "lost": lost,
+        "margin": None,
+        "warning": (lost or 0) > WARN_ABOVE or likeness < _LEAST_LIKENESS,
+        "text": text,
+    }
+
+
 def verdict(validated: Record, shipped: Record) -> Record:
     """`margin` is half the 95% interval."""
+    if "spearman" in shipped:
+        return _without_classes(validated, shipped)
+    noun = validated.get("noun", "images")
     images, before, margin = validated["images"], validated["models"]["float"]["top1"], shipped.get("margin")
     within = "" if margin is None else f" ± {margin:.1f}"
     if before is None:
         lost = 100 - shipped["agreement_with_float"]
-        text = f"Differs from the float model on {lost:.1f}%{within} of {images} images. Accuracy was not measured."
+        text = f"Differs from the float model on {lost:.1f}%{within} of {images} {noun}. Accuracy was not measured."
         return {"lost": None, "margin": margin, "warning": lost > WARN_ABOVE, "text": text}
     lost = round(before - shipped["top1"], 9)
     change = f"{'Lost' if lost >= 0 else 'Gained'} {abs(lost):.1f}{within} points of top-1"
-    text = f"{change}: {before:.1f}% to {shipped['top1']:.1f}%, on {images} images."
+    text = f"{change}: {before:.1f}% to {shipped['top1']:.1f}%, on {images} {noun}."
     return {"lost": lost, "margin": margin, "warning": lost > WARN_ABOVE, "text": text}
 
 
@@ -96,13 +121,13 @@ def remedies(run: Run) -> list[str]:
         )
         found.append(f"Spend the same bytes where they count, with --max-download {kilobytes}kB in place of {flag}.")
     if not settings.data:
-        found.append("Give real images with --data, even a few hundred without labels.")
+        found.append("Give real inputs with --data, even a few hundred without labels.")
     if settings.recipe == "paper":
         found.append("The paper's recipe needs hundreds of epochs: in less, use --recipe fast.")
     wider = None if settings.is_coded else _WIDER.get(len(parse_scheme(settings.scheme).levels))
     found += filter(None, [_more_bytes(run) or (wider and f"Use more levels: --scheme {wider}.")])
     if settings.data and seen > _MOST_EPOCHS * trained.get("images", seen):
-        found.append(f"Give more than {trained['images']} train images: they need no labels.")
+        found.append(f"Give more than {trained['images']} train inputs: they need no labels.")
     elif trained.get("fit", 0) < _FULL_FIT:
         found.append(f"Give the fit more inputs, with --time {duration(max(600, 4 * trained['seconds']))} or a GPU.")
     return found
@@ -114,7 +139,7 @@ def target_note(run: Run) -> tuple[str, bool] | None:
     if not (found and wanted):
         return None
     what = "points of top-1" if found["by_labels"] else "percent of the float model's answers"
-    text = f"On {found['inputs']} held-out train images it loses {found['lost']:.1f} ± {found['margin']:.1f} {what}"
+    text = f"On {found['inputs']} held-out train inputs it loses {found['lost']:.1f} ± {found['margin']:.1f} {what}"
     if found["lost"] > wanted:
         return f"TARGET MISSED: {text}, above --target-drop {wanted:g}. Give a lower one, or --max-download.", True
     is_sure = found["lost"] + found["margin"] <= wanted

@@ -48,3 +48,29 @@ def deployment_lines(summary: dict[str, Any]) -> Iterator[str]:
                 f"RAM {size(found['ram'])} with the stack (of which {found['stack']} bytes were used), "
                 f"{found['instructions_per_multiply_add']:.2f} instructions a multiply-add."
             )
+
+
+# Of each model, where they were measured: the title, and how it is written.
+FIGURES = {
+    "top1": ("top-1", "{:.2f}%"),
+    "top5": ("top-5", "{:.2f}%"),
+    "spearman": ("Spearman", "{:.2f}"),
+    "cosine": ("cosine", "{:.4f}"),
+    "neighbours": ("neighbours", "{:.1f}%"),
+    "order": ("order as float", "{:.2f}"),
+    "agreement_with_float": ("as float", "{:.2f}%"),
+    "agreement_with_trained": ("as trained", "{:.2f}%"),
+}
+
+
+def in_words(figures: dict[str, Any]) -> str:
+    return ", ".join(
+        f"{form.format(figures[k])} {title}" for k, (title, form) in FIGURES.items() if figures.get(k) is not None
+    )
+
+
+def figure_table(models: dict[str, dict[str, Any]]) -> tuple[list[str], dict[str, list[str]]]:
+    """The titles, and each model's cells."""
+    keys = [key for key in FIGURES if any(model.get(key) is not None for model in models.values())]
+    rows = {name: ["-" if x.get(k) is None else FIGURES[k][1].format(x[k]) for k in keys] for name, x in models.items()}
+    return [FIGURES[key][0] for key in keys], rows

@@ -9,7 +9,8 @@ import jinja2
 from cbp_compress.cli.run.folder import Record, Run
 from cbp_compress.cli.show import charts
 from cbp_compress.cli.show.command_lines import duration
-from cbp_compress.cli.show.figures import MODEL_NAMES, deployment_lines, percent, printable, size
+from cbp_compress.cli.show.figures import MODEL_NAMES, deployment_lines, figure_table, percent, printable, size
+from cbp_compress.data.outputs import CLASS_KINDS
 from cbp_compress.data.preprocessing import Preprocessing
 from cbp_compress.exporters.contents import read_contents
 from cbp_compress.files import write_whole
@@ -45,7 +46,8 @@ def _phases(trained: Record) -> Record:
 def write_report(run: Run, summary: Record) -> None:
     trained = run.stages["train"]
     history, reach = trained["history"], trained["histogram_range"]
-    labelled = run.stages["load"]["top1"] is not None
+    view = run.stages["load"]["preprocessing"]
+    labelled = run.stages["load"]["top1"] is not None and view
     curves = {
         "Training loss": charts.curve(history, "loss"),
         f"{'Accuracy' if labelled else 'Agreement with float'} on training batches, %": charts.curve(
@@ -54,6 +56,8 @@ def write_report(run: Run, summary: Record) -> None:
         "Relative CFS": charts.curve(history, "relative_cfs"),
         "Window variable g": charts.window(history),
     }
+    if run.stages["load"].get("output", "logits") not in CLASS_KINDS:
+        del curves["Agreement with float on training batches, %"]
     weights = {
         "Weights over time (darker is more)": charts.splitting(history, reach),
         "Their histogram at three steps": charts.histograms(history, reach),
@@ -70,7 +74,10 @@ def write_report(run: Run, summary: Record) -> None:
     page = environment.from_string(Path(__file__).with_name("report.html").read_text("utf-8")).render(
         summary=summary,
         checkpoint=Path(run.settings.checkpoint).name,
-        preprocessing=Preprocessing(**run.stages["load"]["preprocessing"]),
+        preprocessing=Preprocessing(**view)
+        if view
+        else f"texts of up to {run.stages['load']['text']['max_length']} tokens",
+        figures=figure_table(summary.get("models", {})),
         hardware=trained["hardware"],
         names=MODEL_NAMES,
         weights=weights,

@@ -9,7 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 from cbp_compress.cli.show.command_lines import command, short
-from cbp_compress.cli.show.figures import MODEL_NAMES, deployment_lines, percent, printable, size
+from cbp_compress.cli.show.figures import MODEL_NAMES, deployment_lines, figure_table, in_words, printable, size
 from cbp_compress.data.preprocessing import Preprocessing
 
 Result = dict[str, Any]
@@ -56,31 +56,26 @@ def _export(result: Result) -> Parts:
 
 def _validate(result: Result) -> Parts:
     if "models" not in result:
-        accuracy = f"{percent(result['top1'])} top-1, {percent(result['top5'])} top-5 on {result['images']} images"
+        accuracy = f"{in_words(result)} on {result['images']} {result['noun']}"
         yield _line(f"{result['file']}: {accuracy}, {result['bytes']:,} bytes")
         if result["unreadable"]:
             yield _line(f"Unreadable images left out: {result['unreadable']}.", "bold yellow")
         return
-    columns = {
-        "top1": "top-1",
-        "top5": "top-5",
-        "agreement_with_float": "as float",
-        "agreement_with_trained": "as trained",
-    }
     models = result["models"]
-    columns = {key: title for key, title in columns.items() if any(m[key] is not None for m in models.values())}
+    titles, cells = figure_table(models)
     rows = [
         (
             MODEL_NAMES[name],
-            *(percent(model[key]) for key in columns),
+            *cells[name],
             f"{model['bytes']:,}",
             f"{models['float']['bytes'] / model['bytes']:.1f}×",
         )
         for name, model in models.items()
     ]
     yield _line(result["verdict"]["text"], "bold yellow" if result["verdict"]["warning"] else "bold")
-    yield _table(("", *columns.values(), "bytes", "smaller"), rows)
-    yield _line('± is the 95% margin of error. "As float" is how often the top class is the same.')
+    yield _table(("", *titles, "bytes", "smaller"), rows)
+    if "as float" in titles:
+        yield _line('± is the 95% margin of error. "As float" is how often the top class is the same.')
     yield from map(_line, deployment_lines(result))
     gates = ", ".join(f"{name} {'passed' if gate['passed'] else 'FAILED'}" for name, gate in result["gates"].items())
     unjudged = "" if "drop" in result["gates"] else " None of them judges the loss: --max-drop does."
@@ -120,8 +115,14 @@ def _inspect(result: Result) -> Parts:
 
 def _predict(result: Result) -> Parts:
     for prediction in result["predictions"]:
-        yield _line(prediction["image"], "bold")
-        for found in prediction["classes"]:
+        yield _line(prediction.get("image") or prediction["text"], "bold")
+        if "score" in prediction:
+            yield _line(f"  {prediction['score']:.4g}")
+        if vector := prediction.get("embedding"):
+            yield _line(
+                f"  {' '.join(f'{x:.4f}' for x in vector[:6])} ... {len(vector)} values, all of which --json gives"
+            )
+        for found in prediction.get("classes", ()):
             yield _line(f"  {found['probability']:6.1%}  {found['name']}")
 
 

@@ -74,7 +74,7 @@ def test_a_target_drop_from_the_command_line(cli, tiny, data):
     assert summary["target"]["lost"] <= 5
     assert Path("r/model.cbp").stat().st_size <= summary["target"]["bytes"]
     assert summary["repeat"].startswith(f"--max-download {summary['target']['bytes']} ")
-    assert any("held-out train images it loses" in note for note in summary["notes"])
+    assert any("held-out train inputs it loses" in note for note in summary["notes"])
     assert any("gzipped" in note for note in summary["notes"])
     assert "the sizes that were tried" in Path("r/report.html").read_text("utf-8")
     assert json.loads(Path("r/run.json").read_text())["stages"]["verify"]["relative_cfs"] == 0

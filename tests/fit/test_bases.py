@@ -20,7 +20,7 @@ from cbp_compress.method.recipes import FAST
 from cbp_compress.method.schedule import Schedule
 from cbp_compress.progress import silent
 from cbp_compress.tasks.output_loss import OutputLoss
-from cbp_compress.training.feeds import TensorFeed
+from cbp_compress.training.feeds import TensorFeed, items_of
 from cbp_compress.training.trainer import Job
 
 
@@ -103,7 +103,9 @@ def test_a_resumed_run_learns_from_the_teacher_in_the_new_basis(tmp_path, stop_a
     def trainer(path=None):
         model = mobile()
         job = Job(plan_layers(model, batches[0], "binary", [], {}), FAST, Schedule(20), OutputLoss())
-        return Compression(model, job, hardware, Limits(), 32).trainer(TensorFeed(batches, 8, 0, hardware), path)
+        return Compression(model, job, hardware, Limits(), 32).trainer(
+            TensorFeed(items_of(batches), 8, 0, hardware), path
+        )
 
     whole, stopped = trainer(), trainer(tmp_path / "state.pt")
     whole.run()

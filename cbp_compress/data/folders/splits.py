@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from io import BytesIO
 from pathlib import Path
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
 
@@ -15,27 +15,29 @@ from cbp_compress.data.folders.archives import read_archive
 from cbp_compress.data.folders.label_file import Table, find_label_file, read_labels
 from cbp_compress.data.folders.listing import Listing, entries, is_image, list_folder
 from cbp_compress.data.folders.parquet import find_parquet, read_parquet
-from cbp_compress.data.images import EncodedImages, FileImages, Images, data_depth
+from cbp_compress.data.images import EncodedImages, FileImages, Images, Indices, data_depth
+from cbp_compress.data.texts import Texts
 from cbp_compress.errors import InputError, some
 from cbp_compress.progress import Report
 
-_ROLES = {"train": "train(ing)?", "val": "val(id|idation)?", "test": "test(ing)?"}
+ROLES = {"train": "train(ing)?", "val": "val(id|idation)?", "test": "test(ing)?"}
 _SPLIT = "(seg_)?{}([ _-]?(images|imgs|set|data))?"
 _ARCHIVES = (".zip", ".tar", ".gz", ".tgz", ".bz2", ".xz", ".7z", ".rar")
+Items = TypeVar("Items", Images, Texts)
 _HELD_OUT_SHARE, _HELD_OUT_MOST = 0.1, 5000
 
 
 @dataclass(frozen=True)
 class Splits:
-    train: Images
-    val: Images
+    train: Images | Texts
+    val: Images | Texts
     classes: tuple[str, ...]  # empty where the data names none
 
 
 def _split_folders(root: Path) -> dict[str, Path]:
     folders = [entry.name for entry in entries(root) if entry.is_dir()]
     found = {}
-    for role, pattern in _ROLES.items():
+    for role, pattern in ROLES.items():
         matches = [name for name in folders if re.fullmatch(pattern, name.lower())]
         matches = matches or [name for name in folders if re.fullmatch(_SPLIT.format(pattern), name.lower())]
         if len(matches) > 1:
@@ -81,7 +83,7 @@ def _from_parquet(root: Path, lister: _Lister, training: bool) -> tuple[Listing 
     """Unless there are image files too, beside which a parquet file is only a table."""
     if not (every := find_parquet(root, "")) or (root.is_dir() and any(is_image(x.name) for x in root.rglob("*"))):
         return None
-    train, val, test = (find_parquet(root, pattern) for pattern in _ROLES.values())
+    train, val, test = (find_parquet(root, pattern) for pattern in ROLES.values())
     rest = val or test or every
     lister.report(f"Reading the parquet files {some(path.name for path in (rest if rest is every else train + rest))}.")
     held = read_parquet(rest, lister.column)
@@ -158,9 +160,9 @@ def _find(root: Path, lister: _Lister, training: bool) -> tuple[Listing | None, 
     return Listing(empty, tuple(map(clean, names)) if len(names) > 1 else ()), val
 
 
-def hold_out(images: Images, seed: int) -> tuple[Images, Images]:
+def hold_out(images: Items, seed: int) -> tuple[Items, Items]:
     if len(images) < 3:
-        raise InputError(f"{len(images)} images are too few to train on and hold some out. Give more.")
+        raise InputError(f"{len(images)} items are too few to train on and hold some out. Give more.")
     count = min(max(1, round(len(images) * _HELD_OUT_SHARE)), _HELD_OUT_MOST)
     order = np.random.default_rng(seed).permutation(len(images))
     return images.subset(np.sort(order[count:])), images.subset(np.sort(order[:count]))
@@ -168,16 +170,22 @@ def hold_out(images: Images, seed: int) -> tuple[Images, Images]:
 
 def _relabel(listing: Listing, index: dict[str, int], outputs: int) -> Images:
     labels = listing.images.labels
+    if not outputs:  # an embedding model has no use for them
+        return replace(listing.images, labels=None)
     if labels is None or not len(labels):
         return listing.images
     if listing.names:
         labels = np.array([index[name] for name in listing.names], np.int64)[labels]
+    return replace(listing.images, labels=check_labels(labels, outputs))
+
+
+def check_labels(labels: Indices, outputs: int) -> Indices:
     if odd := np.unique(labels[(labels < 0) | (labels >= outputs)]).tolist():
         raise InputError(
             f"The labels include {some(map(str, odd))}, but the network's outputs are 0 to {outputs - 1}. "
             "Count labels from 0, and check that the data is this network's."
         )
-    return replace(listing.images, labels=labels)
+    return labels
 
 
 @dataclass(frozen=True)
@@ -197,6 +205,10 @@ class Data:
         assert rest is not None
         return cls(root, train, rest)
 
+    @property
+    def has_labels(self) -> bool:
+        return self.rest.images.labels is not None
+
     def fingerprint(self) -> str:
         parts = [(listing.images.fingerprint(), listing.names) for listing in (self.train, self.rest) if listing]
         return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
@@ -205,8 +217,8 @@ class Data:
         names = self.rest.names
         if self.train is not None and self.train.names not in (names, ()):
             names = tuple(sorted({*self.train.names, *names}))
-        indices, known = match_classes(names, classes, outputs) if names else ([], tuple(classes))
-        return dict(zip(names, indices, strict=True)), known
+        indices, known = match_classes(names, classes, outputs) if names and outputs else ([], tuple(classes))
+        return dict(zip(names, indices, strict=False)), known
 
     def for_validation(self, outputs: int, classes: Sequence[str]) -> Images:
         """The validation split, or all of a folder that has no splits."""
@@ -217,7 +229,7 @@ class Data:
         index, known = self._match(outputs, classes)
         rest = _relabel(self.rest, index, outputs)
         if self.train is not None:
-            if rest.labels is None and self.train.images.labels is not None:
+            if outputs and rest.labels is None and self.train.images.labels is not None:
                 raise InputError(
                     f"The validation images in {self.root} have no labels. Put them in class folders, give "
                     "--labels FILE, or give the train folder itself to have a part of it held out."

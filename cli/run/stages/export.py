@@ -10,12 +10,14 @@ import numpy as np
 from cbp_compress.cli.run.context import Context
 from cbp_compress.cli.run.folder import Record, read_json, write_json
 from cbp_compress.cli.run.settings import FORMATS, NEED_C
-from cbp_compress.data.images import decode
+from cbp_compress.data.images import Images, decode
+from cbp_compress.data.texts import TOKENIZER
 from cbp_compress.errors import InputError
 from cbp_compress.exporters import load_cbp, save_c, save_cbp, save_mcu, save_onnx, save_web
 from cbp_compress.exporters.c.support import check_supported
+from cbp_compress.exporters.hub_folder import check_hub_export, save_hub_folder
 from cbp_compress.exporters.web.folder import check_compiler
-from cbp_compress.files import sha256
+from cbp_compress.files import read_text, sha256
 from cbp_compress.packing.packed_model import PackedModel, Range
 from cbp_compress.packing.ranges import calibrated
 from cbp_compress.packing.sizes import over_a_limit
@@ -36,6 +38,7 @@ def _with_ranges(context: Context, packed: PackedModel) -> PackedModel:
     path, view = context.path("ranges.json"), context.preprocessing
     if not path.exists():
         images = context.splits.train
+        assert isinstance(images, Images)
         chosen = np.random.default_rng(0).permutation(len(images))[:_CALIBRATION_IMAGES].tolist()
         context.report(
             f"Calibrating activations on {len(chosen)} {'train' if context.run.settings.data else 'synthetic'} images."
@@ -46,9 +49,19 @@ def _with_ranges(context: Context, packed: PackedModel) -> PackedModel:
     return replace(packed, ranges=tuple(Range(**each) for each in read_json(path)["ranges"]))
 
 
+def _library_files(context: Context) -> dict[str, str]:
+    if not context.run.stages["load"].get("text"):
+        return {}
+    return read_json(context.path("library-files.json")) | {TOKENIZER: read_text(context.path(TOKENIZER))}
+
+
 def perform(context: Context, formats: Sequence[str] = ()) -> Record:
     packed, wanted = load_cbp(context.path("packed.bin")), formats or context.run.settings.format
     settings = context.run.settings
+    if packed.metadata.text and (settings.activations == "int8" or NEED_C & set(wanted)):
+        check_supported(packed, context.report)  # which refuses it
+    if "hub" in wanted:
+        check_hub_export(_library_files(context))
     if settings.activations == "int8":
         packed = _with_ranges(context, packed)
         if excess := over_a_limit(packed, settings.max_bytes, settings.max_download):
@@ -65,7 +78,10 @@ def perform(context: Context, formats: Sequence[str] = ()) -> Record:
     for name, file in FORMATS.items():
         path = context.path(file)
         if name in wanted:
-            _WRITERS[name](_with_ranges(context, packed) if name == "mcu" else packed, path)
+            if name == "hub":
+                save_hub_folder(packed, path.parent.parent, _library_files(context))
+            else:
+                _WRITERS[name](_with_ranges(context, packed) if name == "mcu" else packed, path)
             records[name] = {"path": file, "bytes": path.stat().st_size, "sha256": sha256(path)}
             if (
                 settings.is_coded and path.suffix == ".onnx"

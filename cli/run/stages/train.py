@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, replace
 
-import numpy as np
 from torch import nn
 
 from cbp_compress.budget.clock import UNLIMITED, Clock
@@ -18,22 +17,18 @@ from cbp_compress.budget.phases import Compression, repeating_fit
 from cbp_compress.budget.search import measure
 from cbp_compress.cli.run.context import Context
 from cbp_compress.cli.run.folder import FIT, Record, read_json, write_json
+from cbp_compress.cli.run.supplies import ImageSupply, supply_for
 from cbp_compress.cli.run.synthetic import make_images
-from cbp_compress.cli.run.torch_models import float_model, job_for, limits_for, predictor
+from cbp_compress.cli.run.torch_models import example_for, float_model, job_for, limits_for
 from cbp_compress.cli.run.verdict import early_warning
 from cbp_compress.cli.show.command_lines import duration
-from cbp_compress.data.batches import AUGMENTATIONS, SMALL, Batches
-from cbp_compress.data.images import ArrayImages, Images
-from cbp_compress.data.preprocessing import Pixels
-from cbp_compress.data.symmetry import safe_augmentations
+from cbp_compress.data.outputs import EMBEDDING
 from cbp_compress.errors import InputError
-from cbp_compress.hardware import example_input
-from cbp_compress.method.recipes import PAPER_NETWORKS, Recipe
+from cbp_compress.method.recipes import PAPER_NETWORKS
 from cbp_compress.method.schedule import Schedule
 from cbp_compress.packing.sizes import Sizes
-from cbp_compress.progress import silent
 from cbp_compress.ranks import is_leader
-from cbp_compress.training.feeds import ImageFeed
+from cbp_compress.training.feeds import Feed
 from cbp_compress.training.history import HISTOGRAM_RANGE
 from cbp_compress.training.synthesis import Synthesis
 from cbp_compress.training.trainer import Job, Trainer
@@ -61,52 +56,7 @@ def _stop_requests() -> Iterator[Callable[[], bool]]:
             signal.signal(number, handler)
 
 
-def _batch_size(context: Context, recipe: Recipe, earlier: Record) -> int:
-    """On large images a CPU does best with many small steps."""
-    hardware, size = context.hardware, recipe.batch_size
-    if not recipe.is_paper and context.preprocessing.size > SMALL:
-        size = 8 if hardware.device.type == "cpu" and hardware.ranks == 1 and not earlier else 32
-    size = context.run.settings.batch_size or earlier.get("batch_size", size)
-    if size % hardware.ranks or size < 2 * hardware.ranks:
-        raise InputError(f"A batch of {size} does not split over {hardware.ranks} ranks. Change --batch-size.")
-    return size
-
-
-def _batches(context: Context, images: Images, recipe: Recipe, size: int) -> tuple[Batches, list[str]]:
-    settings, view = context.run.settings, context.preprocessing
-    if recipe.is_paper and images.labels is None:
-        raise InputError("The paper's recipe learns from labels. Give labelled --data, or use --recipe fast.")
-    unwanted = {
-        "flip": settings.flip is False,
-        "colour": view.size <= SMALL or (not recipe.is_paper and bool(settings.data)),
-    }
-    kinds = tuple(kind for kind in AUGMENTATIONS if not unwanted.get(kind))
-    batches = Batches(
-        images,
-        view,
-        size,
-        settings.seed,
-        settings.augment,
-        workers=settings.workers,
-        kinds=kinds,
-        least_area=recipe.least_area,
-    )
-    return batches.cached(context.report if settings.data else silent)
-
-
-def _checked_kinds(context: Context, model: nn.Module, batches: Batches, recipe: Recipe) -> tuple[str, ...]:
-    settings = context.run.settings
-    if not (settings.data and settings.augment):
-        return batches.kinds
-    doubted = tuple(
-        kind for kind in (("flip",) if recipe.is_paper else AUGMENTATIONS) if kind != "flip" or not settings.flip
-    )
-    kinds, note = safe_augmentations(predictor(context, model, context.preprocessing, context.output), batches, doubted)
-    context.report(note)
-    return context.gather(kinds)[0]
-
-
-def _budget(context: Context, job: Job, feed: ImageFeed, began: float) -> tuple[Job, Clock | None]:
+def _budget(context: Context, job: Job, feed: Feed, began: float) -> tuple[Job, Clock | None]:
     """Only the paper's recipe by epochs watches where they end."""
     settings, per_epoch = context.run.settings, feed.count / feed.size
     if settings.steps:
@@ -134,16 +84,16 @@ def _compression(context: Context, model: nn.Module, job: Job, clock: Clock | No
     )
 
 
-def _warn_early(context: Context, compression: Compression, images: Batches) -> None:
-    if size := compression.foresee(ImageFeed(replace(images, augment=False), context.hardware, hold_out=False)):
+def _warn_early(context: Context, compression: Compression, sample: Feed) -> None:
+    if size := compression.foresee(sample):
         context.report(early_warning(context.run, size))
 
 
-def _announce(context: Context, compression: Compression, feed: ImageFeed, synthesis: Synthesis | None) -> None:
+def _announce(context: Context, compression: Compression, feed: Feed, synthesis: Synthesis | None) -> None:
     settings, clock = context.run.settings, compression.clock
     work = [f"synthesise {synthesis.images} images"] if synthesis else []
     work += ["search for the size"] if settings.target_drop else []
-    work += [f"fit to {compression.fit_size} images"] if compression.fit_size else []
+    work += [f"fit to {compression.fit_size} {context.reader.noun}"] if compression.fit_size else []
     work += [
         f"steps of {feed.size} for up to {duration(clock.seconds)} in all"
         if clock
@@ -172,53 +122,51 @@ def _target(context: Context, trainer: Trainer) -> Record | None:
 
 
 def perform(context: Context) -> Record:
-    began, hardware, view, settings = time.monotonic(), context.hardware, context.preprocessing, context.run.settings
-    model = hardware.place(float_model(context), example_input(view))
+    began, hardware = time.monotonic(), context.hardware
+    model = hardware.place(float_model(context), example_for(context.reader))
     job, plan_path, state_path = job_for(context, model), context.path("plan.json"), context.path("training.pt")
     has_begun = plan_path.exists() and (context.run.has_training or context.path(FIT).exists())
     earlier = read_json(plan_path) if hardware.first(has_begun) else {}
-    size = _batch_size(context, job.recipe, earlier)
-    # Until there are synthetic images, noise stands in for them in the timing.
-    noise = np.random.default_rng(0).integers(256, size=(32, *view.shape[1:], view.channels), dtype=np.uint8)
-    images = context.splits.train if settings.data else ArrayImages(noise, None)
-    batches, unreadable = _batches(context, images, job.recipe, size)
-    for message in unreadable:
-        context.report(f"{message} It is left out.")
-    feed = ImageFeed(batches, hardware, job.recipe.distils, bool(settings.target_drop))
-    per_class = 0 if context.output == "sigmoids" else feed.count / context.run.stages["load"]["outputs"]
+    supply = supply_for(context, job.recipe, earlier)
+    feed, size = supply.feed(), supply.size
+    learns_labels = isinstance(supply, ImageSupply) and context.output not in ("sigmoids", EMBEDDING)
+    per_class = feed.count / context.run.stages["load"]["outputs"] if learns_labels else 0
     job, clock = _budget(context, replace(job, recipe=job.recipe.for_data(per_class)), feed, began)
     compression = _compression(context, model, job, clock, earlier)
-    if settings.data and not earlier:
-        _warn_early(context, compression, batches)
-    kinds = (
-        tuple(earlier["augmentations"])
-        if "augmentations" in earlier
-        else _checked_kinds(context, model, batches, job.recipe)
-    )
-    feed = ImageFeed(replace(batches, kinds=kinds), hardware, job.recipe.distils, bool(settings.target_drop))
+    if not (supply.synthesises or earlier):
+        _warn_early(context, compression, supply.sample())
+    supply.settle_augmentations(model)
+    feed, kinds = supply.feed(), supply.kinds
+
+    def synthesis_for(fit_size: int) -> Synthesis | None:
+        return Synthesis.for_fit(fit_size, context.preprocessing) if supply.synthesises else None
 
     resuming = hardware.first(state_path.exists())
     if not resuming:
-        compression.plan(feed, lambda fit_size: 0 if settings.data else Synthesis.for_fit(fit_size, view).work)
+        compression.plan(feed, lambda fit_size: getattr(synthesis_for(fit_size), "work", 0))
     fit_size = compression.fit_size or 0
     planned = {_FIT_SIZE: fit_size, "trial_size": compression.trial_size, "batch_size": size, "augmentations": kinds}
     if is_leader() and not resuming:
         write_json(plan_path, planned)
-    synthesis = None if settings.data or resuming else Synthesis.for_fit(fit_size, view)
+    synthesis = None if resuming else synthesis_for(fit_size)
     _announce(context, compression, feed, synthesis)
 
-    def warn_by(pixels: Pixels) -> None:
-        _warn_early(context, compression, replace(batches, images=ArrayImages(pixels, None)))
-
     with _stop_requests() as stop:
-        if synthesis:
-            fit_size = make_images(context, model, fit_size, compression.synthesis_seconds, stop, warn_by)
-            compression.fit_size = fit_size
+        if isinstance(supply, ImageSupply) and supply.synthesises:
+            if synthesis:
+                compression.fit_size = fit_size = make_images(
+                    context,
+                    model,
+                    fit_size,
+                    compression.synthesis_seconds,
+                    stop,
+                    lambda pixels: _warn_early(context, compression, supply.sample(pixels)),
+                )
             if is_leader() and fit_size != planned[_FIT_SIZE]:
                 context.report(f"Synthesis is slower than it was timed, so the fit gets {fit_size} images.")
                 write_json(plan_path, planned | {_FIT_SIZE: fit_size})
-        if not settings.data:
-            feed = ImageFeed(_batches(context, context.splits.train, job.recipe, size)[0], hardware)
+            supply.take(context.splits.train)
+            feed = supply.feed()
         trainer = compression.trainer(feed, state_path, context.path(FIT), stop)
         trainer.run(state_path, context.report, stop, compression.clock)
     steps, repeat = trainer.cbp.schedule.steps, _repeat(context, trainer, fit_size)
@@ -232,10 +180,10 @@ def perform(context: Context) -> Record:
         "repeat": repeat,
         "fit": fit_size,
         "images": feed.count,
-        "synthetic_images": 0 if settings.data else len(context.splits.train) + len(context.splits.val),
+        "synthetic_images": len(context.splits.train) + len(context.splits.val) if supply.synthesises else 0,
         "augmentations": list(kinds),
         "hardware": str(hardware),
-        "unreadable": sorted({*unreadable, *trainer.unreadable}),
+        "unreadable": sorted({*supply.unreadable, *trainer.unreadable}),
         "held_out": trainer.held_out,
         "choice": trainer.notes.get("choice", {}),
         "target": _target(context, trainer),

@@ -2,29 +2,31 @@
 
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
-from cbp_compress.cli.run.context import Context, optional_path
+from cbp_compress.cli.run.context import Context, check_kind, optional_path
 from cbp_compress.cli.run.devices import check_devices
 from cbp_compress.cli.run.folder import Record
 from cbp_compress.data.classes import read_classes
-from cbp_compress.data.folders.splits import Data
-from cbp_compress.data.images import Images, Indices
-from cbp_compress.data.scoring import agreement, largest_losses, margin, score
+from cbp_compress.data.folders.text_files import find_data
+from cbp_compress.data.images import Images
+from cbp_compress.data.readers import Items
+from cbp_compress.data.scoring import agreement, largest_losses
 from cbp_compress.errors import InputError
 from cbp_compress.exporters import Predictor, load_cbp
 from cbp_compress.exporters.c.build import can_build
 from cbp_compress.exporters.costs import c_cost, onnxruntime_cost
 from cbp_compress.packing.parity import parity_error
 from cbp_compress.ranks import is_leader
+from cbp_compress.tasks.heads import Classes, Kept, head_for
 
 
 def _predictors(context: Context, engine: str) -> tuple[dict[str, Predictor], dict[str, Path]]:
     """For each row, with its file. A .cbp with ranges gets a second row, in 8 bits."""
     files = {name: context.path(file["path"]) for name, file in context.run.stages["export"]["formats"].items()}
     calibrated = [path for name, path in files.items() if path.suffix == ".cbp" and load_cbp(path).ranges]
-    rows = {name: path for name, path in files.items() if name not in ("web", "mcu")} or {
-        "cbp": next(iter(files.values()))
-    }
+    rows = {name: path for name, path in files.items() if name not in ("web", "mcu", "hub")}
+    rows = rows or {"cbp": next((path for path in files.values() if path.suffix == ".cbp"), context.path("packed.bin"))}
     rows |= {"int8": calibrated[0]} if calibrated else {}
     predictors = {}
     for name, path in rows.items():
@@ -41,11 +43,16 @@ def _predictors(context: Context, engine: str) -> tuple[dict[str, Predictor], di
     return predictors, rows
 
 
-def _other_images(context: Context, data: str, labels: str | None, column: str | None, classes: str | None) -> Images:
+def _other_items(context: Context, data: str, labels: str | None, column: str | None, classes: str | None) -> Items:
     loaded = context.run.stages["load"]
     known = read_classes(Path(classes), loaded["outputs"]) if classes else loaded["label_names"]
-    found = Data.find(Path(data), optional_path(labels), context.report, training=False, column=column)
+    found = find_data(Path(data), optional_path(labels), context.report, training=False, column=column)
+    check_kind(context.reader, found)
     return found.for_validation(loaded["outputs"], known)
+
+
+def _first(outputs: Any) -> Any:
+    return outputs[0] if isinstance(outputs, tuple) else outputs
 
 
 def perform(
@@ -56,7 +63,7 @@ def perform(
     engine: str = "onnxruntime",
     label_column: str | None = None,
 ) -> Record:
-    run, best = context.run, dict[str, Indices]()
+    run, best = context.run, dict[str, Kept]()
     own, data = data in (None, run.settings.data) and not (labels or classes or label_column), data or run.settings.data
     exported, files = _predictors(context, engine)
     if own:
@@ -65,41 +72,40 @@ def perform(
     elif data is None:
         raise InputError("--labels and --classes have no images to describe. Give --data too.")
     else:
-        images = _other_images(context, data, labels, label_column, classes)
+        images = _other_items(context, data, labels, label_column, classes)
         predictors = {"float": Predictor(context.path("float.bin")), **exported}
-    best |= context.best_classes(
-        {name: each.logits for name, each in predictors.items()}, images, context.preprocessing, "Validating files"
-    )
+    logits = {name: each.logits for name, each in predictors.items()}
+    best |= context.answers(logits, context.reader, images, context.output, "Validating files")
 
-    reference = context.arrays("reference.npz")
+    reference, head = context.arrays("reference.npz"), head_for(context.output)
+    probes = [reference[name] for name in sorted(reference) if name.startswith("inputs")]
     sizes = {"float": run.stages["load"]["bytes"], "trained": run.stages["verify"]["bytes"]}
     sizes |= {name: files[name].stat().st_size for name in exported}
-    models = {}
+    models, has_classes = {}, isinstance(head, Classes)
     for name in (name for name in ("float", "trained", *exported) if name in best):
-        scored = score(best[name], images.labels)
-        models[name] = {
-            "top1": scored.top1,
-            "top5": scored.top5,
-            "margin": margin(best[name], best["float"], images.labels),
+        figures = head.figures(best[name], images, best["float"])
+        counts = {key: figures.pop(key) for key in ("images", "unreadable")}
+        has_parity = name in exported and name != "int8"
+        models[name] = figures | {
             "bytes": sizes[name],
-            "agreement_with_float": agreement(best[name], best["float"]),
-            "agreement_with_trained": agreement(best[name], best["trained"]) if own else None,
-            "parity_error": parity_error(exported[name](reference["inputs"]), reference["logits"])
-            if name in exported and name != "int8"
-            else None,
+            "agreement_with_trained": agreement(best[name], best["trained"]) if own and has_classes else None,
+            "parity_error": parity_error(_first(exported[name](*probes)), reference["logits"]) if has_parity else None,
         }
-    shipped = best[next(iter(exported))]
-    names = run.stages["load"]["classes"]
-    losses = [] if images.labels is None else largest_losses(best["float"], shipped, images.labels, names)
-    counts, costs = score(shipped, None), {}
+    shipped, names = best[next(iter(exported))], run.stages["load"]["classes"]
+    losses = (
+        largest_losses(best["float"], shipped, images.labels, names)
+        if has_classes and images.labels is not None
+        else []
+    )
+    costs = {}
     if "int8" in exported and is_leader():
         costs = {"float": asdict(onnxruntime_cost(context.path("float.bin"))), "int8": asdict(c_cost(files["int8"]))}
     return {
         "costs": costs,
-        "devices": check_devices(context, images) if is_leader() else {},
+        "devices": check_devices(context, images) if is_leader() and isinstance(images, Images) else {},
         "data": data,
-        "images": counts.images,
-        "unreadable": counts.unreadable,
+        **counts,
+        "noun": context.reader.noun,
         "models": models,
         "class_losses": [asdict(loss) for loss in losses],
     }

@@ -4,10 +4,10 @@ from dataclasses import asdict
 
 from cbp_compress.cli.run.context import Context
 from cbp_compress.cli.run.folder import Record
-from cbp_compress.cli.run.torch_models import best_classes, float_model, save_weights, trained_model
-from cbp_compress.data.scoring import score
+from cbp_compress.cli.run.torch_models import answers_of, float_model, save_weights, trained_model
 from cbp_compress.files import write_arrays
 from cbp_compress.ranks import is_leader
+from cbp_compress.tasks.heads import head_for
 
 
 def perform(context: Context) -> Record:
@@ -18,11 +18,10 @@ def perform(context: Context) -> Record:
     weights = sum(layer.weights for layer in cfs.layers)
     if changing is not None and weights:
         context.report(f"{changing:,} of {weights:,} weights changed level in the last tenth of the run.")
-    # Synthetic images did not exist when load measured the float model.
+    # Made-up inputs did not exist when load measured the float model.
     models = {"trained": model} | ({} if context.run.settings.data else {"float": float_model(context)})
-    best = best_classes(context, models, context.splits.val, context.preprocessing, context.output)
+    kept = answers_of(context, models, context.reader, context.splits.val, context.output)
     if is_leader():
-        write_arrays(context.path("trained-classes.npz"), **best)
-    return (
-        asdict(cfs) | asdict(score(best["trained"], context.splits.val.labels)) | {"bytes": size, "changing": changing}
-    )
+        write_arrays(context.path("trained-classes.npz"), **kept)
+    figures = head_for(context.output).figures(kept["trained"], context.splits.val)
+    return asdict(cfs) | figures | {"bytes": size, "changing": changing}

@@ -1,0 +1,48 @@
+"""Fetching a model from the Hugging Face hub by its id. Only weights and configs come, and no code."""
+
+import re
+from importlib import import_module
+from pathlib import Path
+
+from cbp_compress.errors import InputError, first_line
+from cbp_compress.progress import Report
+
+_FILE_SUFFIXES = (".pt", ".pth", ".th", ".bin", ".ckpt", ".pkl", ".tar", ".safetensors", ".json", ".onnx")
+_CONFIGS = ["*.json", "*.txt", "*.model"]
+_OTHER_RUNTIMES = ["onnx/*", "openvino/*", "coreml/*"]
+
+
+def is_hub_id(text: str) -> bool:
+    """owner/name, unless it looks more like a path that was mistyped."""
+    has_the_form = re.fullmatch(r"\w[\w.-]*/\w[\w.-]*", text) and not text.lower().endswith(_FILE_SUFFIXES)
+    return bool(has_the_form) and not Path(text).parent.exists()
+
+
+def fetch(name: str, revision: str | None, report: Report) -> Path:
+    """The folder in huggingface_hub's cache, whose own name is the commit."""
+    try:
+        hub = import_module("huggingface_hub")
+    except ImportError:
+        raise InputError(
+            f"{name} does not exist. Check the path. A hub model needs this package's extra 'transformers' or 'timm'."
+        ) from None
+    is_offline = hub.constants.HF_HUB_OFFLINE
+    report(
+        f"Looking for {name} in the hub's cache."
+        if is_offline
+        else f"Downloading {name} from the Hugging Face hub, unless it is cached."
+    )
+    try:
+        for weights in ("model*.safetensors", "pytorch_model*.bin"):
+            patterns = [*_CONFIGS, weights, f"*_Dense/{weights}"]
+            folder = Path(
+                hub.snapshot_download(name, revision=revision, allow_patterns=patterns, ignore_patterns=_OTHER_RUNTIMES)
+            )
+            if any(folder.glob(weights)):
+                break
+    except Exception as error:  # it passes on those of its HTTP library
+        raise InputError(
+            f"{name} does not exist here, and could not be fetched from the hub ({first_line(error)}). "
+            "Check the path, or the id, --revision, your login and HF_HUB_OFFLINE."
+        ) from error
+    return folder

@@ -1,0 +1,195 @@
+"""What a transformers folder is for, and the forward that takes its inputs in order and gives the finished result."""
+
+import inspect
+import json
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from cbp_compress.data.texts import MOST_TOKENS, TOKEN_INPUTS, TextForm
+from cbp_compress.errors import InputError, first_line, some
+from cbp_compress.models.checkpoint import read_checkpoint
+from cbp_compress.models.hub_folder import Config, library, read_object
+from cbp_compress.models.layouts import State
+from cbp_compress.packing.plain_module import with_forward
+from cbp_compress.quiet import without_warnings
+
+IMAGE_CLASSES, TEXT_CLASSES = "image classification", "text classification"
+IMAGE_EMBEDDING, TEXT_EMBEDDING = "image embedding", "text embedding"
+OUTPUT_NAMES = ("embedding", "last_hidden_state")  # libraries that do their own pooling want the second
+DENSE = "after_pooling"
+_TOKENIZER_FILES = ("tokenizer.json", "tokenizer_config.json", "vocab.txt", "vocab.json")
+_ACTIVATIONS = {"Identity": nn.Identity, "Tanh": nn.Tanh, "ReLU": nn.ReLU, "GELU": nn.GELU, "Sigmoid": nn.Sigmoid}
+_USUAL_LENGTH = 512
+
+Pool = Callable[[Tensor, Tensor], Tensor]  # of the tokens and their mask, batch × length × 1
+
+
+def _last(x: Tensor, mask: Tensor) -> Tensor:
+    return (x * mask * (mask.flip(1).cumsum(1).flip(1) == 1)).sum(1)
+
+
+def _weighted(x: Tensor, weights: Tensor) -> Tensor:
+    return (x * weights).sum(1) / weights.sum(1).clamp_min(1e-9)
+
+
+# In the order in which sentence-transformers joins them, under its two names for each.
+_POOLS: dict[tuple[str, str], Pool] = {
+    ("cls", "cls_token"): lambda x, mask: x[:, 0],
+    ("max", "max_tokens"): lambda x, mask: (x - 1e9 * (1 - mask)).amax(1),
+    ("mean", "mean_tokens"): _weighted,
+    ("mean_sqrt_len_tokens",) * 2: lambda x, mask: (x * mask).sum(1) / mask.sum(1).clamp_min(1e-9).sqrt(),
+    ("weightedmean", "weightedmean_tokens"): lambda x, mask: _weighted(x, mask * torch.ones_like(mask).cumsum(1)),
+    ("lasttoken",) * 2: _last,
+}
+
+
+def task_of(folder: Path, config: Config) -> str:
+    architecture = str(next(iter(config.get("architectures") or [""]), ""))
+    has_text = any((folder / name).is_file() for name in _TOKENIZER_FILES)
+    if (folder / "modules.json").is_file() and not architecture.endswith("ForSequenceClassification"):
+        return TEXT_EMBEDDING
+    if architecture.endswith("ForSequenceClassification"):
+        return TEXT_CLASSES
+    if architecture.endswith("Model") and "For" not in architecture and "LMHead" not in architecture:
+        return TEXT_EMBEDDING if has_text and not config["preprocessor"] else IMAGE_EMBEDDING
+    if architecture and "ImageClassification" not in architecture:
+        raise InputError(
+            f"This is a {architecture}. The command takes classifiers and embedding models, of images or of text. "
+            "Compress any other through the Python API."
+        )
+    return IMAGE_CLASSES
+
+
+def sentence_steps(folder: Path, trust_pickle: bool) -> tuple[list[Config], State]:
+    """What follows the transformer in a sentence-transformers folder, and the weights of that."""
+    steps, state = list[Config](), State()
+    listed = read_object(folder / "modules.json", list)
+    for module in listed[1:]:
+        kind, place = str(module.get("type")).rpartition(".")[2], folder / Path(str(module.get("path"))).name
+        if kind not in ("Pooling", "Normalize", "Dense"):
+            raise InputError(f"The folder has a module {kind}, which is not known here. Use the Python API.")
+        if kind == "Dense":
+            file = next(iter([*place.glob("model.safetensors"), place / "pytorch_model.bin"]))
+            weights = read_checkpoint(file, trust_pickle)
+            state |= {f"{DENSE}.{len(steps)}.0.{key.removeprefix('linear.')}": x for key, x in weights.items()}
+        steps.append(read_object(place / "config.json", dict) | {"kind": kind})
+    return steps or [{"kind": "Pooling", "pooling_mode": "mean"}], state
+
+
+def _pools(step: Config) -> list[Pool]:
+    if not step.get("include_prompt", True):
+        raise InputError("This model leaves its prompt out of the pooling, which the files cannot. Use the Python API.")
+    modes = step.get("pooling_mode") or []
+    named = [
+        pool
+        for mode in ([modes] if isinstance(modes, str) else modes)
+        for names, pool in _POOLS.items()
+        if mode in names
+    ]
+    if not (pools := named or [pool for names, pool in _POOLS.items() if step.get(f"pooling_mode_{names[1]}")]):
+        raise InputError(f"The folder's pooling ({some(step, 8)}) is not known here. Use the Python API.")
+    return pools
+
+
+def _dense(step: Config) -> nn.Module:
+    name = str(step.get("activation_function", "Tanh")).rpartition(".")[2]
+    if name not in _ACTIVATIONS:
+        raise InputError(f"The folder has a Dense module with {name}, which is not known here. Use the Python API.")
+    return nn.Sequential(
+        nn.Linear(step["in_features"], step["out_features"], step.get("bias", True)), _ACTIVATIONS[name]()
+    )
+
+
+def adapt(model: nn.Module, config: Config, dense_state: State) -> nn.Module:
+    """In place, for the task that `config` records."""
+    task, names, steps = (
+        config.get("task", IMAGE_CLASSES),
+        config.get("inputs", ["pixel_values"]),
+        config.get("steps", []),
+    )
+    if task == IMAGE_CLASSES:
+        return model
+    pools = [pool for step in steps if step["kind"] == "Pooling" for pool in _pools(step)]
+    if dense_state:
+        model.add_module(DENSE, nn.ModuleDict({str(n): _dense(x) for n, x in enumerate(steps) if x["kind"] == "Dense"}))
+        model.get_submodule(DENSE).load_state_dict({key.partition(".")[2]: x for key, x in dense_state.items()})
+
+    def forward(self: nn.Module, inner: Callable[..., Any], *inputs: Tensor) -> Any:
+        given = dict(zip(names, inputs, strict=True))
+        output = inner(**given)
+        if task == TEXT_CLASSES:
+            return output.logits
+        if task == IMAGE_EMBEDDING:
+            pooled = getattr(output, "pooler_output", None)
+            return output.last_hidden_state[:, 0] if pooled is None else pooled.flatten(1)
+        tokens = output.last_hidden_state
+        x = torch.cat([pool(tokens, given["attention_mask"][..., None].to(tokens.dtype)) for pool in pools], 1)
+        for number, step in enumerate(steps):
+            if step["kind"] != "Pooling":
+                x = F.normalize(x) if step["kind"] == "Normalize" else self.get_submodule(f"{DENSE}.{number}")(x)
+        return x, tokens
+
+    return with_forward(model, forward)
+
+
+@dataclass(frozen=True)
+class TextSide:
+    form: TextForm
+    inputs: tuple[str, ...]
+    files: dict[str, str]  # the tokenizer's, and the configs that libraries load a folder by
+
+
+def text_side(folder: Path, config: Config, model: nn.Module) -> TextSide:
+    try:
+        with without_warnings(), tempfile.TemporaryDirectory() as saved:
+            tokenizer = library("transformers").AutoTokenizer.from_pretrained(
+                folder, trust_remote_code=False, local_files_only=True
+            )
+            tokenizer.save_pretrained(saved)
+            files = {path.name: path.read_text("utf-8") for path in Path(saved).glob("*.json")}
+            whole = json.loads(files["tokenizer.json"])
+    except Exception as error:  # transformers raises many kinds
+        raise InputError(
+            f"The tokenizer in {folder} cannot be read ({first_line(error)}). Save it there with save_pretrained."
+        ) from error
+    sentence, prompts = (
+        read_object(folder / name, dict) for name in ("sentence_bert_config.json", "config_sentence_transformers.json")
+    )
+    if sentence.get("do_lower_case"):
+        whole["normalizer"] = {
+            "type": "Sequence",
+            "normalizers": [{"type": "Lowercase"}, *filter(None, [whole["normalizer"]])],
+        }
+    # RoBERTa and its kin count their positions from after the padding's index.
+    positions = config.get("max_position_embeddings") or _USUAL_LENGTH
+    limits = [
+        sentence.get("max_seq_length"),
+        tokenizer.model_max_length,
+        positions - 2 * (positions % 8 == 2),
+        MOST_TOKENS,
+    ]
+    named = {name: text for name, text in (prompts.get("prompts") or {}).items() if text}
+    form = TextForm(int(min(filter(None, limits))), named, named.get(prompts.get("default_prompt_name") or "", ""))
+    whole |= {
+        "padding": None,
+        "truncation": {"direction": "Right", "max_length": form.max_length, "strategy": "LongestFirst", "stride": 0},
+    }
+    files["tokenizer.json"] = json.dumps(whole, ensure_ascii=False, separators=(",", ":"))
+    for pattern in (
+        "config.json",
+        "modules.json",
+        "sentence_bert_config.json",
+        "config_sentence_transformers.json",
+        "[0-9]_*/config.json",
+    ):
+        files |= {path.relative_to(folder).as_posix(): path.read_text("utf-8") for path in folder.glob(pattern)}
+    taken = inspect.signature(model.forward).parameters
+    wanted = {*tokenizer.model_input_names, "attention_mask"}
+    return TextSide(form, tuple(name for name in TOKEN_INPUTS if name in wanted and name in taken), files)

@@ -1,0 +1,84 @@
+"""The batches that a caller gives `compress`: tensors, tuples, or a tokenizer's dicts."""
+
+import inspect
+import warnings
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
+
+from cbp_compress.errors import InputError
+from cbp_compress.packing.evaluation import LABELS_LEFT_OUT, Inputs, as_inputs, without_labels
+from cbp_compress.training.feeds import items_of
+
+_MOST_BYTES, _MOST_ITEMS = 2 << 30, 200_000  # they are held in memory
+_LABELS, _MASK = ("label", "labels"), "attention_mask"
+
+
+@dataclass(frozen=True)
+class GivenBatches:
+    batches: list[Inputs]
+    names: tuple[str, ...]  # of dicts' keys
+    mask: int | None  # which input marks the positions that are no padding, in all the others
+
+    @property
+    def free_axes(self) -> set[tuple[int, int]]:
+        """Those in which the batches differ, and a text's length. Each with its input's number."""
+        columns = list(enumerate(zip(*self.batches, strict=True)))
+        varying = {
+            (n, axis) for n, xs in columns for axis in range(1, xs[0].ndim) if len({x.shape[axis] for x in xs}) > 1
+        }
+        return varying | {(n, 1) for n, _ in columns if "input_ids" in self.names and _are_aligned(self.batches[0])}
+
+    def items(self, free_axes: Collection[tuple[int, int]]) -> list[Inputs]:
+        """Without their padding, if the model takes any length. It then counts in no statistic and no loss."""
+        items = items_of(self.batches)
+        if self.mask is None or (self.mask, 1) not in free_axes:
+            return items
+        masks = (item[self.mask] != 0 for item in items)
+        return [
+            tuple(x[kept] for x in item) if kept.sum() > 1 else item for item, kept in zip(items, masks, strict=True)
+        ]
+
+
+def _are_aligned(inputs: Inputs) -> bool:
+    return all(x.ndim > 1 and x.shape[1] == inputs[0].shape[1] for x in inputs)
+
+
+def read_batches(model: nn.Module, given: Any, model_types: Collection[torch.dtype]) -> GivenBatches:
+    """Inputs in the types that the model had come as float32, as it now is."""
+    if isinstance(given, Tensor | Mapping):
+        given = [given]
+    if not isinstance(given, Iterable) or isinstance(given, str):
+        raise InputError(
+            f"inputs must be an iterable of batches, such as a list or a DataLoader, and is a {type(given).__name__}."
+        )
+    batches, names, size, count = list[Inputs](), tuple[str, ...](), 0, 0
+    for batch in given:
+        keys = tuple(key for key in batch if key not in _LABELS) if isinstance(batch, Mapping) else ()
+        if not batches and (names := keys) and len(keys) < len(batch):
+            warnings.warn(LABELS_LEFT_OUT, stacklevel=4)
+        if set(keys) != set(names):
+            raise InputError(f"Batch {len(batches) + 1} has other keys than the first. Make them alike.")
+        batch = [batch[name] for name in names] if names else batch
+        batch = tree_map_only(Tensor, lambda x: x.float() if x.dtype in model_types else x, batch)
+        batches.append(tuple(x.to("cpu", copy=True) for x in as_inputs(batch)))
+        if [(x.dtype, x.ndim) for x in batches[-1]] != [(x.dtype, x.ndim) for x in batches[0]]:
+            raise InputError(
+                f"Batch {len(batches)} differs from the first in its tensors' number, types or axes. Make them alike."
+            )
+        if not all(x.isfinite().all() for x in batches[-1]):
+            raise InputError(f"Batch {len(batches)} holds NaN or infinity. Leave it out.")
+        size, count = size + sum(x.nbytes for x in batches[-1]), count + len(batches[-1][0])
+        if size > _MOST_BYTES or count >= _MOST_ITEMS:
+            warnings.warn(f"Only the first {count:,} inputs are used: they are held in memory.", stacklevel=4)
+            break
+    if not batches:
+        raise InputError("inputs holds no batch. Give some that are typical of the model's use.")
+    batches = batches if names else without_labels(model, batches)
+    arguments = list(names or inspect.signature(model.forward).parameters)[: len(batches[0])]
+    has_mask = _MASK in arguments and batches[0][arguments.index(_MASK)].ndim == 2 and all(map(_are_aligned, batches))
+    return GivenBatches(batches, names, arguments.index(_MASK) if has_mask else None)

@@ -1,0 +1,133 @@
+"""The train stage's inputs, for each kind of item: images with their augmentation, or texts."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+from torch import nn
+
+from cbp_compress.cli.run.context import Context
+from cbp_compress.cli.run.folder import Record
+from cbp_compress.cli.run.torch_models import predictor
+from cbp_compress.data.batches import AUGMENTATIONS, SMALL, Batches
+from cbp_compress.data.images import ArrayImages, Images
+from cbp_compress.data.outputs import EMBEDDING
+from cbp_compress.data.preprocessing import Pixels
+from cbp_compress.data.readers import TextReader
+from cbp_compress.data.symmetry import safe_augmentations
+from cbp_compress.data.texts import Texts
+from cbp_compress.errors import InputError
+from cbp_compress.method.recipes import Recipe
+from cbp_compress.progress import silent
+from cbp_compress.training.feeds import Feed, ImageFeed, TensorFeed
+
+_LARGE_ON_A_CPU, _LARGE, _TEXTS = 8, 32, 32  # in a batch: on large images a CPU does best with many small steps
+_NOISE_IMAGES = 32
+_MOST_TEXTS = 200_000  # they are held in memory as tokens
+
+
+def _batch_size(context: Context, usual: int, earlier: Record) -> int:
+    size, ranks = context.run.settings.batch_size or earlier.get("batch_size", usual), context.hardware.ranks
+    if size % ranks or size < 2 * ranks:
+        raise InputError(f"A batch of {size} does not split over {ranks} ranks. Change --batch-size.")
+    return int(size)
+
+
+@dataclass
+class ImageSupply:
+    context: Context
+    recipe: Recipe
+    earlier: Record  # plan.json, where the run has begun
+    unreadable: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        context, view, hardware = self.context, self.context.preprocessing, self.context.hardware
+        usual = self.recipe.batch_size
+        if not self.recipe.is_paper and view.size > SMALL:
+            usual = (
+                _LARGE_ON_A_CPU
+                if hardware.device.type == "cpu" and hardware.ranks == 1 and not self.earlier
+                else _LARGE
+            )
+        self.size, self.synthesises = _batch_size(context, usual, self.earlier), not context.run.settings.data
+        # Until there are synthetic images, noise stands in for them in the timing.
+        noise = np.random.default_rng(0).integers(
+            256, size=(_NOISE_IMAGES, *view.shape[1:], view.channels), dtype=np.uint8
+        )
+        self.take(ArrayImages(noise, None) if self.synthesises else context.splits.train)
+
+    def take(self, images: Images | Texts) -> None:
+        assert isinstance(images, Images)
+        context, settings, view = self.context, self.context.run.settings, self.context.preprocessing
+        if self.recipe.is_paper and images.labels is None:
+            raise InputError("The paper's recipe learns from labels. Give labelled --data, or use --recipe fast.")
+        unwanted = {
+            "flip": settings.flip is False,
+            "colour": view.size <= SMALL or (not self.recipe.is_paper and bool(settings.data)),
+        }
+        self.kinds = tuple(kind for kind in AUGMENTATIONS if not unwanted.get(kind))
+        batches = Batches(
+            images,
+            view,
+            self.size,
+            settings.seed,
+            settings.augment,
+            workers=settings.workers,
+            least_area=self.recipe.least_area,
+        )
+        self.batches, self.unreadable = batches.cached(context.report if settings.data else silent)
+        for message in self.unreadable:
+            context.report(f"{message} It is left out.")
+
+    def feed(self) -> Feed:
+        reserve = bool(self.context.run.settings.target_drop)
+        return ImageFeed(replace(self.batches, kinds=self.kinds), self.context.hardware, self.recipe.distils, reserve)
+
+    def sample(self, pixels: Pixels | None = None) -> Feed:
+        """For a first look, of the train images or of those."""
+        images = self.batches.images if pixels is None else ArrayImages(pixels, None)
+        return ImageFeed(replace(self.batches, images=images, augment=False), self.context.hardware, hold_out=False)
+
+    def settle_augmentations(self, model: nn.Module) -> None:
+        context, settings = self.context, self.context.run.settings
+        if "augmentations" in self.earlier:
+            self.kinds = tuple(self.earlier["augmentations"])
+        elif settings.data and settings.augment and context.output != EMBEDDING:  # which has no class to lose
+            doubted = ("flip",) if self.recipe.is_paper else AUGMENTATIONS
+            doubted = tuple(kind for kind in doubted if kind != "flip" or not settings.flip)
+            predict = predictor(context, model, context.reader, context.output)
+            kinds, note = safe_augmentations(predict, replace(self.batches, kinds=self.kinds), doubted)
+            context.report(note)
+            self.kinds = context.gather(kinds)[0]
+
+
+class TextSupply:
+    synthesises, kinds = False, ()
+
+    def __init__(self, context: Context, reader: TextReader, earlier: Record) -> None:
+        settings, texts = context.run.settings, context.splits.train
+        self.size, self.unreadable = _batch_size(context, _TEXTS, earlier), list[str]()
+        if len(texts) > _MOST_TEXTS:
+            context.report(
+                f"Only {_MOST_TEXTS:,} of the {len(texts):,} texts are used, at random: they are held in memory."
+            )
+        chosen = np.random.default_rng(settings.seed).permutation(len(texts))[:_MOST_TEXTS]
+        tokens = reader.tokenizer(texts.items[chosen].tolist(), every_prompt=True)
+        items = [tuple(map(torch.from_numpy, each)) for each in tokens]
+        labels = None if texts.labels is None else texts.labels[chosen].tolist()
+        self._feed = TensorFeed(items, self.size, settings.seed, context.hardware, labels, bool(settings.target_drop))
+
+    def feed(self) -> Feed:
+        return self._feed
+
+    def sample(self) -> Feed:
+        return self._feed
+
+    def settle_augmentations(self, model: nn.Module) -> None:
+        """Texts have none."""
+
+
+def supply_for(context: Context, recipe: Recipe, earlier: Record) -> ImageSupply | TextSupply:
+    if isinstance(context.reader, TextReader):
+        return TextSupply(context, context.reader, earlier)
+    return ImageSupply(context, recipe, earlier)

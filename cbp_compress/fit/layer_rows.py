@@ -37,6 +37,7 @@ class Rows:
     x: Tensor  # groups × rows × depth
     y: Tensor  # groups × rows × outputs
     shortcut_error: Tensor | None  # what y would need on top, for the sum after the layer to be right
+    left_out: Tensor  # the sum of the errors that x does not hold
 
     def __len__(self) -> int:
         return self.x.shape[1]
@@ -59,17 +60,13 @@ class Rows:
 
 
 def noise_of(site: Site, unseen: Walks) -> float:
-    """The squared error of the layer's input, as a share of its variance."""
-    error = variance = 0.0
+    """The variance of the error in the layer's input, as a share of that input's own."""
+    axis, error, signal = site.channel_axis, 0.0, 0.0
     for true, own in zip(*(walk.read(site.node.args[0]) for walk in (unseen.teacher, unseen.student)), strict=True):
-        true, own = (
-            x.movedim(site.channel_axis, -1).reshape(-1, x.shape[site.channel_axis]).float() for x in (true, own)
-        )
-        error, variance = (
-            error + float((own - true).square().sum()),
-            variance + float((true - true.mean(0)).square().sum()),
-        )
-    return error / variance if variance > 0 else 0.0
+        true, own = (x.movedim(axis, -1).reshape(-1, x.shape[axis]).float() for x in (true, own))
+        error += float((own - true).var(0, correction=0).sum())
+        signal += float(true.var(0, correction=0).sum())
+    return error / signal if signal > 0 else 0.0
 
 
 def gather_rows(site: Site, walks: Walks, count: int, pretrained: Tensor, error_share: float) -> Rows:
@@ -82,14 +79,21 @@ def gather_rows(site: Site, walks: Walks, count: int, pretrained: Tensor, error_
     dtype = pretrained.dtype if student.read(source)[0].dtype == pretrained.dtype else torch.float32
     x = pretrained.new_empty(groups, sum(counts), depth, dtype=dtype)
     y = pretrained.new_empty(groups, sum(counts), outputs, dtype=torch.float32)
+    left_out = y.new_zeros(groups, 1, depth)
     parts = zip(student.read(source), teacher.read(source), chosen, x.split(counts, 1), y.split(counts, 1), strict=True)
     for own, true, rows, x_part, y_part in parts:
         own_rows, true_rows = geometry.inputs(own, rows), geometry.inputs(true, rows)
-        x_part.copy_(own_rows.lerp_(true_rows, 1 - error_share) if error_share < 1 else own_rows)
+        if error_share < 1:
+            left_out += (
+                (1 - error_share) * (own_rows.mean(1, keepdim=True) - true_rows.mean(1, keepdim=True)).to(y) * len(rows)
+            )
+            own_rows.lerp_(true_rows, 1 - error_share)
+        x_part.copy_(own_rows)
         y_part.copy_(true_rows.to(pretrained) @ pretrained)
     if site.shortcut is None:
-        return Rows(x, y, None)
+        return Rows(x, y, None, left_out)
     shortcuts = zip(teacher.read(site.shortcut), student.read(site.shortcut), chosen, strict=True)
     error = torch.cat([geometry.outputs(true, rows) - geometry.outputs(own, rows) for true, own, rows in shortcuts], 1)
     gain = site.gain(student.fixed).view(groups, 1, -1)
-    return Rows(x, y, (error * error_share / gain).nan_to_num_(0, 0, 0).to(y.device))
+    error = error.lerp_(error.mean(1, keepdim=True), 1 - error_share)  # the bias takes up all of its mean
+    return Rows(x, y, (error / gain).nan_to_num_(0, 0, 0).to(y.device), left_out)

@@ -233,7 +233,7 @@ class LayerFit:
     def _problem(
         self, site: Site, w: Tensor, can_shift: bool, metric: Tensor | None, fit_size: int
     ) -> tuple[_Problem, Tensor, Tensor]:
-        """With the means that its rows were centred on."""
+        """With the means of the quantized network's inputs, and of the outputs that are aimed at."""
         w, hardware = w.to("cpu" if w.is_mps else w.device, copy=True), self.hardware  # MPS lacks the solvers
         with hardware.autocast() if len(w) == 1 else nullcontext():
             pretrained = narrowed(w.mT)
@@ -247,5 +247,6 @@ class LayerFit:
         x_mean, y_mean = (hardware.total(x) / count * centred for x in (seen.x_sum(), seen.y.sum(1, keepdim=True)))
         for rows in (seen, unseen):
             rows.centre(x_mean, y_mean, pretrained.dtype)
+        x_mean = x_mean + hardware.total(seen.left_out) / count * centred
         G = None if metric is None or len(w) > 1 else damped(metric.to(w.device))
         return _Problem(w, seen, unseen, count, share, G, fit_size, hardware), x_mean, y_mean

@@ -32,7 +32,10 @@ def untraced_shapes(program: ExportedProgram) -> list[Shapes]:
         return []
     environment = free[0].shape_env
     traced = {symbol: int(environment.backed_var_to_val[symbol]) for node in free for symbol in node.expr.free_symbols}
-    conditions = [environment.replace(guard.expr) for guard in environment.guards]
+    assumed = [*environment.guards, *(x for asserts in environment.deferred_runtime_asserts.values() for x in asserts)]
+    conditions = [environment.replace(each.expr) for each in assumed]
+    for size, bounds in program.range_constraints.items():
+        conditions += [size >= bounds.lower] * bool(bounds.lower > 2) + [size <= bounds.upper] * bounds.upper.is_Integer
 
     def shapes(sizes: dict[Any, int]) -> Shapes:
         return tuple(

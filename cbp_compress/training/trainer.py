@@ -134,7 +134,7 @@ class Trainer:
             self.objective = DistributedDataParallel(self.loss, find_unused_parameters=True)
 
     def _begin_cbp(self, starts: Mapping[str, Start], schedule: Schedule, done: int) -> None:
-        self.loss.adopt_statistics(self._settling_inputs(schedule.steps - done))
+        self.loss.adopt_statistics(self._settling_inputs(schedule.planned - done))
         self.fallback = {"model": copy.deepcopy(self.model.state_dict())}
         self.cbp = self.job.descent(self.model, starts=starts, done=done)
         self.cbp.schedule = schedule

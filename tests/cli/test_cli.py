@@ -100,7 +100,7 @@ def test_without_data_nothing_is_called_accuracy(cli, tiny, data):
 def test_unlabelled_images_and_a_time_budget(cli, tiny, data, monkeypatch):
     monkeypatch.setattr("cbp_compress.cli.run.summary.POOR_AGREEMENT", 101)
     done = cli("quantize", *tiny, "--scheme", "shift1", "--data", data / "train/red")
-    assert "Took 18 steps (10.3 epochs); --steps 18 repeats it" in done.err
+    assert "Took 15 steps (10 epochs); --steps 15 repeats it" in done.err
     assert "top-1" not in done.out
     assert "POOR AGREEMENT" in done.out
 
@@ -124,7 +124,7 @@ def test_the_verdict_leads_and_can_fail(cli, run):
     np.savez(run / "reference.npz", inputs=inputs, logits=Predictor(run / "model.onnx")(inputs))
     result = cli("validate", run, "--json").json
     assert (result["passed"], result["verdict"]["warning"], round(result["verdict"]["lost"])) == (True, True, 67)
-    assert re.match("LARGE LOSS.*What would help most: Train longer", result["warnings"][0])
+    assert re.match("LARGE LOSS.*What would help most: Spend the same bytes.*--max-download", result["warnings"][0])
     assert "Lost 66.7 ±" in (run / "report.html").read_text().split("Gates")[0]
 
 
@@ -217,7 +217,7 @@ def test_config(cli, checkpoint, data, tmp_path):
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        ([], "No scheme"),
+        ([], "No size"),
         (["--scheme", "binry"], "Did you mean 'binary'"),
         (["--scheme", "binary", "--steps", 1, "--time", "1m"], "Give one of them"),
         (["--scheme", "binary", "--time", "30"], "no duration"),

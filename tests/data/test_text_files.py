@@ -47,7 +47,7 @@ def test_scored_pairs_as_json_lines(tmp_path):
 def test_any_texts_come_back_from_any_delimiter(tmp_path):
     rng = np.random.default_rng(0)
     for delimiter in ",;\t" * 10:
-        texts = [f"a {''.join(rng.choice([*'xyé ,;'] + [chr(34), chr(10)], 9))} z" for _ in range(12)]
+        texts = [f"a {''.join(rng.choice([*'xyé ,;', chr(34), chr(10)], 9))} z" for _ in range(12)]
         csv.writer(table := io.StringIO(), delimiter=delimiter, lineterminator="\n").writerows(
             (x, n % 2) for n, x in enumerate(texts)
         )

@@ -88,7 +88,7 @@ DAMAGE = {
     "should have": lambda: SAMPLE.read_bytes()[:-1],
     f"should have {2**60}": lambda: patched(16, "<Q", 2**60),
     "checksum": lambda: SAMPLE.read_bytes()[:-1] + b"\1",
-    "newer format version 3": lambda: patched(8, "<I", 3),
+    "newer format version 4": lambda: patched(8, "<I", 4),
     "index runs past": lambda: patched(24, "<I", 2**32 - 1),
     "too large": lambda: patched(34, "<I", 2**32 - 1),
     "tensor runs past": lambda: with_tensor(shape=(7, 2**28, 1, 1)),

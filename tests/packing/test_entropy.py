@@ -33,7 +33,7 @@ def test_any_matrices_come_back_and_take_no_more_than_was_said():
 
 @pytest.mark.parametrize("size", [0.25, 1])
 def test_it_is_within_3_percent_of_the_sources_own_entropy(size):
-    symbols, spread = weights(np.random.default_rng(1), 512, 1024, size, 7)
+    symbols, spread = weights(np.random.default_rng(1), 1024, 2048, size, 7)
     steps = np.abs(symbols.astype(int) - 7)
     beyond = [np.exp(-np.maximum(edge, 0) / spread) for edge in (steps - 0.5, np.where(steps < 7, steps + 0.5, np.inf))]
     bits = -np.log2((beyond[0] - beyond[1]) / np.where(steps, 2, 1)).sum()

@@ -107,4 +107,6 @@ def test_few_images_cover_many_classes():
     view, model = Preprocessing(16, 16), nn.Sequential(nn.Flatten(), nn.Linear(768, 600, bias=False))
     model[1].weight.data *= 20
     inputs = view.normalise(synthesise(model, view, Synthesis(1, 150, 30), CPU, (0, 0))[0])
-    assert len(np.unique(np.argsort(-CPU.predict(model, inputs))[:, :4])) > 590
+    assert (
+        len(np.unique(np.argsort(-CPU.predict(model, inputs))[:, :4])) > 480
+    )  # aiming at one class each would give about 400

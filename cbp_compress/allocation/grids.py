@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from cbp_compress.fit.solver import Grid, dead_zone, toward_zero
-from cbp_compress.method.constrained_layer import divide, least_squares_scale
+from cbp_compress.method.constrained_layer import divide
 from cbp_compress.method.constraint import quantize
 from cbp_compress.method.schemes import Scheme
 
@@ -27,8 +27,19 @@ _PRICE = 0.08
 _COARSEST = 4.0  # times a row's root mean square: beyond it the row is gone, and no second-order estimate holds
 _FINEST = 1 / 40  # of the same: int8 resolves no more
 _NEARLY_AS_GOOD = 1.03  # fewer levels take less memory, and are taken for so much more error
-_SAMPLE = 1 << 14  # weights that stand for a layer
+_SAMPLE, _FEWEST_ROWS = 1 << 13, 24  # weights that stand for a layer
+_RANKS = 24  # that stand for a row's sizes
+_REACHES = (1.0, 0.85, 0.7, 0.55, 0.42, 0.3, 0.2)  # of a row's largest weight
 _OCTAVE_PARTS = 2.5  # as the coder's classes
+
+
+def _scales_of_least_error(rows: Tensor, schemes: Sequence[Scheme]) -> list[Tensor]:
+    """For each scheme. A finer scale would cut off more of a row's large weights than it gains on the small ones."""
+    edges = torch.logspace(0, math.log10(rows.shape[1] + 1), _RANKS + 1).round().long().unique().to(rows.device) - 1
+    sizes = rows.abs().sort(1, descending=True).values[:, (edges[:-1] + edges[1:] - 1) // 2, None]
+    scales, counts = sizes[:, :1] * rows.new_tensor(_REACHES), edges.diff()[:, None]
+    errors = (((quantize(divide(sizes, scales), x) * scales - sizes).square() * counts).sum(1) for x in schemes)
+    return [scales[:, 0].gather(1, error.argmin(1, keepdim=True)) for error in errors]
 
 
 @dataclass
@@ -41,10 +52,10 @@ class LayerGrids:
 
     def __post_init__(self) -> None:
         self._size = self.rows.square().mean(1, keepdim=True).sqrt()
-        every = max(1, self.rows.numel() // _SAMPLE)
-        self._chosen = slice(0, None, min(every, max(1, len(self.rows) // 16)))
-        # The scale of least error. A finer one would cut off the row's large weights.
-        self._finest = {scheme: least_squares_scale(self.rows, scheme) for scheme in self.schemes}
+        every = min(max(1, self.rows.numel() // _SAMPLE), max(1, len(self.rows) // _FEWEST_ROWS))
+        self._chosen = slice(0, None, every)
+        self._sample = self.rows[self._chosen, :: max(1, self.rows[self._chosen].numel() // _SAMPLE)].contiguous()
+        self._finest = dict(zip(self.schemes, _scales_of_least_error(self.rows, self.schemes), strict=True))
 
     def _steps(self, coarseness: float) -> Tensor:
         coarsest = self.coarsest * max(1.0, coarseness / self.last_resort)
@@ -58,7 +69,7 @@ class LayerGrids:
     def _trial(self, grid: Grid, deadened: bool) -> tuple[Tensor, Tensor]:
         """A sample's weights and their levels, in units of the scale."""
         assert grid.scale is not None and grid.price is not None
-        w = divide(self.rows[self._chosen], grid.scale[self._chosen])
+        w = divide(self._sample, grid.scale[self._chosen])
         drawn = toward_zero(w, dead_zone(w, grid.price[self._chosen], grid.scheme)) if deadened else w
         return w, quantize(drawn, grid.scheme)
 

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from cbp_compress.method.cfs import LayerCFS
 from cbp_compress.method.constraint import codes, quantize, sawtooth, soften
-from cbp_compress.method.schemes import MAX_LEVELS, Scheme
+from cbp_compress.method.schemes import Scheme
 from cbp_compress.packing.packed_model import PackedTensor, layer_name
 
 _SCALE_ROUNDS = 10
@@ -25,8 +25,6 @@ def least_squares_scale(rows: Tensor, scheme: Scheme) -> Tensor:
     """For each row the a that minimises |w - a q|, by rounding and fitting in turn."""
     spread = sum(abs(level) for level in scheme.levels) / len(scheme.levels)
     scale = rows.abs().mean(1, keepdim=True) / spread
-    if len(scheme.levels) > MAX_LEVELS:  # so many can reach the largest weight
-        return rows.abs().amax(1, keepdim=True)
     for _ in range(1 if scheme.levels == (-1, 1) else _SCALE_ROUNDS):
         q = quantize(divide(rows, scale), scheme)
         fitted = (rows * q).sum(1, keepdim=True) / q.square_().sum(1, keepdim=True)

@@ -50,9 +50,11 @@ _POOLS: dict[tuple[str, str], Pool] = {
 }
 
 
-def task_of(folder: Path, config: Config) -> str:
+def task_of(folder: Path, config: Config, state: State) -> str:
     architecture = str(next(iter(config.get("architectures") or [""]), ""))
     has_text = any((folder / name).is_file() for name in _TOKENIZER_FILES)
+    if not has_text and any(key.startswith("classifier") for key in state):  # whatever its class was called
+        return IMAGE_CLASSES
     if (folder / "modules.json").is_file() and not architecture.endswith("ForSequenceClassification"):
         return TEXT_EMBEDDING
     if architecture.endswith("ForSequenceClassification"):

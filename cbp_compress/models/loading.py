@@ -143,7 +143,7 @@ def _from_folder(path: Path, config: hub_folder.Config, state: State, trust_pick
         hub_folder.arch_of(config),
         hub_folder.class_names(config),
     )
-    task = task_of(folder, config) if "model_type" in config else IMAGE_CLASSES
+    task = task_of(folder, config, state) if "model_type" in config else IMAGE_CLASSES
     if task in (TEXT_CLASSES, TEXT_EMBEDDING):
         steps, dense = sentence_steps(folder, trust_pickle) if task == TEXT_EMBEDDING else ([], {})
         with torch.device("meta"):

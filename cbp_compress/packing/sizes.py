@@ -24,7 +24,7 @@ class Sizes:
     base: int  # all but the layers' levels, scales and weights
     ranges: int  # what calibrated activations add at most
     scale_type: str
-    tensors: int = 0
+    tensors: int = 0  # those to which version 3 would add
 
     def of_layer(self, shape: Sequence[int], level_count: int) -> int:
         """No levels stand for int8."""
@@ -56,7 +56,9 @@ def measure_sizes(trial: PackedModel, inputs: Sequence[NDArray[np.generic]] | No
         0, RANGE_BYTES * (1 + sum(len(node.outputs) for node in tight.nodes)) + 4, "float16" if half else "float32"
     )
     layers = sum(sizes.of_layer(tight.tensors[key].shape, 0) for key in tight.metadata.layers)
-    return Sizes(len(to_bytes(tight)) - layers, sizes.ranges, sizes.scale_type, len(tight.tensors))
+    return Sizes(
+        len(to_bytes(tight)) - layers, sizes.ranges, sizes.scale_type, len(tight.tensors) * (tight.version < 3)
+    )
 
 
 def over_a_limit(model: PackedModel, max_bytes: int | None, max_download: int | None) -> str | None:

@@ -14,6 +14,7 @@ from cbp_compress.errors import InputError
 Options = Mapping[str, Mapping[str, tuple[int, float]]]  # layer, width: bytes and loss
 
 _KEPT = 4000  # partial choices
+BLAMED_FROM = 0.5  # of the loss: what a few layers must do together for a run to name them
 _LEAST_BLAME, _MOST_CULPRITS = 0.01, 16  # of the loss, for a layer to be named; and how many may be
 
 

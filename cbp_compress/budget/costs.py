@@ -16,7 +16,7 @@ from cbp_compress.fit import tail
 from cbp_compress.fit.layer_rows import POSITIONS_A_ROW, row_count
 from cbp_compress.fit.rebase import round_count
 from cbp_compress.fit.refine import POSITIONS, step_count
-from cbp_compress.fit.regression import slices_and_steps
+from cbp_compress.fit.regression import UNSEEN_ROWS, slices_and_steps
 from cbp_compress.fit.solver import FEWEST_STEPS, Autocast
 from cbp_compress.graph.blocks import hooked
 from cbp_compress.hardware import Hardware
@@ -36,8 +36,10 @@ _ELEMENTWISE = 200  # multiply-adds that take as long as a layer's norm and acti
 _GATHER = 500  # and as gathering, centring and converting one value of a row
 _TRIANGLE = 0.6  # of a covariance's products, since one triangle is enough
 _OUTPUT_PRODUCTS = 3  # of the rows with a matrix of the layer's size
-_EIGEN = 7  # times n³ multiply-adds, for an eigendecomposition
+_UNSEEN_PRODUCTS = 11  # the same for the unseen rows: one for each ridge, and three more
+_EIGEN = 9  # times n³ multiply-adds, for an eigendecomposition
 _BLOCK_PASSES = 4  # in a block's step: the teacher's, the student's, and two backward
+_SOLVER_PASSES = 300  # multiply-adds that take half as long as a step's passes over one weight
 _SOLVER_STEP = 2e-4  # seconds that a step of the solver takes, however small
 _BLOCK_STEP = 1.5e-3  # and that a layer takes in a step of its block
 _WEIGHING_STEPS = 2  # for each input whose gradients are taken: for the widths, and for the metrics
@@ -66,7 +68,7 @@ class Costs:
     layers: list[Layer]
 
     def _solver(self, layer: Layer, steps: int, slices: int = 1) -> float:
-        products = 2 * layer.outputs * layer.depth * (layer.depth / slices + layer.outputs)
+        products = 2 * layer.outputs * layer.depth * (layer.depth / slices + layer.outputs + _SOLVER_PASSES)
         return steps * (products * self.multiply_add + slices * _SOLVER_STEP) if layer.groups == 1 else 0.0
 
     def _layer(self, layer: Layer, rows: int, fit_size: int) -> float:
@@ -75,11 +77,14 @@ class Costs:
         slices, steps = slices_and_steps(depth, outputs // groups, fit_size)
         width = depth / slices
         regression = rows * depth * (groups * (_TRIANGLE * width + _GATHER) + _OUTPUT_PRODUCTS * outputs)
-        eigenbases = depth * width * (_EIGEN * groups * width + 2 * outputs)
+        judging = min(rows, UNSEEN_ROWS) * depth * (groups * width + _UNSEEN_PRODUCTS * outputs)
+        eigenbases = (
+            depth * width * (_EIGEN * groups * width + 2 * outputs) + _EIGEN * slices * (outputs // groups) ** 3
+        )
         block_step = _BLOCK_PASSES * POSITIONS * outputs * (depth + 2 * _ELEMENTWISE) * self.multiply_add + _BLOCK_STEP
         return (
             regression * self.multiply_add
-            + eigenbases * self.exact_multiply_add
+            + (judging + eigenbases) * self.exact_multiply_add
             + self._solver(layer, steps, slices)
             + step_count(fit_size, 2 * depth * outputs) * block_step  # a block has about two such layers
         )

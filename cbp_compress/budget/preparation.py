@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from cbp_compress.allocation.importance import row_importances
+from cbp_compress.allocation.knapsack import BLAMED_FROM
 from cbp_compress.allocation.rate import Rate
 from cbp_compress.allocation.sensitivity import measure_losses
 from cbp_compress.allocation.widths import choose_widths, width_name, widths_of, with_widths
@@ -25,6 +26,7 @@ from cbp_compress.graph.trace import Trace
 from cbp_compress.method.layer_plan import PlannedLayer
 from cbp_compress.method.recipes import for_blocks
 from cbp_compress.packing.evaluation import Inputs, recurrent_gradients
+from cbp_compress.packing.packed_model import layer_name
 from cbp_compress.progress import Report
 from cbp_compress.training.feeds import Feed
 from cbp_compress.training.trainer import FitResult, Job
@@ -33,7 +35,6 @@ from cbp_compress.training.tuning import tunable
 _REPORTED_INPUTS = 16  # where the losses are only for the report
 _FORESEEING_INPUTS = 8
 _TEXTS_AN_IMAGE = 16  # a text has a dozen positions, and reaches as few rows of a table
-_WORTH_CHECKING = 0.25  # the least share of the loss for which layers are ever blamed
 
 
 @dataclass
@@ -133,7 +134,7 @@ class Preparation:
         notes: dict[str, Any],
     ) -> FitResult:
         """Adds to `notes`. With a size of 0, the weights are only rounded."""
-        job, schemes = self.job, {layer.key: layer.scheme for layer in plan}
+        job, hardware, schemes = self.job, journal.hardware, {layer.key: layer.scheme for layer in plan}
         if fit_size:
             fit = Fit(
                 model,
@@ -151,10 +152,10 @@ class Preparation:
             fit.run(size_at)
             result = FitResult(fit.starts, tunable(model, fit.dials), fit.divergences["tail"])
             notes |= {"cuts": as_schedule(fit_size, fit.sizes).changes, "divergences": fit.divergences}
-            notes["fit_inputs"] = fit.passes.input_count
-            if (blamed := notes["choice"].get("culprits")) and blamed["share"] >= _WORTH_CHECKING:
-                keys = {key for key in schemes if key.removesuffix(".weight") in blamed["layers"]}
-                blamed["share"] = min(blamed["share"], fit.share_of_loss(keys))  # later layers make up for much
+            notes["fit_inputs"] = hardware.first(fit.passes.taken)
+            if (blamed := notes["choice"].get("culprits")) and blamed["share"] >= BLAMED_FROM:
+                keys = {key for key in schemes if layer_name(key) in blamed["layers"]}
+                blamed["share"] = fit.share_of_loss(keys, notes["choice"]["losses"])  # later layers make up for much
         else:
             result = FitResult(round_layers(model, schemes, schemes, rate))
         if rate:

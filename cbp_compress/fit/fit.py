@@ -4,7 +4,7 @@ The fit's *size* is the number of inputs that it takes. Its rows, its solver's s
 """
 
 import copy
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -244,15 +244,18 @@ class Fit:
             self.rate.spent = rate.spent
 
     @torch.no_grad()
-    def share_of_loss(self, keys: Collection[str]) -> float:
-        """At most: what is lost up to the last of those layers, were the rest of the network float."""
+    def share_of_loss(self, keys: Collection[str], predicted: Mapping[str, float]) -> float:
+        """What is lost up to the last of those layers, were the rest of the network float, is measured. They get their
+        `predicted` part of that."""
         last = max((n for n, x in enumerate(self.stretches) if keys & self._tensors_of(x).keys()), default=0)
-        hybrid = copy.deepcopy(self.teacher)
+        hybrid, up_to_there = copy.deepcopy(self.teacher), 1e-30
         for stretch in self.stretches[: last + 1]:
             hybrid.load_state_dict(self._tensors_of(stretch), strict=False)
+            up_to_there += sum(predicted.get(key, 0) for key in self._tensors_of(stretch))
         part = whole = 0.0
         for inputs in self.inputs.unseen[:_BLAME_BATCHES]:
             target = self.teacher(*inputs)
             part += float(self.loss.divergence(hybrid(*inputs), target))
             whole += float(self.loss.divergence(self.model(*inputs), target))
-        return self.hardware.first(min(1.0, part / whole) if whole > 0 else 0.0)
+        measured = self.hardware.first(min(1.0, part / whole) if whole > 0 else 0.0)
+        return measured * sum(predicted[key] for key in keys) / up_to_there

@@ -44,6 +44,7 @@ class Passes:
         self.seen, self.unseen = Walks(trace, teacher, model), Walks(trace, teacher, model)
         first = hardware.own_part(inputs.first)
         self._fewest, self._unseen = len(first), inputs.unseen
+        self.taken = 0  # inputs, also those that a smaller size has dropped again
         self._waiting = chain(first, islice(inputs.more, hardware.rank, None, hardware.ranks))
 
     @property
@@ -69,6 +70,7 @@ class Passes:
         for inputs in islice(self._waiting, max(0, count - len(self.seen))):
             with torch.no_grad(), self.hardware.autocast():
                 self.seen.add(inputs)
+            self.taken += self.batch_size * ranks
             yield
         judges = max(_FEWEST_UNSEEN, self.hardware.first(len(self.seen)) * ranks // _SEEN_AN_UNSEEN)
         for inputs in self._unseen[len(self.unseen) : min(room + 1, judges)]:

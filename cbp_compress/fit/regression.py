@@ -36,7 +36,7 @@ _SOLVER_WORK = 1e8  # multiply-adds for a layer, for each input of the fit
 _MOST_OVERWORK = 6  # times that, which a large layer may take for its fewest steps before it gets thinner slices
 _MOST_STEPS = 400  # four times as many lower a layer's error by under 3%
 _RIDGES = (0.0, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, math.inf)  # of the mean variance; the error is flat between them
-_UNSEEN_ROWS = 2000  # enough to tell those apart
+UNSEEN_ROWS = 2000  # enough to tell those apart
 _LEAST_DAMPING, _DAMPING_A_WEIGHT = 0.01, 0.3  # the second is for a layer with as many weights an output as rows
 _DAMPING_FLOOR = 0.3  # of the mean variance, so that channels that were silent are damped too
 _SPECTRUM_BANDS = 16  # a single direction's unseen variance is too noisy to go by
@@ -240,7 +240,7 @@ class LayerFit:
         wanted = row_count(w.shape[2], len(w) * w.shape[1], len(w), fit_size)
         share = hardware.first(math.sqrt(_MOST_NOISE / max(_MOST_NOISE, noise_of(site, self.unseen))))
         seen = gather_rows(site, self.seen, -(-wanted // hardware.ranks), pretrained, share)
-        unseen = gather_rows(site, self.unseen, min(wanted, _UNSEEN_ROWS), pretrained, share)
+        unseen = gather_rows(site, self.unseen, min(wanted, UNSEEN_ROWS), pretrained, share)
         _aim_at_the_sum(seen, unseen, hardware)
         count = sum(hardware.gather(len(seen)))
         centred = can_shift and count > 1

@@ -86,7 +86,7 @@ def summarise(run: Run) -> Record:
         summary |= {"top1": exported["top1"], "top5": exported["top5"], "verdict": judged}
         summary |= {key: exported[key] for key in ("cosine", "neighbours", "spearman") if key in exported}
         summary["warnings"] = _warnings(run, validated, exported, judged)
-        summary["notes"] = list(filter(None, [culprits(run, 0.25 if judged["warning"] else 0.5)]))
+        summary["notes"] = list(filter(None, [culprits(run)]))
         summary["notes"] += _size_notes(run)
         if target := target_note(run):
             summary["warnings" if target[1] else "notes"].append(target[0])

@@ -3,6 +3,7 @@
 from dataclasses import asdict
 from pathlib import Path
 
+from cbp_compress.allocation.knapsack import BLAMED_FROM
 from cbp_compress.cli.run.folder import Record, Run
 from cbp_compress.cli.run.settings import Settings
 from cbp_compress.cli.show.command_lines import command, duration, quoted, short
@@ -56,13 +57,13 @@ def verdict(validated: Record, shipped: Record) -> Record:
     return {"lost": lost, "margin": margin, "warning": lost > WARN_ABOVE, "text": text}
 
 
-def culprits(run: Run, least_share: float) -> str | None:
+def culprits(run: Run) -> str | None:
     found = run.stages["train"].get("choice", {}).get("culprits")
-    if not found or found["share"] < least_share:
+    if not found or found["share"] < BLAMED_FROM:
         return None
     flags = " ".join(f"--keep {quoted(name)}" for name in found["layers"])
     return (
-        f"{len(found['layers'])} small layers do {found['share']:.0%} of the predicted damage, and would take "
+        f"{len(found['layers'])} small layers do about {found['share']:.0%} of the damage, and would take "
         f"{size(found['bytes'])} more in int8: {flags}"
     )
 

@@ -181,8 +181,9 @@ def test_early_layers_are_blamed_only_for_what_is_lost_up_to_them():
     torch.manual_seed(0)
     fit = fitted(Tiny().eval(), smooth(4))
     fit.model.head.bias.data += 10
-    assert fit.share_of_loss({"blocks.0.first.weight"}) < 0.01
-    assert fit.share_of_loss({"head.weight"}) == 1
+    predicted = {"blocks.0.first.weight": 3, "head.weight": 1}
+    assert fit.share_of_loss({"blocks.0.first.weight"}, predicted) < 0.01
+    assert fit.share_of_loss({"head.weight"}, predicted) == pytest.approx(0.25)
 
 
 def test_the_stored_activations_follow_the_memory(monkeypatch):

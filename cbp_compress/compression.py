@@ -172,7 +172,7 @@ def compress(
     judged = judge_outputs(original, trainer.loss.teachers[0], feed.held_out(), bool(preprocessing or classes))
     original.__class__ = kind
     advice = "Give a larger max_download." if download else f"max_download={size} does better at the same size."
-    for note in filter(None, [float_note(packed), judged.is_large and f"LARGE LOSS: {judged.text} {advice}"]):
+    for note in filter(None, [float_note(packed), f"LARGE LOSS: {judged.text} {advice}" * judged.is_large]):
         warnings.warn(note, stacklevel=3)
     schemes = {layer_name(x.key): x.scheme.name if x.scheme else keep_as for x in trainer.cbp.plan}
     repeat = {"steps": trainer.cbp.schedule.argument, "fit": repeating_fit(fit_size, trainer)}

@@ -130,7 +130,9 @@ class Rate:
 
     def size_curve(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """The file's predicted bytes and loss at each point, the largest file first."""
-        return (self.sizes.coded_base + sum(self.curves.values())) / _AIM, np.sum(list(self.losses.values()), 0)
+        return (self.sizes.coded_base + np.sum(list(self.curves.values()), 0)) / _AIM, np.sum(
+            list(self.losses.values()), 0
+        )
 
     def smallest(self) -> int:
         """That needs no last resort."""

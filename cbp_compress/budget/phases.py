@@ -18,9 +18,11 @@ from cbp_compress.budget.fit_sizes import SMALLEST, size_for_training
 from cbp_compress.budget.limits import Limits
 from cbp_compress.budget.preparation import Preparation
 from cbp_compress.budget.search import TRIALS
+from cbp_compress.budget.weighing import Weighing
 from cbp_compress.errors import CBPError, Interrupted, is_out_of_memory
 from cbp_compress.fit.fit import Sizes
 from cbp_compress.fit.journal import Journal, read_state
+from cbp_compress.graph.trace import Trace
 from cbp_compress.hardware import Hardware
 from cbp_compress.method.layer_plan import plan_of_state
 from cbp_compress.method.schedule import Schedule
@@ -30,6 +32,7 @@ from cbp_compress.training.trainer import FitResult, Job, Trainer, settling_batc
 from cbp_compress.training.tuning import tuning_steps
 
 LARGE_LOSS = 1.0  # predicted. The benchmarks' runs above it lose more than 3 points, and those below it less.
+_FORESEEING_INPUTS = 8
 _FORWARD = 0.28  # of a step
 _JUDGED_MODELS = 3  # at the end: the teacher, and the student before and after
 _TRIALS_SHARE = 0.4  # of the time, for the quick fits of a search
@@ -72,8 +75,9 @@ class Compression:
         if self.job.recipe.is_paper or self.limits.points:
             return None
         self.model.eval().requires_grad_()
-        preparation = Preparation(self.model, self.job, self.limits, feed, Journal(self.hardware), silent)
-        loss, size = self.hardware.first(preparation.foresee())
+        batches = feed.calibration(_FORESEEING_INPUTS)[:1]
+        weighing = Weighing(self.model, Trace(self.model, batches), batches, self.job, self.limits)
+        loss, size = self.hardware.first(weighing.foresee())
         return size if loss > LARGE_LOSS else None
 
     def plan(self, feed: Feed, synthesis: Callable[[int], float] = lambda fit_size: 0.0) -> int:
@@ -125,9 +129,9 @@ class Compression:
         if feed.count < FEWEST_TO_HOLD_OUT and not feed.holds_out:
             self.report(f"With fewer than {FEWEST_TO_HOLD_OUT} inputs, none is held out to judge the result by.")
         trial_size = max(SMALLEST, int(_TRIAL_SIZE_SHARE * size)) if self.trial_size is None else self.trial_size
-        preparation = Preparation(self.model, self.job, self.limits, feed, journal, report, check_for_stop)
         with _memory_advice():
-            return preparation.run(size, self._pace(), min(size, trial_size) * bool(self.limits.points))
+            preparation = Preparation(self.model, self.job, self.limits, feed, size, journal, report, check_for_stop)
+            return preparation.notes, preparation.run(self._pace(), min(size, trial_size))
 
     def _schedule(self, feed: Feed, fit: FitResult | None) -> Schedule:
         schedule = self.job.schedule

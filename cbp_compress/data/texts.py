@@ -47,7 +47,8 @@ class Texts:
         return len(self.items)
 
     def subset(self, indices: Indices) -> Self:
-        labels, scores = (None if x is None else x[indices] for x in (self.labels, self.scores))
+        labels = None if self.labels is None else self.labels[indices]
+        scores = None if self.scores is None else self.scores[indices]
         return replace(self, items=self.items[indices], labels=labels, scores=scores)
 
     def singles(self) -> Self:

@@ -56,7 +56,7 @@ class Fit:
     starts: dict[str, Start] = field(default_factory=dict)
     dials: dict[str, Dial] = field(default_factory=dict)
     sizes: Sizes = field(default_factory=list)
-    divergences: dict[str, float] = field(default_factory=dict)  # on unseen inputs, after the `blocks` and the `tail`
+    divergence: float = 0.0  # on the unseen inputs, at the end
 
     def __post_init__(self) -> None:
         self.hardware, self.teacher = self.journal.hardware, copy.deepcopy(self.model)
@@ -97,9 +97,8 @@ class Fit:
             layers += map(layer_name, tables)
             names = list(dict.fromkeys(self.blocks + [name for name in layers if name in modules]))
             found = output_metrics(self.model, names, self.inputs.few, probe, self.hardware.autocast)
-            saved = self.hardware.share({"metrics": {name: tuple(x.normalised()) for name, x in found.items()}})
-            saved["budget"] = activation_budget(self.hardware)
-            self.journal.write("metrics", saved)
+            shared: Any = self.hardware.share({name: tuple(x.normalised()) for name, x in found.items()})
+            self.journal.write("metrics", saved := {"metrics": shared, "budget": activation_budget(self.hardware)})
         self._metrics = {name: Metric(*metric) for name, metric in saved["metrics"].items()}
         self._budget: int = saved["budget"]
         # Tables, and recurrent, transposed and shared weights, are rounded first, so that the others make up for them.
@@ -223,7 +222,7 @@ class Fit:
             self.hardware,
         )
         scales = {key: start.scale for key, start in self.starts.items()}
-        self.divergences["blocks"], self.divergences["tail"] = last.tune(self.model, self.dials, scales, tell)
+        self.divergence = last.tune(self.model, self.dials, scales, tell)
         self._round_plainly_if_better([target for _, target in last.unseen])
 
     @torch.no_grad()
@@ -233,12 +232,12 @@ class Fit:
         for inputs, target in zip(self.inputs.unseen, targets, strict=False):
             with self.hardware.autocast():
                 total += self.hardware.first(float(self.loss.divergence(plain(*inputs), target))) / len(targets)
-            if total >= self.divergences["tail"]:  # mostly after the first batch
+            if total >= self.divergence:  # mostly after the first batch
                 return
         self.report("The fit did not beat plain rounding on the held-out inputs, so the weights are plainly rounded.")
         self.model.load_state_dict(plain.state_dict())
         self.schemes |= schemes
-        self.starts, self.divergences["tail"] = starts, total
+        self.starts, self.divergence = starts, total
         self._round_kept(self.schemes)
         if self.rate and rate:
             self.rate.spent = rate.spent

@@ -13,6 +13,7 @@ _ROWS_A_WEIGHT = 10, 30  # the fewest and the most, for each weight of an output
 _INPUTS_A_ROW = 64  # between those, one more for so many inputs of the fit
 _DEPTHWISE_ROWS_A_WEIGHT, _DEPTHWISE_DEPTH = 60, 100  # such layers are cheap, and have few weights to share an error
 _CHEAP_ROWS, _CHEAP_VALUES = 30_000, 10**7  # a thin layer may as well have this many
+_ROWS_AT_ONCE = 4096
 _MOST_VALUES = 1 << 28  # a gigabyte in float32
 POSITIONS_A_ROW = 2  # an input's positions are much alike, so only some are taken
 
@@ -53,7 +54,7 @@ class Rows:
 
     def _parts(self) -> tuple[Tensor, ...]:
         """All at once, torch would make a float32 copy."""
-        return self.x.split(4096, 1)
+        return tuple(self.x.split(_ROWS_AT_ONCE, 1))
 
     def outputs(self, w: Tensor) -> Tensor:
         return self.x @ w.mT.to(self.x.dtype)

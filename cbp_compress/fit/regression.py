@@ -213,7 +213,7 @@ class LayerFit:
         if self.rate and self.rate.chooses(site.key):
             rounded, scheme = self.rate.round(site.key, attempt)
         else:
-            rounded = problem.solve(scheme and Grid(scheme))
+            rounded = problem.solve(Grid(scheme) if scheme else None)
         spread = (self.hardware.total(problem.seen.y.square().sum(1)) / problem.count).sqrt()
         gain = problem.gain(rounded.weights)
         weight.copy_(geometry.weight(rounded.weights * gain))

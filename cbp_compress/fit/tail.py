@@ -53,13 +53,13 @@ class Tail:
         dials: Mapping[str, Dial],
         scales: Mapping[str, Tensor],
         tell: Callable[[int, int], None],
-    ) -> tuple[float, float]:
-        """Changes the model and `scales` as far as that helps. Returns the divergence before and after."""
+    ) -> float:
+        """Changes the model and `scales` as far as that helps. Returns the divergence after it."""
         dials = {key: dials[key] for key in self.keys.values() if key in dials}
         steps = self.hardware.first(min(_MOST_STEPS, int(EPOCHS * len(self.seen))))
         before = self.divergence()
         if not dials or steps < _FEWEST_STEPS:
-            return before, before
+            return before
         gains = Gains(dials, before, self.hardware)
         order = np.random.default_rng(0).permutation(len(self.seen))
         for done in range(steps):
@@ -69,4 +69,4 @@ class Tail:
                 tuning_loss(self.loss, self._outputs(values, gains), target).backward()
             gains.step(done, done / steps)
             tell(done + 1, steps)
-        return gains.fold_the_best(gains.losses_by_strength(lambda: self.divergence(gains), before), model, scales)
+        return gains.fold_the_best(gains.losses_by_strength(lambda: self.divergence(gains), before), model, scales)[1]

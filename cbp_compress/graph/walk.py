@@ -70,7 +70,7 @@ class Walk:
             # A stored copy may lie otherwise in memory than the traced value did.
             function: Any = aten.reshape if is_one_of(node, (aten.view, aten._unsafe_view)) else node.target
             if is_in_place(node) and any(args[0] is x for x in stored.values()):
-                args = (args[0].clone(), *args[1:])  # stored values are run from again
+                args = (aten.clone(args[0]), *args[1:])  # stored values are run from again
             values[node] = function(*args, **kwargs)
             if after:
                 values[node] = after(node, args, values[node])

@@ -9,7 +9,7 @@ State = dict[str, Tensor]
 
 def _weight_norm(g: Tensor, v: Tensor) -> Tensor:
     axes = [axis for axis in range(v.ndim) if not g.ndim or g.shape[axis] == 1]
-    return g * v / torch.linalg.vector_norm(v, dim=axes, keepdim=True)
+    return g * v / v.square().sum(axes, keepdim=True).sqrt()
 
 
 def _spectral_norm(w: Tensor, u: Tensor, v: Tensor) -> Tensor:

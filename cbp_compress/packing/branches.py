@@ -30,7 +30,7 @@ def untraced_shapes(program: ExportedProgram) -> list[Shapes]:
     free = [size.node for x in inputs for size in x.shape if isinstance(size, torch.SymInt)]
     if not free:
         return []
-    environment = free[0].shape_env
+    environment: Any = free[0].shape_env
     traced = {symbol: int(environment.backed_var_to_val[symbol]) for node in free for symbol in node.expr.free_symbols}
     assumed = [*environment.guards, *(x for asserts in environment.deferred_runtime_asserts.values() for x in asserts)]
     conditions = [environment.replace(each.expr) for each in assumed]

@@ -86,7 +86,7 @@ def is_transposed_linear(module: nn.Module) -> bool:
 
 
 def _as_linear(module: Any) -> nn.Linear:
-    linear = nn.Linear(*module.weight.shape, device="meta")
+    linear = nn.Linear(len(module.weight), len(module.bias), device="meta")
     linear.weight, linear.bias = nn.Parameter(module.weight.detach().T.contiguous()), module.bias
     return linear
 

@@ -13,7 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-Bytes, Words = NDArray[np.uint8], NDArray[np.uint16]
+Bytes = NDArray[np.uint8]
+Words = NDArray[np.uint16]
 
 PRECISION = 12  # bits of a frequency
 TOTAL = 1 << PRECISION

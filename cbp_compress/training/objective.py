@@ -67,7 +67,7 @@ class Objective(nn.Module):
             self.outputs.append(output)
 
     def run(self, model: nn.Module, inputs: Inputs, anchored: bool = True) -> tuple[Any, list[Tensor]]:
-        self.outputs = outputs = []
+        self.outputs = outputs = list[Tensor]()
         with ExitStack() as stack:
             stack.callback(setattr, self, "outputs", None)
             stack.enter_context(self.hardware.autocast())

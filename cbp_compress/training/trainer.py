@@ -95,7 +95,7 @@ class Trainer:
         blocks = find_blocks(model, feed.example()) if teacher and job.recipe.block_weight else []
         self.loss = Objective(model, teacher, blocks, job.output_loss, job.recipe, hardware)
         self.objective: nn.Module = self.loss
-        self.judge = teacher and Judge(teacher, feed, self.loss.of_outputs, hardware)
+        self.judge = None if teacher is None else Judge(teacher, feed, self.loss.of_outputs, hardware)
         saved = saved or {}
         self.recent: list[list[float]] = saved.get("recent", [])
         self.unreadable: set[str] = set(saved.get("unreadable", ()))

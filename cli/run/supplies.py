@@ -93,8 +93,8 @@ class ImageSupply:
         if "augmentations" in self.earlier:
             self.kinds = tuple(self.earlier["augmentations"])
         elif settings.data and settings.augment and context.output != EMBEDDING:  # which has no class to lose
-            doubted = ("flip",) if self.recipe.is_paper else AUGMENTATIONS
-            doubted = tuple(kind for kind in doubted if kind != "flip" or not settings.flip)
+            checked = ("flip",) if self.recipe.is_paper else AUGMENTATIONS
+            doubted = tuple(kind for kind in checked if kind != "flip" or not settings.flip)
             predict = predictor(context, model, context.reader, context.output)
             kinds, note = safe_augmentations(predict, replace(self.batches, kinds=self.kinds), doubted)
             context.report(note)

@@ -26,7 +26,7 @@ def records(path: Path) -> Iterator[tuple[int, str]]:
     """The lines that hold something, with their numbers. A quoted cell may go on over several."""
     lines = enumerate(read_text(path).split("\n"), 1)
     for number, line in lines:
-        parts, is_open = [line], line.count('"') % 2 and _OPENS_A_QUOTE.search(line)
+        parts, is_open = [line], bool(line.count('"') % 2 and _OPENS_A_QUOTE.search(line))
         while is_open:
             if (following := next(lines, None)) is None:
                 raise InputError(f"{path}, line {number}: a quote is never closed. Close it, or take it out.")

@@ -218,7 +218,11 @@ class TextData:
         if not outputs:
             return texts.singles()
         if outputs == 1:
-            return replace(texts, labels=None, scores=texts.labels if texts.scores is None else texts.scores)
+            if table.names:
+                raise InputError(
+                    f"The model gives a score, and {self.root} has class names. Give numbers, or texts alone."
+                )
+            return replace(texts, labels=None)
         if texts.labels is None and texts.scores is not None:
             raise InputError(
                 f"{self.root} has scores, and the model gives {outputs} classes. Give classes, or texts alone."

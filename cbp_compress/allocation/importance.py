@@ -26,6 +26,8 @@ def _of_site(weight: Tensor, geometry: Geometry, x: Tensor, gradient: Tensor) ->
     """x is a sample of the layer's rows of inputs, and `gradient` the mean square at each output."""
     x = x.cpu() - x.cpu().mean(1, keepdim=True)
     H, w = covariance(x), geometry.matrix(weight)[..., first_channels(weight, _MOST_DEPTH)].cpu()
+    # Where the rows are few, the damping is to even out the eigenvalues, and not to raise them.
+    H *= (x.square().mean((1, 2)) / H.diagonal(0, 1, 2).mean(1)).clamp_min(1e-6)[:, None, None]
     h: Tensor = (torch.linalg.slogdet(H.double())[1] / H.shape[1]).exp().float()[:, None]
     # A BatchNorm may scale a row by anything, so rows are evened out by what they do to the loss, and not by g.
     variance = (w @ H * w).sum(2).clamp_min(1e-30)

@@ -5,7 +5,7 @@ import math
 SMALLEST, LARGEST = 32, 16384  # beyond the last, training gains more from a minute
 _SEEN_A_FITTED = 1.25  # inputs of training, for each that the fit gets under a budget of steps
 _FEWEST_FIRST, _FIRST_SHARE = 192, 1 / 16
-_MOST_WEIGHED, _WEIGHED_SHARE, _FEWEST_WEIGHED = 64, 1 / 16, 16
+_MOST_WEIGHED, _WEIGHED_SHARE, _FEWEST_WEIGHED = 64, 1 / 12, 16
 
 
 def size_for_training(inputs_seen: float) -> int:

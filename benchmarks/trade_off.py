@@ -72,6 +72,8 @@ def plot(panels: dict[str, dict], path: Path) -> None:
     for axes, (title, points) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True):
         axes.axhline(points["float"], color="#999999", linestyle="--", label="float")
         for name, (marker, colour) in STYLES.items():
+            if not points.get(name):
+                continue
             axes.scatter(
                 [size / 1e6 for size, _ in points[name]],
                 [top1 for _, top1 in points[name]],
@@ -98,12 +100,13 @@ def main() -> None:
     if not points:
         task = Task(given)
         points |= {"static int8": [static_int8(task)], "4-bit rounding": [rounded_to_4_bits(task)]}
-    points |= {"--max-bytes": [], "--scheme": []}
+    points |= {"--max-download": [], "--max-bytes": [], "--scheme": []}
     for run in given.runs:
         summary = json.loads((run / "summary.json").read_text())
-        points["--max-bytes" if summary["max_bytes"] else "--scheme"].append(
-            ((run / "packed.bin").stat().st_size, summary["top1"])
+        flag = (
+            "--max-download" if summary.get("max_download") else "--max-bytes" if summary["max_bytes"] else "--scheme"
         )
+        points[flag].append(((run / "packed.bin").stat().st_size, summary["top1"]))
         points["float"] = summary["models"]["float"]["top1"]
     print(points)
     given.points.write_text(json.dumps(panels))

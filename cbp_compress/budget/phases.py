@@ -31,7 +31,7 @@ from cbp_compress.training.feeds import FEWEST_TO_HOLD_OUT, Feed
 from cbp_compress.training.trainer import FitResult, Job, Trainer, settling_batches
 from cbp_compress.training.tuning import tuning_steps
 
-LARGE_LOSS = 1.0  # predicted. The benchmarks' runs above it lose more than 3 points, and those below it less.
+LARGE_LOSS = 1.0  # predicted. Binary ResNet-50, which is ruined, has 16; the demo, which loses a point, has 0.1.
 _FORESEEING_INPUTS = 8
 _FORWARD = 0.28  # of a step
 _JUDGED_MODELS = 3  # at the end: the teacher, and the student before and after

@@ -22,7 +22,7 @@ from cbp_compress.tasks.output_loss import OutputLoss
 from cbp_compress.training.feeds import Sample
 
 TRIALS = 3
-_USUAL_K = {True: 22.0, False: 25.0}  # with labels and without, on the benchmarks' networks. It counts as one trial.
+_USUAL_K = {True: 22.0, False: 25.0}  # a first guess, with labels and without. It counts as one trial.
 _CLOSE_ENOUGH = 0.03  # of the size
 
 

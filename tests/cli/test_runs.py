@@ -229,14 +229,15 @@ def test_a_version_1_run_folder_goes_on(cli, data):
     assert "newer release" in cli("inspect", "r", code=2).err
 
 
-def test_a_version_2_run_folder_goes_on(cli):
-    manifest = json.loads((shutil.copytree(SAMPLES / "run-v2", Path("r")) / "run.json").read_text())
+@pytest.mark.parametrize(("sample", "limit"), [("run-v2", "max_bytes"), ("run-v3", "max_download")])
+def test_a_run_folder_with_a_size_goes_on(cli, sample, limit):
+    manifest = json.loads((shutil.copytree(SAMPLES / sample, Path("r")) / "run.json").read_text())
     manifest["settings"]["arch"] = TINY
     Path("r/run.json").write_text(json.dumps(manifest))
     assert "Resuming at step 12 of 18" in cli("train", "r").err
     for stage in ("verify", "pack", "export", "validate"):
         cli(stage, "r")
-    assert Path("r/model.cbp").stat().st_size <= manifest["settings"]["max_bytes"]
+    assert Path("r/model.cbp").stat().st_size <= manifest["settings"][limit]
 
 
 def test_a_timed_run_that_cut_its_fit_is_repeated_by_its_flags(cli, words, monkeypatch):

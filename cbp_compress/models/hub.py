@@ -26,7 +26,7 @@ def fetch(name: str, revision: str | None, report: Report) -> Path:
         raise InputError(
             f"{name} does not exist. Check the path. A hub model needs this package's extra 'transformers' or 'timm'."
         ) from None
-    is_offline = hub.constants.HF_HUB_OFFLINE
+    is_offline = import_module("huggingface_hub.constants").HF_HUB_OFFLINE
     report(
         f"Looking for {name} in the hub's cache."
         if is_offline

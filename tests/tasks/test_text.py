@@ -1,6 +1,8 @@
 """Text models and embeddings, from tiny transformers that are built here."""
 
 import json
+import os
+import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +11,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 import transformers
+from helpers import command
 from safetensors.torch import save_file
 
 from cbp_compress import compress, load_into
@@ -63,6 +66,15 @@ def sentence_model(folder, *kinds):
 def mean_pooled(model, given):
     mask = given["attention_mask"][..., None]
     return ((model(**given).last_hidden_state * mask).sum(1) / mask.sum(1)).detach()
+
+
+def test_a_hub_id_that_is_not_cached_is_refused_offline(tmp_path):
+    """In a process of its own, since huggingface_hub reads its settings, and loads its parts, only once."""
+    offline = os.environ | {"HF_HUB_OFFLINE": "1", "HF_HOME": str(tmp_path)}
+    done = subprocess.run(command("load", "someone/model"), cwd=tmp_path, env=offline, capture_output=True, text=True)
+    assert done.returncode == 2
+    assert "in the hub's cache" in done.stderr
+    assert "could not be fetched" in done.stderr
 
 
 def test_an_embedding_model_from_the_hub(cli, monkeypatch):

@@ -73,16 +73,16 @@ def test_a_signal_saves_first(cli, words, finished, monkeypatch, number):
 @pytest.fixture
 def fitted_layers(monkeypatch):
     """Their keys so far, and under "action" what happens before the fourth, which is in the third block."""
-    keys, todo, fit_layer = [], {}, regression.LayerFit.__call__
+    keys, planned, fit_layer = [], {}, regression.LayerFit.__call__
 
     def counted(self, site, *arguments):
         if len(keys) == 3:
-            todo.pop("action", bool)()
+            planned.pop("action", bool)()
         keys.append(site.key)
         return fit_layer(self, site, *arguments)
 
     monkeypatch.setattr(regression.LayerFit, "__call__", counted)
-    return keys, todo
+    return keys, planned
 
 
 def full(file):
@@ -91,13 +91,13 @@ def full(file):
 
 @pytest.mark.parametrize(("fault", "code"), [("signal", 130), ("disk", 1)])
 def test_a_stopped_fit_repeats_one_block_at_most(cli, words, finished, fitted_layers, monkeypatch, fault, code):
-    keys, todo = fitted_layers
+    keys, planned = fitted_layers
     with monkeypatch.context() as patch:
         actions = {
             "signal": lambda: signal.raise_signal(signal.SIGTERM),
             "disk": lambda: patch.setattr(os, "fsync", full),
         }
-        todo["action"] = actions[fault]
+        planned["action"] = actions[fault]
         cli(*words, code=code)
     assert "--force" in cli(*words, "--fit", 64, code=2).err
     before = len(keys)

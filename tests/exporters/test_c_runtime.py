@@ -166,7 +166,7 @@ def test_entropy_coded_files_give_the_same_bytes_or_a_clean_error(build, cases, 
         save_cbp(model := entropy_coded(load_cbp(path)), tmp_path / "m.cbp")
         np.testing.assert_array_equal(build("sanitized", tmp_path / "m.cbp", inputs)[1], expected)
         file = (tmp_path / "m.cbp").read_bytes()
-        for blob in (tensor.coded for tensor in model.tensors.values() if tensor.coded):
+        for blob in [tensor.coded for tensor in model.tensors.values() if tensor.coded] * 8:
             damaged = bytearray(file)
             damaged[file.index(blob) + rng.integers(min(len(blob), rng.choice([40, 10**6])))] ^= 1 << rng.integers(8)
             (tmp_path / "m.cbp").write_bytes(resealed(damaged))

@@ -108,7 +108,7 @@ def _decode(sources: Sequence[Source], chunks: Sequence[Words]) -> list[Bytes]:
 
 def encode(sources: Sequence[Source], symbols: Sequence[Bytes]) -> list[list[Words]]:
     """For each source its chunks. A chunk is the state, low word first, and then the words that refill it."""
-    found = {}
+    found: dict[int, list[Words]] = {}
     for batch in _batches(sources):
         found |= dict(zip(batch, _encode([sources[n] for n in batch], [symbols[n] for n in batch]), strict=True))
     return [found[number] for number in range(len(sources))]
@@ -116,7 +116,7 @@ def encode(sources: Sequence[Source], symbols: Sequence[Bytes]) -> list[list[Wor
 
 def decode(sources: Sequence[Source], chunks: Sequence[Sequence[Words]]) -> list[Bytes]:
     """Raises ValueError for damaged chunks. Each must have its two words of state."""
-    found = {}
+    found: dict[int, Bytes] = {}
     for batch in _batches(sources):
         symbols = _decode([sources[n] for n in batch], [chunk for n in batch for chunk in chunks[n]])
         found |= dict(zip(batch, symbols, strict=True))

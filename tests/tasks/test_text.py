@@ -71,7 +71,9 @@ def mean_pooled(model, given):
 def test_a_hub_id_that_is_not_cached_is_refused_offline(tmp_path):
     """In a process of its own, since huggingface_hub reads its settings, and loads its parts, only once."""
     offline = os.environ | {"HF_HUB_OFFLINE": "1", "HF_HOME": str(tmp_path)}
-    done = subprocess.run(command("load", "someone/model"), cwd=tmp_path, env=offline, capture_output=True, text=True)
+    done = subprocess.run(
+        command("load", "someone/model", "--out", "r"), cwd=tmp_path, env=offline, capture_output=True, text=True
+    )
     assert done.returncode == 2
     assert "in the hub's cache" in done.stderr
     assert "could not be fetched" in done.stderr

@@ -34,6 +34,11 @@ def test_tables_of_texts(tmp_path, name, header, line):
     assert (texts.items.tolist(), texts.labels.tolist()) == ([(text,) for text in TEXTS], [0, 1] * 6)
 
 
+@pytest.mark.parametrize("header", ["sentence2,sentence1", "hypothesis,premise", "passage,Query", "text_b,text_a"])
+def test_a_pair_is_ordered_by_its_names(tmp_path, header):
+    assert read(tmp_path, "a.csv", f"{header}\nsecond one,first one\n").items.tolist() == [("first one", "second one")]
+
+
 def test_lines_are_taken_whole(tmp_path):
     assert read(tmp_path, "a.txt", 'text\n\n"one, two; three\n').items.tolist() == [("text",), ('"one, two; three',)]
 

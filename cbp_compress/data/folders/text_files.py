@@ -23,6 +23,7 @@ from cbp_compress.progress import Report
 
 _SUFFIXES = (".txt", ".csv", ".tsv", ".jsonl")
 _TEXT_COLUMN = r"(text|sentence|question|query|passage|premise|hypothesis|review|content|document)[ _-]?[12ab]?"
+_FIRST_OF_A_PAIR = r"question|query|premise|.*[1a]"
 _TARGET_COLUMN = rf"{LABEL_COLUMN}|(similarity[ _-]?)?score|similarity|sentiment"
 _NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d{1,3})?")
 _MOST_CLASS_NAMES = 0.2  # different values, as a share of the rows: a column with more holds texts
@@ -127,6 +128,7 @@ def _roles(path: Path, columns: dict[str, list[str]], wanted: str | None) -> tup
     few = [name for name, cells in columns.items() if len(set(cells)) <= max(2, _MOST_CLASS_NAMES * count) < count]
     named = [name for name in columns if re.fullmatch(_TARGET_COLUMN, name, re.IGNORECASE)]
     texts = [name for name in columns if re.fullmatch(_TEXT_COLUMN, name, re.IGNORECASE) and name != wanted]
+    texts.sort(key=lambda name: not re.fullmatch(_FIRST_OF_A_PAIR, name, re.IGNORECASE))  # the order matters to a model
     rest = [
         name for name in columns if name not in (*numeric, *named, wanted) and not re.fullmatch("(?i)(.*_)?id", name)
     ]

@@ -162,6 +162,7 @@ def test_a_reranker_without_data(cli):
 def test_an_image_embedding_model(cli, data):
     config = transformers.Dinov2Config(hidden_size=16, num_hidden_layers=1, num_attention_heads=2, image_size=28)
     transformers.Dinov2Model(config).save_pretrained("m")
+    assert "no classifier" in cli("load", "m", "--out", "bare", code=2).err
     summary = cli("quantize", "m", "--scheme", "even8", "--data", data, *QUICK).json
     assert (summary["top1"], summary["cosine"] > 0.95, summary["neighbours"] > 70) == (None, True, True)
     assert (

@@ -150,7 +150,7 @@ def _output(context: Context, loaded: FloatModel, reader: Reader) -> tuple[nn.Mo
     if kind not in CLASS_KINDS and settings.target_drop:
         raise InputError("--target-drop counts points of top-1, and this model has no classes. Give --max-download.")
     if kind == EMBEDDING and not loaded.text and not settings.data:
-        raise InputError("Synthetic images need a classifier to steer them. Give some images with --data.")
+        raise InputError("This model has no classifier to steer synthetic images. Give some images with --data.")
     return model, name, kind, outputs
 
 

@@ -14,9 +14,10 @@ from torch import Tensor, nn
 from cbp_compress.budget.fit_sizes import first_inputs, weighed_inputs
 from cbp_compress.fit import tail
 from cbp_compress.fit.layer_rows import POSITIONS_A_ROW, row_count
+from cbp_compress.fit.passes import inputs_a_unit
 from cbp_compress.fit.rebase import round_count
 from cbp_compress.fit.refine import POSITIONS, step_count
-from cbp_compress.fit.regression import UNSEEN_ROWS, slices_and_steps
+from cbp_compress.fit.regression import UNSEEN_ROWS, solver_plan
 from cbp_compress.fit.solver import FEWEST_STEPS, Autocast
 from cbp_compress.graph.blocks import hooked
 from cbp_compress.hardware import Hardware
@@ -30,7 +31,7 @@ _TRIAL_SHARE, _TRIAL_SECONDS, _TRIAL_STEPS = 0.01, 10.0, 40  # of the budget, an
 _TRIAL_MATRIX = 768
 
 # Measured once, as multiples of what is timed at each run.
-_WALK = 0.45  # of a step: the float and the quantized network's forward passes, over seen and unseen inputs
+_WALK = 0.5  # of a step's passes: the float and the quantized network's forward passes, over seen and unseen inputs
 _WALKS_A_BLOCK = 2  # the second is for its stops, and for going through it again after its steps
 _ELEMENTWISE = 200  # multiply-adds that take as long as a layer's norm and activation do for one output
 _GATHER = 500  # and as gathering, centring and converting one value of a row
@@ -62,30 +63,30 @@ class Costs:
     """Seconds."""
 
     step: float
-    item: float  # of a step, shared among the ranks
+    item: float  # of a step's passes, shared among the ranks
     multiply_add: float  # in training's precision
     exact_multiply_add: float
     layers: list[Layer]
+    unit: int = 1  # inputs that count as one for the fit's work
 
-    def _solver(self, layer: Layer, steps: int, slices: int = 1) -> float:
-        products = 2 * layer.outputs * layer.depth * (layer.depth / slices + layer.outputs + _SOLVER_PASSES)
+    def _solver(self, layer: Layer, steps: int, slices: int = 1, couples: bool = True) -> float:
+        products = 2 * layer.outputs * layer.depth * (layer.depth / slices + layer.outputs * couples + _SOLVER_PASSES)
         return steps * (products * self.multiply_add + slices * _SOLVER_STEP) if layer.groups == 1 else 0.0
 
     def _layer(self, layer: Layer, rows: int, fit_size: int) -> float:
         """Its regression, its solver, and its share of its block's steps."""
         depth, outputs, groups, _ = layer
-        slices, steps = slices_and_steps(depth, outputs // groups, fit_size)
+        slices, steps, couples = solver_plan(depth, outputs // groups, fit_size)
         width = depth / slices
         regression = rows * depth * (groups * (_TRIANGLE * width + _GATHER) + _OUTPUT_PRODUCTS * outputs)
         judging = min(rows, UNSEEN_ROWS) * depth * (groups * width + _UNSEEN_PRODUCTS * outputs)
-        eigenbases = (
-            depth * width * (_EIGEN * groups * width + 2 * outputs) + _EIGEN * slices * (outputs // groups) ** 3
-        )
+        eigenbases = depth * width * (_EIGEN * groups * width + 2 * outputs)
+        eigenbases += couples * _EIGEN * slices * (outputs // groups) ** 3
         block_step = _BLOCK_PASSES * POSITIONS * outputs * (depth + 2 * _ELEMENTWISE) * self.multiply_add + _BLOCK_STEP
         return (
             regression * self.multiply_add
             + (judging + eigenbases) * self.exact_multiply_add
-            + self._solver(layer, steps, slices)
+            + self._solver(layer, steps, slices, couples)
             + step_count(fit_size, 2 * depth * outputs) * block_step  # a block has about two such layers
         )
 
@@ -95,12 +96,12 @@ class Costs:
         whole = max(1, sum(layer.work for layer in self.layers))
         seconds, inputs, behind = [], float(first_inputs(sizes[0]) if sizes else 0), 0.0
         for layer, size in zip(self.layers, sizes, strict=False):
-            rows = min(size * layer.positions, row_count(layer.depth, layer.outputs, layer.groups, size))
+            rows = min(size * layer.positions, row_count(layer.depth, layer.outputs, layer.groups, size // self.unit))
             in_tail = behind >= 1 - tail.WORK_SHARE
             wanted = size if in_tail else min(size, POSITIONS_A_ROW * rows / layer.positions)
             joining, inputs = max(0, wanted - inputs), min(size, max(inputs, wanted))
             walking = _WALK * self.item * (joining * behind + _WALKS_A_BLOCK * inputs * layer.work / whole)
-            seconds.append(walking + self._layer(layer, rows, size))
+            seconds.append(walking + self._layer(layer, rows, size // self.unit))
             behind += layer.work / whole
         if seconds:
             seconds[-1] += tail.EPOCHS * inputs * tail.WORK_SHARE * self.item
@@ -111,7 +112,7 @@ class Costs:
         is_mobile = any(layer.groups > 1 for layer in self.layers)  # such networks mostly have streams to rebase
         rounds = round_count(fit_size) if is_mobile else 0
         bases = sum(self._solver(layer, FEWEST_STEPS * rounds) for layer in self.layers) / 2  # half are in streams
-        weighing = (_WEIGHING_STEPS + is_mobile) * weighed_inputs(fit_size) * self.item
+        weighing = (_WEIGHING_STEPS + is_mobile) * weighed_inputs(fit_size, self.unit) * self.item
         return 1 + weighing + bases + sum(self.by_layer(fit_size))
 
 
@@ -146,13 +147,17 @@ def measure_costs(model: nn.Module, feed: Feed, job: Job, hardware: Hardware, se
     )
     samples, allowed = feed.stream(range(endless)), min(_TRIAL_SHARE * seconds, _TRIAL_SECONDS)
     trainer.step(next(samples))  # the first step sets up kernels, and is several times slower
-    times: list[float] = []
-    finished = False
+    times, passes, finished = list[float](), list[float](), False
+
+    def after_the_passes() -> bool:
+        passes.append(time.monotonic() - before)  # with many weights, their update takes as long again
+        return len(times) > _TRIAL_STEPS or 2 * sum(times) > allowed or passes[-1] > allowed / 2
+
     while not finished:
         before = time.monotonic()
-        (finished,) = trainer.step(next(samples), lambda: len(times) > _TRIAL_STEPS or 2 * sum(times) > allowed)
+        (finished,) = trainer.step(next(samples), after_the_passes)
         times.append(time.monotonic() - before)
     trainer.close()
-    step = fmean(times[len(times) // 3 :])
+    step, item = fmean(times[len(times) // 3 :]), fmean(passes[len(times) // 3 :]) / feed.size
     products = _multiply_add(hardware.device, hardware.autocast), _multiply_add(hardware.device, nullcontext)
-    return hardware.first(Costs(step, step / feed.size, *products, _layers(model, feed)))
+    return hardware.first(Costs(step, item, *products, _layers(model, feed), inputs_a_unit(feed.example())))

@@ -24,6 +24,6 @@ def first_inputs(size: int) -> int:
     return min(size, max(_FEWEST_FIRST, int(size * _FIRST_SHARE)))
 
 
-def weighed_inputs(size: int) -> int:
-    """Those whose gradients tell what matters."""
-    return min(_MOST_WEIGHED, max(_FEWEST_WEIGHED, int(size * _WEIGHED_SHARE)))
+def weighed_inputs(size: int, unit: int = 1) -> int:
+    """Those whose gradients tell what matters. `unit` of them count as one."""
+    return unit * min(_MOST_WEIGHED, max(_FEWEST_WEIGHED, int(size / unit * _WEIGHED_SHARE)))

@@ -17,7 +17,7 @@ from cbp_compress.budget.search import Measured, measure, search
 from cbp_compress.budget.weighing import Weighing
 from cbp_compress.fit.fit import Fit, Sizes
 from cbp_compress.fit.journal import Journal
-from cbp_compress.fit.passes import FitInputs
+from cbp_compress.fit.passes import FitInputs, inputs_a_unit
 from cbp_compress.fit.rebase import rebase
 from cbp_compress.fit.rounding import Schemes, round_layers
 from cbp_compress.graph.trace import Trace
@@ -28,8 +28,6 @@ from cbp_compress.progress import Report
 from cbp_compress.training.feeds import Feed
 from cbp_compress.training.trainer import FitResult, Job
 from cbp_compress.training.tuning import tunable
-
-_TEXTS_AN_IMAGE = 16  # a text has a dozen positions, and reaches as few rows of a table
 
 
 @dataclass
@@ -45,11 +43,11 @@ class Preparation:
     notes: dict[str, Any] = field(default_factory=dict)  # on what was chosen. `choice` is the run record's key.
 
     def __post_init__(self) -> None:
-        feed, weighed = self.feed, weighed_inputs(self.fit_size)
+        feed, unit = self.feed, inputs_a_unit(self.feed.example())
+        weighed = weighed_inputs(self.fit_size, unit)
         self.hardware, self._first_count = self.journal.hardware, first_inputs(self.fit_size) or SMALLEST
         first = feed.calibration(self._first_count)
-        is_text = not first[0][0].is_floating_point()
-        few = feed.calibration(_TEXTS_AN_IMAGE * weighed) if is_text else first[: -(-weighed // len(first[0][0]))]
+        few = feed.calibration(weighed) if unit > 1 else first[: -(-weighed // len(first[0][0]))]
         self.inputs = FitInputs(first, (), feed.unseen(first), few)
         self.trace = Trace(self.model, [*first, *few, *self.inputs.unseen, *feed.other_shapes()])
 

@@ -17,7 +17,7 @@ from cbp_compress.fit.gains import Dial
 from cbp_compress.fit.journal import Journal
 from cbp_compress.fit.layer_rows import batches_wanted
 from cbp_compress.fit.metrics import Metric, output_metrics
-from cbp_compress.fit.passes import FitInputs, Passes, activation_budget
+from cbp_compress.fit.passes import FitInputs, Passes, activation_budget, inputs_a_unit
 from cbp_compress.fit.refine import BlockFit
 from cbp_compress.fit.regression import Fitted, LayerFit
 from cbp_compress.fit.rounding import Rounding, Schemes, round_layers
@@ -64,7 +64,7 @@ class Fit:
         self.blocks = find_blocks(self.model, tuple(x[:2] for x in self.inputs.first[0]), with_first=True)
         self.stretches = stretches_of(self.trace, self.blocks, self.sites)
         self.passes = Passes(self.trace, self.teacher, self.model, self.inputs, self.hardware)
-        self._fitted = 0
+        self._fitted, self._unit = 0, inputs_a_unit(self.inputs.first[0])
 
     def run(self, size_at: Callable[[Sizes, int], int]) -> None:
         """`size_at` is asked before each block, with `sizes` and the number of layers that are done."""
@@ -80,7 +80,7 @@ class Fit:
             if saved:
                 self._replay(stretch, saved)
             else:
-                refined = self._fit(stretch, size)
+                refined = self._fit(stretch, size // self._unit)
                 self.journal.write(f"block-{number}", {"size": size, "refined": refined, **self._state_of(stretch)})
         self.journal.catch_up()
         self._round_kept(self.schemes)
@@ -117,7 +117,8 @@ class Fit:
         self.report(Progress("Fitting layers", self._fitted, len(self.sites), detail, even=False))
 
     def _enter(self, stretch: Stretch, size: int, takes_all: bool) -> None:
-        wanted = max((batches_wanted(site, self.passes.seen.student, size) for site in stretch.sites), default=0)
+        student = self.passes.seen.student
+        wanted = max((batches_wanted(site, student, size // self._unit) for site in stretch.sites), default=0)
         stops = [stretch.nodes[0], *list(self.sites)[self._fitted :]]
         for _ in self.passes.enter(stops, size, None if takes_all else wanted, self._budget):
             self._tell()

@@ -18,6 +18,12 @@ _MEMORY_SHARE = 0.35  # of the device's, for stored activations: the models, the
 _MOST_ON_A_CPU = 3 << 30  # bytes, since other programs share its memory
 _SEEN_AN_UNSEEN = 8  # batches that are fitted to, for each that judges the result
 _FEWEST_UNSEEN = 2
+_TEXTS_AN_IMAGE = 8  # a text has some twenty positions, and an image two hundred or more
+
+
+def inputs_a_unit(inputs: Inputs) -> int:
+    """How many such inputs count as one for the work that goes with a fit's size."""
+    return 1 if inputs[0].is_floating_point() else _TEXTS_AN_IMAGE
 
 
 @dataclass(frozen=True)

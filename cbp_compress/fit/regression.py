@@ -20,7 +20,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from cbp_compress.fit.layer_rows import Rows, gather_rows, noise_of, row_count
-from cbp_compress.fit.metrics import damped
+from cbp_compress.fit.metrics import MOST_CHANNELS, damped
 from cbp_compress.fit.rounding import Rounding
 from cbp_compress.fit.solver import FEWEST_STEPS, Curvature, Grid, narrowed, round_plainly, round_weights
 from cbp_compress.graph.rows import Geometry
@@ -46,13 +46,20 @@ _GAIN_ROWS = 8192  # both variances come from the same rows, so few will do
 _GAIN_RANGE = 0.5, 2.0  # beyond it a channel is mostly noise
 
 
-def slices_and_steps(depth: int, outputs: int, fit_size: int) -> tuple[int, int]:
-    """Of the solver. A step takes two products with the inputs' eigenvectors and two with the outputs'."""
+class SolverPlan(NamedTuple):
+    slices: int
+    steps: int
+    couples: bool  # the outputs make up for each other's errors, under G
+
+
+def solver_plan(depth: int, outputs: int, fit_size: int) -> SolverPlan:
+    """A step takes two products with the inputs' eigenvectors, and two with the outputs' if it couples those."""
     work = fit_size * _SOLVER_WORK
     width = int(_MOST_OVERWORK * work / (FEWEST_STEPS * 2 * outputs * depth))
     slices = -(-depth // min(MOST_DEPTH, max(_LEAST_DEPTH, width)))
-    affordable = work / (2 * outputs * depth * (depth / slices + outputs))
-    return slices, int(max(FEWEST_STEPS, min(affordable, 40 + fit_size / 2, _MOST_STEPS)))
+    couples = outputs <= min(MOST_CHANNELS, max(_LEAST_DEPTH, width))
+    affordable = work / (2 * outputs * depth * (depth / slices + outputs * couples))
+    return SolverPlan(slices, int(max(FEWEST_STEPS, min(affordable, 40 + fit_size / 2, _MOST_STEPS))), couples)
 
 
 def _products(x: Tensor) -> Tensor:
@@ -127,8 +134,9 @@ class _Problem:
         return self.hardware.share(best)  # on GPUs, the ranks' results differ slightly
 
     def _fitted(self, grid: Grid | None) -> _Rounded:
-        w, G, hardware = self.pretrained.clone(), self.G, self.hardware
-        slices, steps = slices_and_steps(w.shape[2], w.shape[1], self.fit_size)
+        w, hardware = self.pretrained.clone(), self.hardware
+        slices, steps, couples = solver_plan(w.shape[2], w.shape[1], self.fit_size)
+        G = self.G if couples else None
         autocast = hardware.autocast if len(w) == 1 else nullcontext  # small products are slow in 16 bits
         lack, unseen_lack = (rows.y - rows.outputs(w) for rows in (self.seen, self.unseen))
         latent = torch.empty_like(w)

@@ -3,6 +3,7 @@
 Nothing here builds an autograd graph: the gradients are written out.
 """
 
+from bisect import bisect
 from collections.abc import Sequence
 from functools import lru_cache
 from itertools import pairwise
@@ -11,6 +12,8 @@ import torch
 from torch import Tensor
 
 from cbp_compress.method.schemes import Scheme
+
+_FEW_LEVELS = 5  # up to so many, comparing with each median is the quickest
 
 
 @lru_cache(maxsize=64)
@@ -36,8 +39,23 @@ def codes(w: Tensor, scheme: Scheme) -> Tensor:
     return _staircase(w, scheme.medians, range(len(scheme.levels)))
 
 
+@lru_cache(maxsize=64)
+def _levels_by_half_step(scheme: Scheme) -> tuple[float, ...]:
+    """From -1 to 1, where all levels are multiples of the least. Every median then lies between two half steps."""
+    if scheme.levels[0] != -1 or scheme.levels[-1] != 1 or scheme.least_level < 1 / 127:
+        return ()
+    steps = [level / scheme.least_level for level in scheme.levels]
+    if any(abs(step - round(step)) > 1e-4 for step in steps):
+        return ()
+    centres = ((half + 0.5) / 2 * scheme.least_level for half in range(2 * round(steps[0]), 2 * round(steps[-1])))
+    return tuple(scheme.levels[bisect(scheme.medians, centre)] for centre in centres)
+
+
 def quantize(w: Tensor, scheme: Scheme) -> Tensor:
     """w_q = q_1 + sum_i (q_i+1 - q_i) H(w - m_i). Straight-through: dL/dw = dL/dw_q."""
+    if len(scheme.levels) > _FEW_LEVELS and (by_half_step := _levels_by_half_step(scheme)):
+        places = (w * (2 / scheme.least_level)).add_(len(by_half_step) // 2).clamp_(0, len(by_half_step) - 1)
+        return _table(by_half_step, w.device).to(w.dtype).index_select(0, places.int().reshape(-1)).view(w.shape)
     if all((level * 1024).is_integer() for level in scheme.levels):
         return _staircase(w, scheme.medians, scheme.levels)
     # Other levels would pick up rounding errors in the staircase's running sum.

@@ -162,7 +162,7 @@ def compress(
     tight = sizes.scale_type if has_limit else None
     packed = pack_model(original, example, trainer.cbp.tensors(), keys, keep_as, metadata, free, tight)
     packed = entropy_coded(packed) if download else packed
-    if activations == "int8":
+    if activations == "int8" and not packed.is_transformer:
         calibration = feed.calibration(_CALIBRATION_INPUTS)
         packed = calibrated(packed, ([x.cpu().contiguous().numpy() for x in batch] for batch in calibration))
     if excess := over_a_limit(packed, in_place, download):

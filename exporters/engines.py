@@ -63,7 +63,7 @@ class Predictor:
     """Runs a .cbp file or one of our ONNX files: `Predictor(path)(inputs)`.
 
     `engine` is "onnxruntime", or "c" for a .cbp file where there is a compiler. That computes in 8 bits if the
-    file has calibrated ranges, unless `activations` is "float32".
+    file has calibrated ranges or holds a transformer, unless `activations` is "float32".
     """
 
     def __init__(self, path: StrPath, engine: str = "onnxruntime", *, activations: str = "file") -> None:

@@ -57,8 +57,8 @@ class LayerGrids:
         self._sample = self.rows[self._chosen, :: max(1, self.rows[self._chosen].numel() // _SAMPLE)].contiguous()
         self._finest = dict(zip(self.schemes, _scales_of_least_error(self.rows, self.schemes), strict=True))
 
-    def _steps(self, coarseness: float) -> Tensor:
-        coarsest = self.coarsest * max(1.0, coarseness / self.last_resort)
+    def _steps(self, coarseness: float, last_resort: float) -> Tensor:
+        coarsest = self.coarsest * max(1.0, coarseness / min(last_resort, self.last_resort))
         return (coarseness * self.importance.rsqrt()).clamp(_FINEST * self._size, coarsest * self._size)
 
     def _grid(self, scheme: Scheme, steps: Tensor) -> Grid:
@@ -78,8 +78,9 @@ class LayerGrids:
         w, q = self._trial(grid, deadened)
         return float((self.importance * grid.scale.square())[self._chosen].mul((w - q).square()).mean())
 
-    def grid(self, coarseness: float) -> Grid:
-        grids = [self._grid(scheme, self._steps(coarseness)) for scheme in self.schemes]
+    def grid(self, coarseness: float, last_resort: float = math.inf) -> Grid:
+        steps = self._steps(coarseness, last_resort)
+        grids = [self._grid(scheme, steps) for scheme in self.schemes]
         errors = [self._error(grid) for grid in grids]
         return next(grid for grid, error in zip(grids, errors, strict=True) if error <= _NEARLY_AS_GOOD * min(errors))
 

@@ -36,8 +36,12 @@ _SLACK = 0.004  # of the limit, by which it may miss that aim
 _MADE_UP = 0.04  # of the later layers' bytes, which they can give or take at next to no cost
 _MOST_ROUNDS = 8
 _POINTS_AN_OCTAVE, _MOST_POINTS = 2, 40
-_SOLVER_BITS = 1.12  # times plain rounding's: weights that make up for each other's errors spread more
+# Weights that make up for each other's errors spread more: so many times plain rounding's bits, and so many on top.
+_SOLVER_BITS, _SOLVER_EXTRA_BITS = 1.05, 0.15
 _TRUST = 0.02  # that guess counts as much as this share of the file
+_FADING = 0.85  # of what a finished layer says of that guess, with each layer after it
+_CAUTION = 1.04  # times the later layers' bytes: to starve the last ones costs far more than to spoil them
+_MOST_RISE = 1.5  # of c over its plan. Beyond it the rows that matter least are given up, before those that matter most.
 _SMALL, _SMALL_SHARE, _ALL_SMALL = 1 << 16, 0.02, 0.08  # weights; of the model's, for one layer and for them all
 _COARSEST_TOKEN = 1.6  # times its row's size: however rare a token is, it must stay itself
 _LAST_RESORT = 16  # times the coarsest steps: every weight is then 0
@@ -123,9 +127,9 @@ class Rate:
         for key, grids in layers.items():
             bits, losses[key] = np.array([grids.predict(math.exp(point)) for point in points]).T
             overhead = sizes.of_coded(len(grids.rows), 7, 16)
-            curves[key] = overhead + np.maximum(
-                np.minimum.accumulate(bits) / 8 * _SOLVER_BITS, grids.rows.numel() / MOST_WEIGHTS_A_BYTE
-            )
+            extra = _SOLVER_EXTRA_BITS * grids.rows.numel() * (points <= math.log(grids.last_resort))
+            bits = np.minimum.accumulate(bits) * _SOLVER_BITS + extra
+            curves[key] = overhead + np.maximum(bits / 8, grids.rows.numel() / MOST_WEIGHTS_A_BYTE)
         return cls(limit, sizes, layers, points, curves, losses)
 
     def size_curve(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
@@ -149,12 +153,12 @@ class Rate:
         """The curve of the free layers that are still to come, corrected by how the finished ones came out, and the
         bytes that those leave for them."""
         done = [(size, self._at(self.curves[key], at)) for key, (size, at) in self.spent.items() if key in self.layers]
-        true, predicted = np.sum([(_TRUST * self.limit,) * 2, *done], 0)
+        true, predicted = _TRUST * self.limit + _FADING ** np.arange(len(done))[::-1] @ np.reshape(done, (-1, 2))
         keys = [key for key in self.curves if key not in self.spent and key not in but]
         curve = sum((self.curves[key] for key in keys if key in self.layers), np.zeros(len(self.points)))
         fixed = sum(self.curves[key][0] for key in keys if key not in self.layers)
         taken = self.sizes.coded_base + sum(size for size, _ in self.spent.values())
-        return curve * true / predicted, _AIM * self.limit - taken - fixed
+        return curve * _CAUTION * true / predicted, _AIM * self.limit - taken - fixed
 
     def _point_for(self, curve: NDArray[np.float64], room: float) -> float:
         return float(np.interp(-room, -curve, self.points))
@@ -179,9 +183,9 @@ class Rate:
         """`attempt` rounds the free layer `key` on a grid, and gives its result and its codes."""
         (others, room), own = self._waiting([key]), self.curves[key]
         point, tried = self._point_for(self._waiting()[0], room), []
-        too_fine, too_coarse = -math.inf, math.inf
+        too_fine, too_coarse, planned = -math.inf, math.inf, self._point_for(*self.afresh()._waiting())
         for _ in range(_MOST_ROUNDS):
-            grid = self.layers[key].grid(math.exp(point))
+            grid = self.layers[key].grid(math.exp(point), _MOST_RISE * math.exp(planned))
             result, symbols = attempt(grid)
             size = self._bytes_of(symbols, len(grid.scheme.levels))
             excess = size + self._at(others, point) - room

@@ -233,6 +233,11 @@ class PackedModel:
         listed = (Input(self.input_shape, self.input_type), *self.more_inputs)
         return {input_name(index): each for index, each in enumerate(listed)}
 
+    @property
+    def is_transformer(self) -> bool:
+        """As the C runtime tells: it then takes each token to 8 bits by its own range, and needs no calibration."""
+        return self.input_type != "float32" or any(x.op in ("MatMul", "LayerNormalization") for x in self.nodes)
+
     def expanded(self) -> Self:
         """Without its entropy coding: the weights as they lie in memory."""
         return replace(self, tensors={name: replace(tensor, coded=b"") for name, tensor in self.tensors.items()})

@@ -6,10 +6,10 @@
 THREADS = -pthread
 CFLAGS ?= -O3 -Wall -Wextra
 
-SOURCES = cbp.c memory.c $(wildcard reading/*.c planning/*.c kernels/*.c kernels/*/*.c)
-HEADERS = $(wildcard *.h reading/*.h planning/*.h kernels/*.h kernels/*/*.h)
+SOURCES = cbp.c memory.c tokens.c $(wildcard reading/*.c planning/*.c planning/*/*.c kernels/*.c kernels/*/*.c)
+HEADERS = $(wildcard *.h reading/*.h planning/*.h planning/*/*.h kernels/*.h kernels/*/*.h)
 OBJECTS = $(SOURCES:.c=.o)
-BYTES = $(addprefix kernels/int8/,multiply depthwise permutes signs winograd)
+BYTES = $(addprefix kernels/int8/,multiply depthwise per_token permutes signs winograd)
 FLOATS = $(basename $(wildcard kernels/float/*.c))
 
 ifneq ($(origin ARCH),command line)
@@ -17,6 +17,10 @@ MACHINE := $(shell $(CC) -dumpmachine)
 ifneq ($(filter x86_64%,$(MACHINE)),)
 ARCH = -DCBP_DISPATCH
 OBJECTS += $(foreach set,avx2 avx512,$(addsuffix .$(set).o,$(BYTES) $(FLOATS)))
+ifneq ($(shell $(CC) -mavxvnni -E -x c /dev/null 2>/dev/null),)
+ARCH += -DCBP_AVXVNNI
+OBJECTS += $(addsuffix .avxvnni.o,$(BYTES))
+endif
 else ifneq ($(findstring linux,$(filter aarch64-%,$(MACHINE))),)
 ARCH = -DCBP_DISPATCH
 OBJECTS += $(addsuffix .dotprod.o,$(BYTES))
@@ -44,6 +48,9 @@ libcbp.a: $(OBJECTS)
 
 %.avx2.o: %.c $(HEADERS)
 	$(COMPILE) -DCBP_VARIANT=avx2 -mavx2 -mfma -c -o $@ $<
+
+%.avxvnni.o: %.c $(HEADERS)
+	$(COMPILE) -DCBP_VARIANT=avxvnni -mavx2 -mfma -mavxvnni -c -o $@ $<
 
 %.avx512.o: %.c $(HEADERS)
 	$(COMPILE) -DCBP_VARIANT=avx512 -mfma -mavx512f -mavx512bw -mavx512vl -mavx512vnni -c -o $@ $<

@@ -5,17 +5,30 @@
 #include "kernels/run.h"
 #include "load.h"
 #include "planning/plan.h"
+#include "tokens.h"
 
-cbp_status cbp_load(cbp_model *m, const void *data, size_t size, cbp_options options) {
+#ifdef CBP_NO_TRANSFORMERS
+#define TRANSFORMER(m) false
+#else
+#define TRANSFORMER(m) ((m)->transformer != NULL)
+#endif
+
+cbp_status cbp_load(cbp_model *m, const void *data, size_t size, cbp_options options, size_t longest) {
 #ifndef __wasm__ /* there, giving up throws in JavaScript */
     if (setjmp(m->memory.on_failure)) return m->memory.status;
 #endif
     graph g = cbp_read(m, data, size);
-    if (options.activations == CBP_INT8 && !g.ranges.count) cbp_fail(m, CBP_ERROR_RANGES);
-    m->threads = options.threads, m->int8 = g.ranges.count && options.activations != CBP_FLOAT32;
+    const bool transformer = cbp_is_transformer(&g), can_quantize = transformer || g.ranges.count;
+    if (options.activations == CBP_INT8 && !can_quantize) cbp_fail(m, CBP_ERROR_RANGES);
+    m->threads = options.threads, m->int8 = can_quantize && options.activations != CBP_FLOAT32;
     cbp_choose_kernels(m, options.kernels);
-    cbp_lower(m, &g);
-    cbp_plan(m);
+#ifdef CBP_NO_TRANSFORMERS
+    (void)longest;
+#else
+    if (transformer) cbp_plan_transformer(m, &g, longest);
+    else
+#endif
+        cbp_lower(m, &g), cbp_plan(m);
     cbp_start_threads(m);
     return CBP_OK;
 }
@@ -24,20 +37,26 @@ cbp_status cbp_open_memory(const void *data, size_t size, int threads, cbp_model
     return cbp_open_memory_with(data, size, (cbp_options){.threads = threads}, model);
 }
 
-static cbp_status open_data(const void *data, size_t size, bool owned, cbp_options options, cbp_model **model) {
+static cbp_status open_data(const void *data, size_t size, bool owned, cbp_options options, size_t longest,
+                            cbp_model **model) {
     *model = NULL;
     if (options.threads < 1 || options.threads > MAX_THREADS) return CBP_ERROR_THREADS;
     cbp_model *m = calloc(1, sizeof *m);
     if (!m) return CBP_ERROR_MEMORY;
     m->owns_file = owned;
-    cbp_status status = cbp_load(m, data, size, options);
+    cbp_status status = cbp_load(m, data, size, options, longest);
     if (status) cbp_close(m);
     else *model = m;
     return status;
 }
 
 cbp_status cbp_open_memory_with(const void *data, size_t size, cbp_options options, cbp_model **model) {
-    return open_data(data, size, false, options, model);
+    return open_data(data, size, false, options, 0, model);
+}
+
+cbp_status cbp_open_memory_tokens(const void *data, size_t size, cbp_options options, size_t longest,
+                                  cbp_model **model) {
+    return open_data(data, size, false, options, longest, model);
 }
 
 cbp_status cbp_open(const char *path, int threads, cbp_model **model) {
@@ -45,20 +64,32 @@ cbp_status cbp_open(const char *path, int threads, cbp_model **model) {
 }
 
 cbp_status cbp_open_with(const char *path, cbp_options options, cbp_model **model) {
+    return cbp_open_tokens(path, options, 0, model);
+}
+
+cbp_status cbp_open_tokens(const char *path, cbp_options options, size_t longest, cbp_model **model) {
     *model = NULL;
     uint8_t *data = NULL;
     size_t size = 0;
     cbp_status status = cbp_read_file(path, &data, &size);
-    if (!status) status = open_data(data, size, true, options, model);
+    if (!status) status = open_data(data, size, true, options, longest, model);
     free(data);
     return status;
 }
 
 static size_t pixels(const activation *a) { return (size_t)a->h * a->w; }
 
-size_t cbp_input_size(const cbp_model *m) { return m->input->c * pixels(m->input); }
+size_t cbp_input_count(const cbp_model *m) { return TRANSFORMER(m) ? (size_t)m->transformer->input_count : 1; }
+
+size_t cbp_input_size(const cbp_model *m) {
+    if (!TRANSFORMER(m)) return m->input->c * pixels(m->input);
+    size_t size = 0;
+    for (int i = 0; i < m->transformer->input_count; i++) size += (size_t)m->transformer->inputs[i]->capacity;
+    return size;
+}
 
 size_t cbp_output_size(const cbp_model *m) {
+    if (TRANSFORMER(m)) return m->transformer->output_size;
     size_t size = 0;
     for (size_t i = 0; i < m->output_count; i++) size += m->outputs[i]->c * pixels(m->outputs[i]);
     return size;
@@ -66,8 +97,13 @@ size_t cbp_output_size(const cbp_model *m) {
 
 size_t cbp_output_shape(const cbp_model *m, size_t index, size_t shape[3]) {
     if (index >= m->output_count) return 0;
-    const activation *a = m->outputs[index];
     size_t axes = 0;
+    if (TRANSFORMER(m)) {
+        const array *out = m->transformer->outputs[index];
+        for (; (int)axes < MIN(out->rank - 1, 3); axes++) shape[axes] = (size_t)out->shape[axes + 1];
+        return axes ? axes : (shape[0] = 1);
+    }
+    const activation *a = m->outputs[index];
     if (a->rank != PLANE) shape[axes++] = (size_t)a->c;
     if (a->rank == 4 || a->rank == PLANE) shape[axes++] = (size_t)a->h;
     if (a->rank != 2) shape[axes++] = (size_t)a->w;
@@ -102,6 +138,12 @@ static void get_bytes(const activation *out, float *output) {
 }
 
 void cbp_run(cbp_model *m, const float *input, float *output) {
+#ifndef CBP_NO_TRANSFORMERS
+    if (TRANSFORMER(m)) {
+        cbp_run_transformer(m, input, output);
+        return;
+    }
+#endif
     const activation *in = m->input;
     if (m->int8) put_bytes(in, input);
     for (size_t c = 0; !m->int8 && c < (size_t)in->c; c++)

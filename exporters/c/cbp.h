@@ -3,6 +3,7 @@
 #define CBP_H
 
 #include <stddef.h>
+#include <stdint.h>
 
 #ifdef __cplusplus
 extern "C" {
@@ -18,10 +19,12 @@ typedef enum {
     CBP_ERROR_UNSUPPORTED = 4,
     CBP_ERROR_MEMORY = 5,
     CBP_ERROR_THREADS = 6,
-    CBP_ERROR_RANGES = 7
+    CBP_ERROR_RANGES = 7,
+    CBP_ERROR_LENGTH = 8,
+    CBP_ERROR_TOKEN = 9
 } cbp_status;
 
-/* By default 8 bits if the file has calibrated ranges, and else float. */
+/* By default 8 bits if the file has calibrated ranges or holds a transformer, and else float. */
 typedef enum { CBP_AS_FILE, CBP_FLOAT32, CBP_INT8 } cbp_activations;
 
 /* The most that may be used. CBP_KERNELS_BASIC stops at AVX2, or at NEON without dot products. */
@@ -51,6 +54,16 @@ size_t cbp_output_shape(const cbp_model *model, size_t index, size_t shape[3]);
 
 /* One normalised CHW image to its logits. A model runs one image at a time. */
 void cbp_run(cbp_model *model, const float *input, float *output);
+
+/* A text model, with room for `longest` tokens. With 0, and in the functions above, it is the file's own limit. */
+cbp_status cbp_open_tokens(const char *path, cbp_options options, size_t longest, cbp_model **model);
+cbp_status cbp_open_memory_tokens(const void *data, size_t size, cbp_options options, size_t longest, cbp_model **model);
+
+size_t cbp_input_count(const cbp_model *model);
+
+/* One text to its outputs. Each input has `length` numbers: the ids, the attention mask, and for some models the token
+ * types. `output` has room for cbp_output_size floats, and cbp_output_shape then tells what they hold. */
+cbp_status cbp_run_tokens(cbp_model *model, const int32_t *const *inputs, size_t length, float *output);
 
 /* Accepts NULL. */
 void cbp_close(cbp_model *model);

@@ -1,4 +1,5 @@
-/* cbp-run: raw little-endian NCHW floats in, logits out. Exits with 0, 1 for a fault, or 2 for bad input. */
+/* cbp-run: raw little-endian NCHW floats in, logits out. With --length, each text is its inputs' int32s, one
+ * input after another. Exits with 0, 1 for a fault, or 2 for bad input. */
 #include <stdint.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -8,7 +9,7 @@
 #include "cbp.h"
 
 static const char usage[] =
-    "usage: cbp-run MODEL.cbp INPUT.f32 OUTPUT.f32 [--repeat N] [--threads N]\n"
+    "usage: cbp-run MODEL.cbp INPUT.f32 OUTPUT.f32 [--repeat N] [--threads N] [--length TOKENS]\n"
     "               [--activations float32|int8] [--kernels best|basic|reference] [--describe]\n";
 
 static int complain(int code, const char *path, const char *fault) {
@@ -32,17 +33,22 @@ static long count_images(FILE *input, size_t floats) {
     return bytes > 0 && bytes % each == 0 ? bytes / each : 0;
 }
 
-static int run_images(cbp_model *model, FILE *input, long images, const char *output_path, int repeat) {
+static int run_images(cbp_model *model, FILE *input, long images, const char *output_path, int repeat, size_t length) {
     size_t in_size = cbp_input_size(model), out_size = cbp_output_size(model);
-    float *image = malloc(in_size * sizeof(float)), *logits = malloc(out_size * sizeof(float));
+    void *image = malloc(in_size * sizeof(float));
+    const int32_t **texts = calloc(cbp_input_count(model), sizeof *texts);
+    cbp_status status = CBP_OK;
+    float *logits = malloc(out_size * sizeof(float));
     double *times = calloc(repeat, sizeof(double));
     FILE *output = fopen(output_path, "wb");
-    int ok = image && logits && times && output;
+    int ok = image && texts && logits && times && output;
+    for (size_t i = 0; ok && i < cbp_input_count(model); i++) texts[i] = (const int32_t *)image + i * length;
     for (long done = 0; ok && done < images; done++) {
         ok = fread(image, sizeof(float), in_size, input) == in_size;
         for (int i = 0; ok && i < repeat; i++) {
             double start = milliseconds();
-            cbp_run(model, image, logits);
+            if (length) ok = !(status = cbp_run_tokens(model, texts, length, logits));
+            else cbp_run(model, image, logits);
             times[i] += (milliseconds() - start) / (double)images;
         }
         ok = ok && fwrite(logits, sizeof(float), out_size, output) == out_size;
@@ -52,7 +58,8 @@ static int run_images(cbp_model *model, FILE *input, long images, const char *ou
         qsort(times, repeat, sizeof(double), ascending);
         printf("median %.3f ms, best %.3f ms per image\n", times[repeat / 2], times[0]);
     }
-    free(image), free(logits), free(times);
+    free(image), free(texts), free(logits), free(times);
+    if (status) return complain(2, "the input", cbp_status_text(status));
     return ok ? 0 : complain(1, output_path, "could not be written in full; check the path, the disk and the memory");
 }
 
@@ -81,8 +88,12 @@ static void describe(const cbp_model *model) {
 int main(int argc, char **argv) {
     const char *paths[3];
     int path_count = 0, repeat = 1, threads = 1, activations = CBP_AS_FILE, kernels = CBP_KERNELS_BEST, described = 0;
+    int length = 0;
     for (int i = 1; i < argc; i++) {
-        int *option = !strcmp(argv[i], "--repeat") ? &repeat : !strcmp(argv[i], "--threads") ? &threads : NULL;
+        int *option = !strcmp(argv[i], "--repeat")    ? &repeat
+                      : !strcmp(argv[i], "--threads") ? &threads
+                      : !strcmp(argv[i], "--length")  ? &length
+                                                      : NULL;
         if (!strcmp(argv[i], "--help")) return fputs(usage, stdout) < 0;
         if (option) {
             char *end = NULL;
@@ -105,11 +116,11 @@ int main(int argc, char **argv) {
     if (!*(const uint8_t *)&(uint32_t){1}) return complain(1, paths[1], "is little-endian, and this machine is not");
 
     cbp_model *model;
-    cbp_status status = cbp_open_with(paths[0], (cbp_options){threads, activations, kernels}, &model);
+    cbp_status status = cbp_open_tokens(paths[0], (cbp_options){threads, activations, kernels}, length, &model);
     if (status) return complain(status == CBP_ERROR_MEMORY ? 1 : 2, paths[0], cbp_status_text(status));
     FILE *input = fopen(paths[1], "rb");
     long images = input ? count_images(input, cbp_input_size(model)) : 0;
-    int code = images ? run_images(model, input, images, paths[2], repeat) : 2;
+    int code = images ? run_images(model, input, images, paths[2], repeat, length) : 2;
     if (!images)
         fprintf(stderr, "cbp-run: %s: must be a file of whole images, %zu floats each\n", paths[1],
                 cbp_input_size(model));

@@ -57,6 +57,8 @@ const char *cbp_status_text(cbp_status status) {
     case CBP_ERROR_MEMORY: return "there is not enough memory; free some";
     case CBP_ERROR_THREADS: return "that many threads cannot be started; ask for 1 to 64, or 1 with CBP_NO_THREADS";
     case CBP_ERROR_RANGES: return "the file has no ranges for 8-bit activations; export it with --activations int8";
+    case CBP_ERROR_LENGTH: return "the text is empty, or too long for the model or for the room made at opening; cut it";
+    case CBP_ERROR_TOKEN: return "a token or its position is beyond the model's tables; use the model's own tokenizer";
     }
     return "unknown status";
 }

@@ -133,6 +133,8 @@ struct step {
     cbp_kernel *reference;
     size_t number_count;
     panels panels;
+
+    struct operation *operation; /* in a transformer: see tokens.h */
 };
 
 /* The input's pixels that signs.c makes tables for, and the window over those. One tap skips what its stride does. */
@@ -151,12 +153,13 @@ static inline grid grid_of(const step *s) {
 typedef struct {
     int lanes;
     size_t (*plan)(step *s, int threads); /* chooses the kernel and its jobs, and returns the scratch floats it needs */
+    job_kernel *rows;                     /* a transformer's */
 } float_kernels;
 
 typedef struct {
     int lanes, panel, centre; /* no lanes: only the reference runs here */
     bool widens;              /* it multiplies large weights in 16 bits, and gains if they come so */
-    job_kernel *multiply, *depthwise;
+    job_kernel *multiply, *depthwise, *per_token;
     job_kernel *winograd, *signs, *permutes; /* where the instruction set gains by them */
 } byte_kernels;
 
@@ -174,6 +177,7 @@ struct cbp_model {
     int step_count, activation_count, most_steps, threads;
     float *arena, *scratch[MAX_THREADS];
     struct pool *pool;
+    struct transformer *transformer; /* in place of the input and the outputs, if it is one */
 };
 
 static inline int bits_for(int levels) { return levels <= 2 ? 1 : levels <= 4 ? 2 : levels <= 16 ? 4 : 8; }

@@ -71,13 +71,28 @@ def identifier(text: str) -> str:
     return name if re.fullmatch(r"(?!(main|board.*|cbp.*)$)[a-z]\w*", name) else f"model_{name}".rstrip("_")
 
 
+def check_firmware(model: PackedModel) -> None:
+    if model.is_transformer:
+        raise InputError("Firmware is for convolutional and fully connected networks. Use --format c for this model.")
+
+
+def _input_values(model: PackedModel, step: float, zero: int) -> dict[str, Any]:
+    """An image comes as pixels, and any other input as the network's own bytes."""
+    channels, *sides = model.input_shape
+    sizes = dict(zip(("channels", "height", "width"), (channels, *[1, 1, *sides][-2:]), strict=True))
+    if (view := model.metadata.preprocessing) is None:
+        return sizes | {"tables": None}
+    # As cbp_run rounds its input, and in float32 as it does.
+    inputs = view.normalise(np.arange(256).repeat(channels).reshape(1, 1, 256, channels))[0, :, 0]
+    tables = (inputs * np.float32(1 / step) + np.float32(zero + 0.5)).clip(0, 255)
+    return sizes | {"bgr": view.bgr, "tables": tables.astype(int).tolist()}
+
+
 def save_mcu(model: PackedModel, folder: StrPath, name: str = "model") -> None:
     """Write NAME.c, NAME.h, the kernels that they use, and an example that `make` builds into firmware.elf."""
-    if not model.ranges or (view := model.metadata.preprocessing) is None:
-        raise InputError(
-            "Firmware needs calibrated activations and the preprocessing. "
-            'Give compress activations="int8" and preprocessing=.'
-        )
+    check_firmware(model)
+    if not model.ranges:
+        raise InputError('Firmware needs calibrated activations. Give compress activations="int8".')
     if not can_build():
         raise InputError(
             "The firmware is planned by the C runtime, which needs make and a C compiler for this machine. "
@@ -86,15 +101,12 @@ def save_mcu(model: PackedModel, folder: StrPath, name: str = "model") -> None:
     model = model.expanded()  # firmware reads its weights where they lie
     check_supported(model)
     plan, folder, name = plan_of(model), Path(folder), identifier(name)
-    # As cbp_run rounds its input, and in float32 as it does.
-    inputs = view.normalise(np.arange(256).repeat(view.channels).reshape(1, 1, 256, view.channels))[0, :, 0]
-    tables = (inputs * np.float32(1 / plan["input"]["step"]) + np.float32(plan["input"]["zero"] + 0.5)).clip(0, 255)
     used = {f"cbp_{step['kernel']}_s8(" for step in plan["steps"]}
     references = sorted((SOURCES / "kernels/int8").glob("reference_*.c"))
     kernels = [path for path in references if any(f"void {call}" in path.read_text("utf-8") for call in used)]
     kernels += [SOURCES / "kernels/int8/op.h", _HERE / "paired.c", _HERE / "paired.h"]
-    values = plan | dict(zip(("channels", "height", "width"), view.shape, strict=True))
-    values |= {"name": name, "NAME": name.upper(), "bgr": view.bgr, "tables": tables.astype(int).tolist()}
+    values = plan | _input_values(model, plan["input"]["step"], plan["input"]["zero"])
+    values |= {"name": name, "NAME": name.upper()}
     values |= {"classes": model.metadata.classes, "output": model.metadata.output}
     values |= {
         "steps": [_prepared(step) for step in plan["steps"]],

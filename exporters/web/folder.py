@@ -1,10 +1,12 @@
 """A folder for the web: the C runtime as WebAssembly, its JavaScript module, and a page."""
 
 import importlib.util
+import json
 import shutil
 import subprocess
 import sys
 import tempfile
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
@@ -13,17 +15,21 @@ import numpy as np
 
 from cbp_compress.cpus import usable_cpus
 from cbp_compress.data.preprocessing import Floats
+from cbp_compress.data.texts import TOKENIZER
 from cbp_compress.errors import CBPError, InputError
 from cbp_compress.exporters.c.build import SOURCES
 from cbp_compress.exporters.c.support import check_supported
 from cbp_compress.exporters.own_files import write_export
-from cbp_compress.files import StrPath
+from cbp_compress.exporters.web.tokenizer_library import library_files
+from cbp_compress.files import StrPath, read_bytes
 from cbp_compress.packing.container import to_bytes
 from cbp_compress.packing.packed_model import PackedModel
 
 _HERE = Path(__file__).parent
-_FILES = ("cbp.js", "cbp.d.ts", "index.html", "package.json")
 _EXPORTS = "cbp_web_open cbp_input_size cbp_output_size cbp_run malloc free"
+_TRANSFORMERS_EXPORTS = " cbp_run_tokens cbp_output_shape cbp_status_text"
+_HOT = ("cbp.c", "tables.c", "dense.c", "byte_weights.c")
+_TRANSFORMERS_HOT = ("rows.c", "moves.c", "arithmetic.c", "entropy.c", "file.c", "panels.c", "tensors.c")
 _FLAGS = (
     "-target",
     "wasm32-wasi",
@@ -38,15 +44,20 @@ _IN_NODE = """
 import { readFileSync, writeFileSync } from "node:fs";
 import { load } from "./cbp.js";
 const model = await load(readFileSync("model.cbp"));
-writeFileSync("out.f32", model.run(new Float32Array(new Uint8Array(readFileSync("in.f32")).buffer)));
+const given = readFileSync("in");
+writeFileSync("out.f32", model.tokenize
+  ? Float32Array.from(JSON.parse(given).flatMap((text) => [...model.run(model.tokenize(text))]))
+  : model.run(new Float32Array(new Uint8Array(given).buffer)));
 """
 
 
-def check_compiler() -> None:
+def check_tools(takes_text: bool = False) -> None:
     if importlib.util.find_spec("ziglang") is None:
         raise InputError(
             "The web export is compiled by ziglang, which is this package's extra 'web'. Run: pip install ziglang"
         )
+    if takes_text:
+        library_files()
 
 
 def _compile(*words: str | Path) -> None:
@@ -61,23 +72,16 @@ def _compile(*words: str | Path) -> None:
 
 
 @cache
-def runtime() -> bytes:
-    """The kernels are built for speed, and all else for size."""
-    check_compiler()
-    sources = [SOURCES / "cbp.c", SOURCES / "memory.c", *sorted(SOURCES.glob("*/**/*.c")), _HERE / "exports.c"]
+def runtime(transformers: bool) -> bytes:
+    """The kernels are built for speed, and all else for size. A convolutional network's has none of a transformer's."""
+    sources = [*map(SOURCES.joinpath, ("cbp.c", "memory.c", "tokens.c")), *sorted(SOURCES.glob("*/**/*.c"))]
+    sources = [x for x in sources if transformers or "tokens" not in (x.stem, x.parent.name)] + [_HERE / "exports.c"]
+    hot = {x for x in sources if x.parent.name == "int8" or x.name in _HOT + _TRANSFORMERS_HOT * transformers}
+    flags = [f"-I{SOURCES}", *["-DCBP_NO_TRANSFORMERS"] * (not transformers)]
     with tempfile.TemporaryDirectory(prefix="cbp-web-") as folder, ThreadPoolExecutor(usable_cpus()) as pool:
         objects = {source: Path(folder, f"{number}.o") for number, source in enumerate(sources)}
-        hot = [
-            x
-            for x in sources
-            if x.parent.name == "int8" or x.name in ("cbp.c", "tables.c", "dense.c", "byte_weights.c")
-        ]
-        list(
-            pool.map(
-                lambda x: _compile("-O2" if x in hot else "-Oz", f"-I{SOURCES}", "-c", x, "-o", objects[x]), sources
-            )
-        )
-        exports = (f"-Wl,--export={name}" for name in _EXPORTS.split())
+        list(pool.map(lambda x: _compile("-O2" if x in hot else "-Oz", *flags, "-c", x, "-o", objects[x]), sources))
+        exports = (f"-Wl,--export={name}" for name in (_EXPORTS + _TRANSFORMERS_EXPORTS * transformers).split())
         _compile(
             "-Oz",
             "-s",
@@ -91,21 +95,42 @@ def runtime() -> bytes:
         return Path(folder, "cbp.wasm").read_bytes()
 
 
-def save_web(model: PackedModel, folder: StrPath) -> None:
-    """Write cbp.js with its types, cbp.wasm, model.cbp and index.html."""
+def _scripts(takes_text: bool) -> dict[str, bytes]:
+    """cbp.js is one file, and holds only what its kind of model needs."""
+
+    def joined(*names: str) -> bytes:
+        return b"\n".join((_HERE / name).read_bytes() for name in names)
+
+    kind = "texts" if takes_text else "images"
+    return (library_files() if takes_text else {}) | {
+        "cbp.js": joined("core.js", f"{kind}.js"),
+        "cbp.d.ts": joined("core.d.ts", f"{kind}.d.ts"),
+        "index.html": joined(f"{kind}.html"),
+        "package.json": joined("package.json"),
+    }
+
+
+def save_web(model: PackedModel, folder: StrPath, *, tokenizer: StrPath | None = None) -> None:
+    """Write cbp.js with its types, cbp.wasm, model.cbp and index.html. A text model needs its run's tokenizer.json."""
+    if (takes_text := bool(model.metadata.text)) != bool(tokenizer):
+        raise InputError(f"Give tokenizer= for a text model that the command made, and only then: its {TOKENIZER}.")
     check_supported(model)
-    files = {name: (_HERE / name).read_bytes() for name in _FILES}
-    write_export(Path(folder), files | {"cbp.wasm": runtime(), "model.cbp": to_bytes(model)}, "cbp.wasm")
+    check_tools(takes_text)
+    files = _scripts(takes_text) | ({TOKENIZER: read_bytes(Path(tokenizer))} if tokenizer else {})
+    files |= {"cbp.wasm": runtime(model.is_transformer), "model.cbp": to_bytes(model)}
+    write_export(Path(folder), files, "cbp.wasm")
 
 
-def run_in_node(folder: Path, inputs: Floats) -> Floats | None:
-    """A web folder's model and WebAssembly under the installed cbp.js. None where there is no Node."""
+def run_in_node(folder: Path, inputs: Floats | Sequence[tuple[str, ...]]) -> Floats | None:
+    """A web folder's model and WebAssembly under the installed scripts. None where there is no Node."""
     if not shutil.which("node"):
         return None
+    takes_text = not isinstance(inputs, np.ndarray)
     with tempfile.TemporaryDirectory(prefix="cbp-web-") as name:
-        for path in (folder / "model.cbp", folder / "cbp.wasm", _HERE / "cbp.js", _HERE / "package.json"):
-            shutil.copy(path, name)
-        inputs.astype("<f4").tofile(Path(name, "in.f32"))
+        files = {file: read_bytes(folder / file) for file in ("model.cbp", "cbp.wasm", *[TOKENIZER] * takes_text)}
+        files["in"] = inputs.astype("<f4").tobytes() if isinstance(inputs, np.ndarray) else json.dumps(inputs).encode()
+        for file, data in (files | _scripts(takes_text)).items():
+            Path(name, file).write_bytes(data)
         done = subprocess.run(["node", "--input-type=module", "-e", _IN_NODE], cwd=name, capture_output=True, text=True)
         if done.returncode:
             cause = next((line for line in done.stderr.splitlines() if "Error" in line), f"exit code {done.returncode}")

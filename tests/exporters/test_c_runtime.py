@@ -6,7 +6,9 @@ from itertools import product
 
 import numpy as np
 import pytest
+import torch
 from helpers import SAMPLES, mutants, needs, resealed
+from small_transformers import NAMES, small_transformer
 from random_graphs import RandomGraph, WideGraph, worst_case
 
 from cbp_compress import InputError, PackedModel
@@ -22,6 +24,7 @@ BUILDS = {
     "usual": [f"CFLAGS=-O2 {STRICT}"],
     "sanitized": [SANITIZED],
     "plain": ["ARCH=-DCBP_PLAIN", "THREADS=-DCBP_NO_THREADS", f"{SANITIZED} -pedantic"],
+    "vnni": ["ARCH=-mavx2 -mfma -DCBP_EMULATE_VNNI", f"CFLAGS=-O0 {STRICT}"],
     "arm": ["CC=aarch64-linux-gnu-gcc", "LDFLAGS=-static", f"CFLAGS=-O1 {STRICT}"],
 }
 # A build, and the most that it may use. On x86 the reference comes with four float lanes.
@@ -32,6 +35,7 @@ PATHS = {
     "sanitized": ("sanitized", "best"),
     "sanitized avx2": ("sanitized", "basic"),
     "plain": ("plain", "best"),
+    "emulated avx-vnni": ("vnni", "best"),
     "neon with dot products": ("arm", "best"),
     "neon": ("arm", "basic"),
 }
@@ -44,19 +48,22 @@ pytestmark = pytest.mark.xdist_group("c")  # so that each build is made once
 def build(tmp_path_factory):
     made = {}
 
-    def run(path_name, model, inputs, activations="file", threads=1):
+    def run(path_name, model, inputs, activations="file", threads=1, length=0):
         name, kernels = PATHS[path_name]
         if name == "arm":
             needs("aarch64-linux-gnu-gcc", "qemu-aarch64")
+        if name == "vnni" and "avx2" not in torch.backends.cpu.get_cpu_capability().lower().replace("512", "2"):
+            pytest.skip("needs AVX2")
         if name not in made:
             made[name] = tmp_path_factory.mktemp("c")
             save_c(load_cbp(SAMPLES / "v1.cbp"), made[name])
             subprocess.run(["make", "-s", "-j2", *BUILDS[name]], cwd=made[name], check=True)
         folder = made[name]
-        inputs.astype("<f4").tofile(folder / "in.f32")
+        inputs.astype("<i4" if length else "<f4").tofile(folder / "in.f32")
         words = ["./cbp-run", model, "in.f32", "out.f32", "--threads", "1" if name == "plain" else str(threads)]
         # On ARM the emulated CPU chooses, so that the question to it is tested too.
         words = QEMU[kernels] + words if name == "arm" else [*words, "--kernels", kernels]
+        words += ["--length", str(length)] * bool(length)
         done = subprocess.run([*words, "--activations", activations], cwd=folder, capture_output=True, text=True)
         return done, None if done.returncode else np.fromfile(folder / "out.f32", "<f4")
 
@@ -212,3 +219,49 @@ def test_max_pool_keeps_nan(build, tmp_path, name):
     pool = Node("MaxPool", ("input",), ("#0",), {"kernel_shape": (2, 2), "strides": (2, 2)})
     save_cbp(PackedModel((4, 2, 2), ("#0",), (pool,), {}, Metadata()), tmp_path / "m.cbp")
     assert np.isnan(build(name, tmp_path / "m.cbp", np.where(np.eye(4), np.nan, 1))[1]).tolist() == [True] * 4
+
+
+@pytest.fixture(scope="module")
+def transformers(tmp_path_factory):
+    """Each file with its inputs as cbp-run takes them, their length, and onnxruntime's outputs."""
+    found, folder = [], tmp_path_factory.mktemp("transformers")
+    for name in NAMES:
+        model, batches = small_transformer(name)
+        save_cbp(model, path := folder / f"{name}.cbp")
+        for inputs in batches:
+            length = inputs[0].shape[1] * (model.input_type != "float32")
+            found.append((path, np.concatenate(inputs, 1), length, joined(Predictor(path)(*inputs))))
+    return found
+
+
+@pytest.mark.parametrize("path_name", PATHS)
+def test_transformers_match_onnxruntime_in_float_and_the_reference_in_8_bits(build, transformers, path_name):
+    errors = []
+    for number, (path, inputs, length, expected) in enumerate(transformers):
+        done, floats = build(path_name, path, inputs, "float32", 1 + number % 3, length)
+        assert done.returncode == 0, (path.name, done.stderr)
+        np.testing.assert_allclose(floats, expected, rtol=0, atol=1e-4 * np.abs(expected).max(), err_msg=path.name)
+        own, reference = (build(name, path, inputs, "file", 1 + number % 3, length)[1] for name in (path_name, "plain"))
+        assert 0 < np.std(own - expected) < 0.05 * np.std(expected), path.name
+        errors += list(np.abs(own - reference) / np.std(expected))
+    assert np.median(errors) < 1e-5  # floats round otherwise on each path, so now and then a byte tips over
+
+
+def test_bad_tokens_and_lengths_get_a_status(build, transformers):
+    path, inputs, length, _ = transformers[1]
+    for wrong in (50, -1, 2**31 - 1):
+        done, _ = build("sanitized", path, np.where(np.arange(inputs.shape[1]) == 1, wrong, inputs), length=length)
+        assert (done.returncode, "beyond the model's tables" in done.stderr) == (2, True), done.stderr
+    done, _ = build("sanitized", path, np.ones((1, 3 * 41)), length=41)
+    assert (done.returncode, "too long" in done.stderr) == (2, True), done.stderr
+
+
+def test_damaged_transformers_give_an_error_and_never_a_crash(build, transformers, tmp_path):
+    outcomes = set()
+    for number, (path, inputs, length, _) in enumerate(transformers[1::2]):
+        for file in mutants(path.read_bytes(), 25, seed=number):
+            (tmp_path / "m.cbp").write_bytes(file)
+            done, _ = build("sanitized", tmp_path / "m.cbp", inputs, length=length)
+            assert (done.returncode, done.stderr[:9]) in ((0, ""), (2, "cbp-run: ")), done.stderr
+            outcomes.add(done.returncode)
+    assert outcomes == {0, 2}

@@ -16,7 +16,8 @@ from cbp_compress.errors import InputError
 from cbp_compress.exporters import load_cbp, save_c, save_cbp, save_mcu, save_onnx, save_web
 from cbp_compress.exporters.c.support import check_supported
 from cbp_compress.exporters.hub_folder import check_hub_export, save_hub_folder
-from cbp_compress.exporters.web.folder import check_compiler
+from cbp_compress.exporters.mcu.folder import check_firmware
+from cbp_compress.exporters.web.folder import check_tools
 from cbp_compress.files import read_text, sha256
 from cbp_compress.packing.packed_model import PackedModel, Range
 from cbp_compress.packing.ranges import calibrated
@@ -29,7 +30,9 @@ _WRITERS: dict[str, Callable[[PackedModel, Path], None]] = {
     "cbp": save_cbp,
     "onnx-plain": lambda model, path: save_onnx(model, path, plain=True),
     "c": lambda model, path: save_c(model, path.parent),
-    "web": lambda model, path: save_web(model, path.parent),
+    "web": lambda model, path: save_web(
+        model, path.parent, tokenizer=path.parent.with_name(TOKENIZER) if model.metadata.text else None
+    ),
     "mcu": lambda model, path: save_mcu(model, path.parent, path.parent.parent.name),
 }
 
@@ -58,21 +61,21 @@ def _library_files(context: Context) -> dict[str, str]:
 def perform(context: Context, formats: Sequence[str] = ()) -> Record:
     packed, wanted = load_cbp(context.path("packed.bin")), formats or context.run.settings.format
     settings = context.run.settings
-    if packed.metadata.text and (settings.activations == "int8" or NEED_C & set(wanted)):
-        check_supported(packed, context.report)  # which refuses it
+    if "mcu" in wanted:
+        check_firmware(packed)
     if "hub" in wanted:
         check_hub_export(_library_files(context))
-    if settings.activations == "int8":
+    if settings.activations == "int8" and not packed.is_transformer:
         packed = _with_ranges(context, packed)
         if excess := over_a_limit(packed, settings.max_bytes, settings.max_download):
             raise InputError(
                 f"With the activations' ranges, model.cbp would have {excess}. "
                 "Export with --activations float32, or give quantize both flags in a new run."
             )
-    if NEED_C & set(wanted) or packed.ranges:
+    if NEED_C & set(wanted) or settings.activations == "int8":
         check_supported(packed, context.report)  # before anything is written
     if "web" in wanted:
-        check_compiler()
+        check_tools(bool(packed.metadata.text))
     earlier = context.run.stages.get("export", {}).get("formats", {})
     records = {}
     for name, file in FORMATS.items():

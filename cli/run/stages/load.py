@@ -30,7 +30,8 @@ from cbp_compress.data.texts import TOKENIZER, Tokenizer
 from cbp_compress.errors import InputError, some
 from cbp_compress.exporters.c.support import check_supported
 from cbp_compress.exporters.hub_folder import check_hub_export
-from cbp_compress.exporters.web.folder import check_compiler
+from cbp_compress.exporters.mcu.folder import check_firmware
+from cbp_compress.exporters.web.folder import check_tools
 from cbp_compress.files import read_bytes, write_arrays, write_whole
 from cbp_compress.hardware import example_input
 from cbp_compress.method.layer_plan import PlannedLayer, check_onnx_size
@@ -176,7 +177,9 @@ def _tried_plan(
     if NEED_C & set(settings.format) or settings.activations == "int8":
         check_supported(trial, context.report)
     if "web" in settings.format:
-        check_compiler()
+        check_tools(bool(metadata.text))
+    if "mcu" in settings.format:
+        check_firmware(trial)
     sizes = measure_sizes(trial, [x.numpy() for x in example] if settings.has_limit else None)
     limits_for(context, model, plan, sizes)
     return plan, unread, sizes

@@ -7,6 +7,7 @@ from typing import Any
 from cbp_compress.cli.run.context import Context, check_kind, optional_path
 from cbp_compress.cli.run.devices import check_devices
 from cbp_compress.cli.run.folder import Record
+from cbp_compress.cli.run.settings import NEED_C
 from cbp_compress.data.classes import read_classes
 from cbp_compress.data.folders.text_files import find_data
 from cbp_compress.data.images import Images
@@ -22,9 +23,11 @@ from cbp_compress.tasks.heads import Classes, Kept, head_for
 
 
 def _predictors(context: Context, engine: str) -> tuple[dict[str, Predictor], dict[str, Path]]:
-    """For each row, with its file. A .cbp with ranges gets a second row, in 8 bits."""
+    """For each row, with its file. A .cbp gets a second row if it has ranges, or is a transformer for the C runtime."""
     files = {name: context.path(file["path"]) for name, file in context.run.stages["export"]["formats"].items()}
-    calibrated = [path for name, path in files.items() if path.suffix == ".cbp" and load_cbp(path).ranges]
+    is_for_c = bool(NEED_C & set(files)) or context.run.settings.activations == "int8"
+    packed = {path: load_cbp(path) for path in files.values() if path.suffix == ".cbp" and is_for_c}
+    calibrated = [path for path, model in packed.items() if model.ranges or model.is_transformer]
     rows = {name: path for name, path in files.items() if name not in ("web", "mcu", "hub")}
     rows = rows or {"cbp": next((path for path in files.values() if path.suffix == ".cbp"), context.path("packed.bin"))}
     rows |= {"int8": calibrated[0]} if calibrated else {}
@@ -98,11 +101,11 @@ def perform(
         else []
     )
     costs = {}
-    if "int8" in exported and is_leader():
+    if "int8" in exported and is_leader() and isinstance(images, Images):
         costs = {"float": asdict(onnxruntime_cost(context.path("float.bin"))), "int8": asdict(c_cost(files["int8"]))}
     return {
         "costs": costs,
-        "devices": check_devices(context, images) if is_leader() and isinstance(images, Images) else {},
+        "devices": check_devices(context, images) if is_leader() else {},
         "data": data,
         **counts,
         "noun": context.reader.noun,

@@ -3,7 +3,8 @@
 #include "variant.h"
 
 #if defined(CBP_DISPATCH) && defined(__x86_64__)
-extern const byte_kernels cbp_byte_kernels_avx2, cbp_byte_kernels_avx512;
+#include <cpuid.h>
+extern const byte_kernels cbp_byte_kernels_avx2, cbp_byte_kernels_avxvnni, cbp_byte_kernels_avx512;
 extern const float_kernels cbp_float_kernels_avx2, cbp_float_kernels_avx512;
 #elif defined(CBP_DISPATCH)
 #include <sys/auxv.h>
@@ -20,6 +21,12 @@ void cbp_choose_kernels(cbp_model *m, cbp_kernels most) {
 #if defined(CBP_DISPATCH) && defined(__x86_64__)
     if (most != CBP_KERNELS_REFERENCE && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
         m->bytes = &cbp_byte_kernels_avx2, m->floats = &cbp_float_kernels_avx2;
+#ifdef CBP_AVXVNNI
+    unsigned features = 0, others; /* older compilers do not know its name */
+    if (most == CBP_KERNELS_BEST && m->bytes == &cbp_byte_kernels_avx2 &&
+        __get_cpuid_count(7, 1, &features, &others, &others, &others) && features >> 4 & 1)
+        m->bytes = &cbp_byte_kernels_avxvnni;
+#endif
     if (most == CBP_KERNELS_BEST && __builtin_cpu_supports("avx512vnni") && __builtin_cpu_supports("avx512bw") &&
         __builtin_cpu_supports("avx512vl"))
         m->bytes = &cbp_byte_kernels_avx512, m->floats = &cbp_float_kernels_avx512;

@@ -15,10 +15,12 @@
 #define cbp_elements SUFFIXED(cbp_elements, CBP_VARIANT)
 #define cbp_float_kernels SUFFIXED(cbp_float_kernels, CBP_VARIANT)
 #define cbp_linear SUFFIXED(cbp_linear, CBP_VARIANT)
+#define cbp_per_token SUFFIXED(cbp_per_token, CBP_VARIANT)
 #define cbp_permutes SUFFIXED(cbp_permutes, CBP_VARIANT)
 #define cbp_plan_channels SUFFIXED(cbp_plan_channels, CBP_VARIANT)
 #define cbp_plan_convolve SUFFIXED(cbp_plan_convolve, CBP_VARIANT)
 #define cbp_plan_linear SUFFIXED(cbp_plan_linear, CBP_VARIANT)
+#define cbp_rows SUFFIXED(cbp_rows, CBP_VARIANT)
 #define cbp_signs SUFFIXED(cbp_signs, CBP_VARIANT)
 #define cbp_tables SUFFIXED(cbp_tables, CBP_VARIANT)
 #define cbp_winograd SUFFIXED(cbp_winograd, CBP_VARIANT)
@@ -32,5 +34,12 @@ size_t cbp_plan_convolve(step *s, int threads);
 size_t cbp_plan_linear(step *s, int threads);
 size_t cbp_plan_channels(step *s, int threads);
 job_kernel cbp_convolve, cbp_linear, cbp_channels, cbp_elements, cbp_depthwise, cbp_permutes, cbp_signs, cbp_winograd;
+job_kernel cbp_rows, cbp_per_token;
+
+#ifdef CBP_NO_TRANSFORMERS
+#define FOR_TRANSFORMERS(kernel) NULL
+#else
+#define FOR_TRANSFORMERS(kernel) kernel
+#endif
 
 #endif

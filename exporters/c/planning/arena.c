@@ -41,7 +41,7 @@ static size_t place(cbp_model *m, activation **home, size_t margin) {
     activation **order = cbp_allocate(m, m->activation_count, sizeof *order);
     int count = 0;
     for (int i = 0; i < m->activation_count; i++)
-        if (home[i] == &m->activations[i]) order[count++] = home[i];
+        if (!home || home[i] == &m->activations[i]) order[count++] = &m->activations[i];
     qsort(order, count, sizeof *order, larger_first);
 
     size_t size = 0;
@@ -75,6 +75,13 @@ static void point_at_data(step *s) {
     s->op.other.data = other ? (uint8_t *)other->data : NULL;
 }
 
+void cbp_lay_out(cbp_model *m, activation **home, size_t margin, size_t scratch) {
+    m->arena = cbp_allocate(m, m->arena_floats = margin + place(m, home, margin), sizeof(float));
+    for (int i = 0; i < m->activation_count; i++)
+        m->activations[i].data = m->arena + margin + (home ? home[i] : &m->activations[i])->offset;
+    for (int thread = 0; thread < m->threads; thread++) m->scratch[thread] = cbp_allocate(m, scratch, sizeof(float));
+}
+
 void cbp_plan(cbp_model *m) {
     size_t scratch = m->int8 ? cbp_quantize(m) : 0, margin = ALIGN;
     for (step *s = m->steps; !m->int8 && s < m->steps + m->step_count; s++) {
@@ -86,10 +93,6 @@ void cbp_plan(cbp_model *m) {
     }
     supported(m, scratch <= MAX_FLOATS && margin <= MAX_FLOATS);
     margin = ROUND_UP(margin, ALIGN);
-
-    activation **home = find_homes(m);
-    m->arena = cbp_allocate(m, m->arena_floats = margin + place(m, home, margin), sizeof(float));
-    for (int i = 0; i < m->activation_count; i++) m->activations[i].data = m->arena + margin + home[i]->offset;
+    cbp_lay_out(m, find_homes(m), margin, scratch);
     for (int i = 0; i < m->step_count; i++) point_at_data(&m->steps[i]);
-    for (int thread = 0; thread < m->threads; thread++) m->scratch[thread] = cbp_allocate(m, scratch, sizeof(float));
 }

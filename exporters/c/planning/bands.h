@@ -6,7 +6,7 @@
 
 enum { BAND_PIXELS = 392 }; /* enough to pay for unpacking the weights */
 
-typedef void row_store(const cbp_model *m, const step *s, const layer *y, int output);
+typedef void row_store(const cbp_model *m, step *s, const layer *y, int output);
 
 static inline int span(const window *w, int columns) {
     return (columns - 1) * w->stride[1] + (w->size[1] - 1) * w->dilation[1] + 1;

@@ -38,7 +38,7 @@ static void plan_signs(cbp_model *m, step *s, const layer *y) {
 }
 
 /* Two quads share a byte. The outputs lie in the order that signs.c's unpacking of its sums undoes. */
-static void store_signs(const cbp_model *m, const step *s, const layer *y, int output) {
+static void store_signs(const cbp_model *m, step *s, const layer *y, int output) {
     (void)m;
     const int place = output % SIGN_PANEL / 8 * 8 + output % 4 * 2 + output / 4 % 2;
     uint8_t *to = s->panels.data + output / SIGN_PANEL * s->panels.bytes + place;
@@ -79,7 +79,7 @@ static void plan_permutes(cbp_model *m, step *s, const layer *y) {
 }
 
 /* As [chunk][panel][word][output]. */
-static void store_permutes(const cbp_model *m, const step *s, const layer *y, int output) {
+static void store_permutes(const cbp_model *m, step *s, const layer *y, int output) {
     (void)m;
     const panels *p = &s->panels;
     const int width = s->window.size[1], own = output % PERMUTE_PANEL;

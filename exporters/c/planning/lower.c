@@ -31,25 +31,27 @@ static void take_ranges(const lowering *l) {
     }
 }
 
+bool cbp_is_transformer(const graph *g) {
+    bool found = g->inputs[0].type != FLOAT32;
+    for (const node *n = g->nodes; n < g->nodes + g->node_count; n++)
+        found |= is(n->op, "MatMul") || is(n->op, "LayerNormalization");
+    return found;
+}
+
 void cbp_lower(cbp_model *m, const graph *g) {
-    const size_t axes = g->input_shape.count;
-    supported(m, g->input_count == 1 && g->input_type == FLOAT32 && axes >= 1 && axes <= 3 && g->outputs.count > 0);
-    lowering l = {m, g, NULL, cbp_allocate(m, g->value_count, sizeof *l.values),
-                  cbp_allocate(m, g->value_count, sizeof *l.constants), cbp_allocate(m, g->value_count, sizeof(int)),
-                  .padded = 0};
-    for (int i = 0; i < g->tensor_count; i++) l.constants[FIRST_TENSOR + i] = &g->tensors[i];
-    for (size_t i = 0; i < g->outputs.count; i++) l.readers[cbp_little_endian(g->outputs.at + 2 * i, 2)]++;
+    const list sizes = g->inputs[0].shape;
+    const size_t axes = sizes.count;
+    supported(m, g->input_count == 1 && g->inputs[0].type == FLOAT32 && axes >= 1 && axes <= 3);
+    lowering l = cbp_start_lowering(m, g);
     m->most_steps = 1;
-    for (l.n = g->nodes; l.n < g->nodes + g->node_count; l.n++) {
-        for (size_t i = 0; i < l.n->inputs.count; i++) l.readers[input_value(&l, i)]++;
+    for (l.n = g->nodes; l.n < g->nodes + g->node_count; l.n++)
         m->most_steps = MIN(m->most_steps + 1 + (int)l.n->inputs.count + l.n->output_count, MAX_STEPS);
-    }
     m->steps = cbp_allocate(m, m->most_steps, sizeof(step));
     m->activations = cbp_allocate(m, m->most_steps, sizeof(activation));
 
     int64_t shape[3] = {1, 1, 1};
     for (size_t i = 0; i < axes; i++)
-        shape[i ? 3 - axes + i : 0] = (int64_t)cbp_little_endian(g->input_shape.at + 4 * i, 4);
+        shape[i ? 3 - axes + i : 0] = (int64_t)cbp_little_endian(sizes.at + 4 * i, 4);
     m->input = l.values[INPUT_VALUE] = cbp_new_activation(m, (int)axes + 1, shape[0], shape[1], shape[2]);
     for (l.n = g->nodes; l.n < g->nodes + g->node_count; l.n++) {
         m->lowering = (int)(l.n - g->nodes) + 1;

@@ -4,21 +4,20 @@
 #include "lowerers.h"
 
 /* A list with an entry for each axis after the channels. One dimension stands as x. */
-static int axis_attribute(const lowering *l, const activation *in, const char *name, int part, int axis,
-                          int otherwise) {
-    if (in->rank == 3 && axis == 0) return otherwise;
-    return integer_attribute(l, name, in->rank == 3 ? part : 2 * part + axis, otherwise);
+static int axis_attribute(const lowering *l, int rank, const char *name, int part, int axis, int otherwise) {
+    if (rank == 3 && axis == 0) return otherwise;
+    return integer_attribute(l, name, rank == 3 ? part : 2 * part + axis, otherwise);
 }
 
-static window read_window(const lowering *l, const activation *in, int64_t height, int64_t width) {
+static window read_window(const lowering *l, int rank, int64_t height, int64_t width) {
     supported(l->m, text_is(l, "auto_pad", "NOTSET", true));
     supported(l->m, height > 0 && width > 0 && height <= MAX_TAPS && width <= MAX_TAPS / height);
     window w = {.size = {(int)height, (int)width}};
     for (int axis = 0; axis < 2; axis++) {
-        int stride = w.stride[axis] = axis_attribute(l, in, "strides", 0, axis, 1);
-        int dilation = w.dilation[axis] = axis_attribute(l, in, "dilations", 0, axis, 1);
-        int before = w.before[axis] = axis_attribute(l, in, "pads", 0, axis, 0);
-        int after = w.after[axis] = axis_attribute(l, in, "pads", 1, axis, 0);
+        int stride = w.stride[axis] = axis_attribute(l, rank, "strides", 0, axis, 1);
+        int dilation = w.dilation[axis] = axis_attribute(l, rank, "dilations", 0, axis, 1);
+        int before = w.before[axis] = axis_attribute(l, rank, "pads", 0, axis, 0);
+        int after = w.after[axis] = axis_attribute(l, rank, "pads", 1, axis, 0);
         supported(l->m, MIN(stride, dilation) > 0 && MIN(before, after) >= 0);
         supported(l->m, MAX(MAX(stride, dilation), MAX(before, after)) <= MAX_TAPS);
     }
@@ -104,15 +103,15 @@ static void convolve(lowering *l, activation *in, window w, int64_t outputs, int
     take_weights(l, s);
 }
 
-static window filter_window(const lowering *l, const activation *in, const tensor *t) {
-    supported(l->m, t->rank == in->rank);
-    return read_window(l, in, in->rank == 4 ? t->shape[2] : 1, t->shape[t->rank - 1]);
+window cbp_filter_window(const lowering *l, int rank, const tensor *t) {
+    supported(l->m, t->rank == rank);
+    return read_window(l, rank, rank == 4 ? t->shape[2] : 1, t->shape[t->rank - 1]);
 }
 
 void lower_conv(lowering *l) {
     activation *in = spatial_input(l);
     const tensor *t = constant(l, 1);
-    window w = filter_window(l, in, t);
+    window w = cbp_filter_window(l, in->rank, t);
     int groups = integer_attribute(l, "group", 0, 1);
     supported(l->m, groups > 0 && t->shape[0] % groups == 0 && t->shape[1] * groups == in->c);
     if (l->padded == input_value(l, 0)) {
@@ -128,7 +127,7 @@ void lower_conv(lowering *l) {
 void lower_transposed(lowering *l) {
     activation *in = spatial_input(l);
     const tensor *t = constant(l, 1);
-    window w = filter_window(l, in, t);
+    window w = cbp_filter_window(l, in->rank, t);
     supported(l->m,
               integer_attribute(l, "group", 0, 1) == 1 && t->shape[0] == in->c && !find_attribute(l, "output_shape"));
     float largest = 1e-30f;
@@ -139,7 +138,7 @@ void lower_transposed(lowering *l) {
 
     box b = {{0, 0, 0}, {1, 1, 1}, {in->c, 0, 0}};
     for (int axis = 0; axis < 2; axis++) {
-        int reach = (w.size[axis] - 1) * w.dilation[axis], more = axis_attribute(l, in, "output_padding", 0, axis, 0);
+        int reach = (w.size[axis] - 1) * w.dilation[axis], more = axis_attribute(l, in->rank, "output_padding", 0, axis, 0);
         b.start[axis + 1] = w.before[axis] - reach;
         b.size[axis + 1] =
             ((axis ? in->w : in->h) - 1) * w.stride[axis] + 1 + 2 * reach - w.before[axis] - w.after[axis] + more;
@@ -155,8 +154,8 @@ void lower_transposed(lowering *l) {
 void lower_pool(lowering *l) {
     activation *in = spatial_input(l);
     supported(l->m, find_attribute(l, "kernel_shape") != NULL);
-    window w = read_window(l, in, axis_attribute(l, in, "kernel_shape", 0, 0, 1),
-                           axis_attribute(l, in, "kernel_shape", 0, 1, 1));
+    window w = read_window(l, in->rank, axis_attribute(l, in->rank, "kernel_shape", 0, 0, 1),
+                           axis_attribute(l, in->rank, "kernel_shape", 0, 1, 1));
     step *s = cbp_new_step(l, is(l->n->op, "MaxPool") ? MAX_POOL : AVERAGE_POOL, in, slid_over(l, in, &w, in->c));
     s->window = w, s->count_padding = integer_attribute(l, "count_include_pad", 0, 0);
     s->out->steps_of = s->kind == MAX_POOL ? in : NULL;

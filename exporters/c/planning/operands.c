@@ -3,6 +3,18 @@
 
 #include "operands.h"
 
+lowering cbp_start_lowering(cbp_model *m, const graph *g) {
+    lowering l = {m, g, NULL, cbp_allocate(m, g->value_count, sizeof *l.values),
+                  cbp_allocate(m, g->value_count, sizeof *l.constants), cbp_allocate(m, g->value_count, sizeof(int)),
+                  .padded = 0};
+    supported(m, g->outputs.count > 0);
+    for (int i = 0; i < g->tensor_count; i++) l.constants[INPUT_VALUE + g->input_count + i] = &g->tensors[i];
+    for (size_t i = 0; i < g->outputs.count; i++) l.readers[cbp_little_endian(g->outputs.at + 2 * i, 2)]++;
+    for (const node *n = g->nodes; n < g->nodes + g->node_count; n++)
+        for (size_t i = 0; i < n->inputs.count; i++) l.readers[value_of(n, i)]++;
+    return l;
+}
+
 activation *cbp_new_activation(cbp_model *m, int rank, int64_t c, int64_t h, int64_t w) {
     supported(m, c > 0 && h > 0 && w > 0 && c <= MAX_FLOATS && h <= MAX_SIDE && w <= MAX_LENGTH && h * w <= MAX_FLOATS);
     int64_t plane = h * w == 1 ? 1 : ROUND_UP(h * w, ALIGN);

@@ -23,6 +23,7 @@ typedef struct {
     int start[3], stride[3], size[3];
 } box;
 
+lowering cbp_start_lowering(cbp_model *m, const graph *g);
 activation *cbp_new_activation(cbp_model *m, int rank, int64_t c, int64_t h, int64_t w);
 step *cbp_new_step(lowering *l, step_kind kind, activation *in, activation *out);
 

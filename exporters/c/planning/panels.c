@@ -4,6 +4,7 @@
 #include "panels.h"
 
 enum { BAND_TILES = 49, FEWEST_TILES = 16 }; /* enough to pay for unpacking the weights */
+enum { LONG_RUN = 16 };                      /* quads: beyond it, emptying the 16-bit sums costs little */
 enum { BAND_BYTES = 24 << 10 };              /* of depthwise rows */
 
 /* Winograd's sums are exact within these bounds, and its transforms are paid for within these sizes. */
@@ -25,6 +26,30 @@ static bool suits_halves(const cbp_model *m, const step *s, const layer *y) {
            (int64_t)s->out->h * s->out->w >= 16 && inputs <= MAX_FLOATS / s->in->c;
 }
 
+/* The quads whose pairs of products add up within 16 bits, whatever the weights are. */
+static int sure_run(const layer *y) { return INT16_MAX / (2 * 255 * y->largest); }
+
+/* The same for this output's own weights, of which few are large. */
+static bool fits_run(const layer *y, int run) {
+    int rising[2] = {0}, falling[2] = {0}, quads = 0;
+    for (int first = 0; first < y->depth; first += y->run)
+        for (int k = 0; k < y->run; k += 4) {
+            for (int i = 0; i < MIN(4, y->run - k); i++) {
+                const int level = y->levels[y->codes[first + k + i]];
+                rising[i / 2] += MAX(level, 0), falling[i / 2] += MAX(-level, 0);
+            }
+            if (255 * MAX(MAX(rising[0], rising[1]), MAX(falling[0], falling[1])) > INT16_MAX) return false;
+            if (++quads == run) quads = rising[0] = rising[1] = falling[0] = falling[1] = 0;
+        }
+    return true;
+}
+
+/* Half of a run that fits, fits too, so the outputs before this one stay safe. */
+static void shorten_runs(panels *p, const layer *y) {
+    while (p->run > sure_run(y) && !fits_run(y, p->run)) p->run /= 2;
+    p->in_fours &= p->run % 4 == 0;
+}
+
 static void plan_products(cbp_model *m, step *s, const layer *y) {
     panels *p = &s->panels;
     const bool winograd = suits_winograd(m, s, y, FEWEST_TILES);
@@ -33,7 +58,7 @@ static void plan_products(cbp_model *m, step *s, const layer *y) {
     while (zero < y->level_count && y->levels[zero]) zero++;
     p->bits = y->level_count ? bits_for(y->level_count + (y->run % 4 && zero == y->level_count)) : 8;
     p->largest = y->largest, p->widened = suits_halves(m, s, y), p->pads |= winograd || p->widened;
-    p->run = INT16_MAX / (2 * 255 * y->largest) / 4 * 4;
+    p->run = sure_run(y) >= LONG_RUN ? sure_run(y) / 4 * 4 : sure_run(y) ? 2 * LONG_RUN : 0; /* see shorten_runs */
     memcpy(p->levels, y->levels, sizeof p->levels);
     place_runs(m, s, y, across * side, 1);
     const size_t width = (size_t)m->bytes->panel * 4,
@@ -52,8 +77,9 @@ static void plan_products(cbp_model *m, step *s, const layer *y) {
     }
 }
 
-static void store_in_panel(const cbp_model *m, const step *s, const layer *y, int output) {
-    const panels *p = &s->panels;
+static void store_in_panel(const cbp_model *m, step *s, const layer *y, int output) {
+    panels *p = &s->panels;
+    if (m->bytes->widens) shorten_runs(p, y);
     const int panel = m->bytes->panel, each = s->out->c / s->groups, own = output % each, bits = p->bits;
     const int run = y->run, size = 1 + p->widened;
     uint8_t *to =
@@ -71,11 +97,12 @@ static void store_in_panel(const cbp_model *m, const step *s, const layer *y, in
             }
 }
 
-/* Four taps of a row share a quad, unless they lie apart. Depthwise weights are few, and take a byte each. */
+/* Four taps of a row share a quad, or two if they take 16 bits, unless they lie apart. Depthwise weights are few. */
 static void plan_depthwise(cbp_model *m, step *s, layer *y) {
     panels *p = &s->panels;
     const window *w = &s->window;
-    const int together = w->dilation[1] == 1 ? 4 : 1, per_row = CEIL_DIV(w->size[1], together),
+    p->widened = m->bytes->widens;
+    const int together = w->dilation[1] > 1 ? 1 : p->widened ? 2 : 4, per_row = CEIL_DIV(w->size[1], together),
               vector = 4 * m->bytes->lanes;
     p->quads = w->size[0] * per_row, p->bytes = (size_t)p->quads * vector;
     p->pitch = (size_t)span(w, ROUND_UP(s->out->w, 4));
@@ -91,12 +118,14 @@ static void plan_depthwise(cbp_model *m, step *s, layer *y) {
     y->run = together;
 }
 
-static void store_depthwise(const cbp_model *m, const step *s, const layer *y, int output) {
-    const int lanes = m->bytes->lanes, width = s->window.size[1], together = y->run;
+static void store_depthwise(const cbp_model *m, step *s, const layer *y, int output) {
+    const int lanes = m->bytes->lanes, width = s->window.size[1], together = y->run, widened = s->panels.widened;
     uint8_t *to = s->panels.data + output / lanes * s->panels.bytes + output % lanes * 4;
     for (int tap = 0; tap < y->taps; tap++) {
         const int quad = tap / width * CEIL_DIV(width, together) + tap % width / together;
-        to[quad * lanes * 4 + tap % width % together] = (uint8_t)level_of(y, y->codes[tap]);
+        const int level = level_of(y, y->codes[tap]), at = quad * lanes * 4 + tap % width % together * (1 + widened);
+        to[at] = (uint8_t)level;
+        if (widened) to[at + 1] = level < 0 ? 255 : 0;
     }
 }
 

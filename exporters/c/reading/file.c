@@ -132,6 +132,19 @@ cbp_status cbp_read_file(const char *path, uint8_t **data, size_t *size) {
     return status;
 }
 
+/* The one thing that is read from the metadata. A quote within a JSON string is escaped, so only the key matches. */
+static size_t longest_in(const uint8_t *at, const uint8_t *end) {
+    static const char key[] = "\"text\":{\"max_length\":";
+    size_t longest = 0;
+    for (; (size_t)(end - at) > sizeof key; at++)
+        if (!memcmp(at, key, sizeof key - 1)) {
+            for (at += sizeof key - 1; at < end && *at >= '0' && *at <= '9' && longest <= UINT16_MAX; at++)
+                longest = 10 * longest + (size_t)(*at - '0');
+            break;
+        }
+    return longest;
+}
+
 graph cbp_read(cbp_model *m, const uint8_t *file, size_t size) {
     cbp_status status;
     uint64_t declared = check_header(file, size, &status);
@@ -143,14 +156,14 @@ graph cbp_read(cbp_model *m, const uint8_t *file, size_t size) {
     intact(m, data_start <= size);
     cursor index = {m, file, HEADER_SIZE, index_end, version}, data = {m, file, data_start, size, version};
 
-    graph g = {.input_count = 1};
-    if (version > 1) {
-        list types = array(&index, 1);
-        intact(m, types.count > 0 && types.at[0] <= DIGITS);
-        g.input_count = (int)types.count, g.input_type = types.at[0];
+    const list types = version > 1 ? array(&index, 1) : (list){(const uint8_t[]){FLOAT32}, 1};
+    intact(m, types.count > 0);
+    graph g = {.inputs = cbp_allocate(m, types.count, sizeof(graph_input)), .input_count = (int)types.count};
+    for (int i = 0; i < g.input_count; i++) {
+        intact(m, types.at[i] <= DIGITS);
+        g.inputs[i] = (graph_input){array(&index, 4), types.at[i]};
     }
-    g.input_shape = array(&index, 4);
-    for (int i = 1; i < g.input_count; i++) array(&index, 4);
+    g.longest = longest_in(file + index_end, file + data_start);
     g.outputs = array(&index, 2);
     g.tensor_count = (int)number(&index, 2);
     g.node_count = (int)number(&index, 2);

@@ -20,12 +20,18 @@ typedef struct {
     attribute *attributes;
 } node;
 
-enum { INPUT_VALUE = 1, FIRST_TENSOR = 2 }; /* value 0 is an omitted input */
-enum { RANGE_SIZE = 10 };                   /* a value's number, and two floats */
+enum { INPUT_VALUE = 1 }; /* value 0 is an omitted input, and the tensors follow the inputs */
+enum { RANGE_SIZE = 10 }; /* a value's number, and two floats */
 
 typedef struct {
-    list input_shape, outputs, ranges;
-    encoding input_type;
+    list shape;
+    encoding type;
+} graph_input;
+
+typedef struct {
+    graph_input *inputs;
+    list outputs, ranges;
+    size_t longest; /* tokens, if the metadata names a limit */
     int input_count, tensor_count, node_count, value_count;
     tensor *tensors;
     node *nodes;

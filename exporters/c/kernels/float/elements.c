@@ -4,21 +4,6 @@
 #include "../variant.h"
 #include "vec.h"
 
-/* 2^n times a polynomial on the rest, to 2e-7. */
-INLINE vec vec_exp(vec x) {
-#if LANES == 1
-    return expf(x);
-#else
-    const vec whole = vec_all(12582912); /* adding it leaves the nearest integer in the low bits */
-    x = vec_min(vec_max(x, vec_all(-87)), vec_all(87));
-    const vec shifted = x * 1.44269504f + whole, n = shifted - whole, r = x - n * 0.693359375f + n * 2.12194440e-4f;
-    vec y = vec_all(1.0f / 720);
-    static const float terms[] = {1.0f / 120, 1.0f / 24, 1.0f / 6, 0.5f, 1, 1};
-    UNROLL for (int i = 0; i < 6; i++) y = y * r + terms[i];
-    return y * (vec)(((((ivec)shifted & 255) + 127) & 255) << 23);
-#endif
-}
-
 INLINE vec curve(const step *s, vec x) {
     vec gate;
     if (s->curve == SIGMOID || s->curve == SILU) gate = 1 / (1 + vec_exp(-x));
@@ -91,4 +76,4 @@ static size_t plan(step *s, int threads) {
                                 : cbp_plan_channels)(s, threads);
 }
 
-const float_kernels cbp_float_kernels = {LANES, plan};
+const float_kernels cbp_float_kernels = {LANES, plan, FOR_TRANSFORMERS(cbp_rows)};

@@ -2,6 +2,7 @@
 #ifndef CBP_VEC_H
 #define CBP_VEC_H
 
+#include <math.h>
 #include <stdint.h>
 #include <string.h>
 
@@ -58,6 +59,21 @@ INLINE vec vec_held(vec x) {
 }
 
 INLINE void vec_store(float *to, vec x) { memcpy(to, &x, sizeof x); }
+
+/* 2^n times a polynomial on the rest, to 2e-7. */
+INLINE vec vec_exp(vec x) {
+#if LANES == 1
+    return expf(x);
+#else
+    const vec whole = vec_all(12582912); /* adding it leaves the nearest integer in the low bits */
+    x = vec_min(vec_max(x, vec_all(-87)), vec_all(87));
+    const vec shifted = x * 1.44269504f + whole, n = shifted - whole, r = x - n * 0.693359375f + n * 2.12194440e-4f;
+    vec y = vec_all(1.0f / 720);
+    static const float terms[] = {1.0f / 120, 1.0f / 24, 1.0f / 6, 0.5f, 1, 1};
+    UNROLL for (int i = 0; i < 6; i++) y = y * r + terms[i];
+    return y * (vec)(((((ivec)shifted & 255) + 127) & 255) << 23);
+#endif
+}
 
 INLINE float vec_sum(vec x) {
     float lanes[LANES], sum = 0;

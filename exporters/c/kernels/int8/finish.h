@@ -70,5 +70,24 @@ INLINE void finish_two(const finisher f[2], size_t at, const lanes sums[2]) {
         if (f[v].count > 0) finish(f + v, at, sums[v]);
 }
 
+/* The same channels of up to four pixels, which AVX2 narrows together. */
+INLINE void finish_four(const finisher *f, size_t at, size_t apart, int count, const lanes sums[4]) {
+#if QUADS == 8
+    if (__builtin_expect(f->count == QUADS && !f->wide && !f->other, 1)) {
+        __m256i y[4];
+        UNROLL for (int i = 0; i < 4; i++) y[i] = (__m256i)(scaled(f, sums[i]) >> CBP_FRACTION);
+        __m256i bytes = _mm256_packus_epi16(_mm256_packs_epi32(y[0], y[1]), _mm256_packs_epi32(y[2], y[3]));
+        bytes = _mm256_min_epu8(_mm256_max_epu8(bytes, (__m256i)f->low_bytes), (__m256i)f->high_bytes);
+        const __m128i front = _mm256_castsi256_si128(bytes), back = _mm256_extracti128_si256(bytes, 1);
+        const __m128i pixels[2] = {_mm_unpacklo_epi32(front, back), _mm_unpackhi_epi32(front, back)};
+        UNROLL for (int i = 0; i < 4; i++)
+            if (i < count) memcpy(f->out + at + i * apart, &(int64_t){pixels[i / 2][i % 2]}, QUADS);
+        return;
+    }
+#endif
+    UNROLL for (int i = 0; i < 4; i++)
+        if (i < count) finish(f, at + i * apart, sums[i]);
+}
+
 #endif
 #endif

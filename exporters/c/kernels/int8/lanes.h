@@ -18,6 +18,13 @@
 #define QUADS 0
 #endif
 
+/* AVX-VNNI has 8 lanes too. CBP_EMULATE_VNNI builds its path from AVX2, to test it where the CPU lacks it. */
+#if QUADS == 8 && !defined(__AVXVNNI__) && !defined(CBP_EMULATE_VNNI)
+#define PAIRED_BYTES 1 /* bytes multiply in pairs, into 16 bits */
+#else
+#define PAIRED_BYTES 0
+#endif
+
 #if QUADS
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 16")
@@ -90,11 +97,22 @@ INLINE lanes look_up(const int8_t *table, lanes codes) {
 enum { PIXELS = 5, VECTORS = 2, CENTRE = 0 };
 INLINE lanes dot_halves(lanes a, lanes b) { return (lanes)_mm256_madd_epi16((__m256i)a, (__m256i)b); }
 INLINE halves pair_products(lanes x, lanes w) { return (halves)_mm256_maddubs_epi16((__m256i)x, (__m256i)w); }
-INLINE lanes add_halves(lanes sum, lanes a, lanes b) {
-    lanes product;
-    __asm__("vpmaddwd %3, %2, %1\n\tvpaddd %1, %0, %0" : "+x"(sum), "=&x"(product) : "x"(a), "x"(b));
+#ifdef __AVXVNNI__
+INLINE lanes dot(lanes sum, lanes x, lanes w) {
+    __asm__("%{vex%} vpdpbusd %2, %1, %0" : "+x"(sum) : "x"(x), "x"(w));
     return sum;
 }
+INLINE lanes add_halves(lanes sum, lanes a, lanes b) {
+    __asm__("%{vex%} vpdpwssd %2, %1, %0" : "+x"(sum) : "x"(a), "x"(b));
+    return sum;
+}
+#else
+INLINE lanes add_halves(lanes sum, lanes a, lanes b) {
+    lanes product;
+    __asm__("vpmaddwd %2, %3, %1\n\tvpaddd %1, %0, %0" : "+x"(sum), "=&x"(product) : "xm"(a), "x"(b));
+    return sum;
+}
+#endif
 INLINE lanes least(lanes a, lanes b) { return (lanes)_mm256_min_epi32((__m256i)a, (__m256i)b); }
 INLINE lanes most(lanes a, lanes b) { return (lanes)_mm256_max_epi32((__m256i)a, (__m256i)b); }
 INLINE lanes widen(const uint8_t *from) { return (lanes)_mm256_cvtepu8_epi32(_mm_loadl_epi64((const void *)from)); }
@@ -154,7 +172,7 @@ INLINE void narrow(uint8_t *to, lanes x) {
 INLINE lanes look_up(const int8_t *table, lanes codes) { return wasm_i8x16_swizzle(wasm_v128_load(table), codes); }
 #endif
 
-#if QUADS == 8 || defined(__wasm__)
+#if (QUADS == 8 && !defined(__AVXVNNI__)) || defined(__wasm__)
 INLINE lanes dot(lanes sum, lanes x, lanes w) {
     return sum + dot_halves(even_inputs(x), even_weights(w)) + dot_halves(odd_inputs(x), odd_weights(w));
 }

@@ -53,10 +53,11 @@ static void multiply(const step *s, int job, void *scratch) {
 
 const byte_kernels cbp_byte_kernels = {
     .lanes = QUADS, .panel = PANEL, .centre = CENTRE, .multiply = multiply, .depthwise = cbp_depthwise,
+    .per_token = FOR_TRANSFORMERS(cbp_per_token),
 #if QUADS >= 8
     .winograd = cbp_winograd,
 #endif
-#if QUADS == 8
+#if PAIRED_BYTES
     .signs = cbp_signs, .widens = true,
 #elif QUADS == 16
     .permutes = cbp_permutes,

@@ -5,6 +5,8 @@
 #include "panels.h"
 
 #if QUADS
+enum { FEW_PIXELS = 4 }; /* a smaller tile, for short texts */
+
 INLINE void add_products(const int count, const panels *p, const uint8_t *const *x, const lanes *w,
                          lanes (*sums)[VECTORS]) {
     for (int first = 0; first < VECTORS; first += 2) {
@@ -22,8 +24,8 @@ INLINE void add_products(const int count, const panels *p, const uint8_t *const 
     }
 }
 
-#if QUADS == 8
-#define SMALL(p) ((p)->largest <= 16)
+#if PAIRED_BYTES
+#define SMALL(p) ((p)->run > 0)
 INLINE void add_small_quad(const int count, const bool first, const uint8_t *const *x, ptrdiff_t place, const lanes *w,
                            lanes (*held)[2]) {
     const lanes pair[2] = {w[0], w[1]};
@@ -62,6 +64,8 @@ INLINE void add_small_runs(const int count, const int together, const panels *p,
 static __attribute__((noinline)) void add_small_products(int count, const panels *p, const uint8_t *const *x,
                                                          const lanes *w, lanes (*sums)[VECTORS]) {
     if (count == 1) add_small_runs(1, 1, p, x, w, sums);
+    else if (count == FEW_PIXELS && p->in_fours) add_small_runs(FEW_PIXELS, 4, p, x, w, sums);
+    else if (count == FEW_PIXELS) add_small_runs(FEW_PIXELS, 1, p, x, w, sums);
     else if (p->in_fours) add_small_runs(PIXELS, 4, p, x, w, sums);
     else add_small_runs(PIXELS, 1, p, x, w, sums);
 }
@@ -91,7 +95,7 @@ INLINE void add_small_products(const int count, const panels *p, const uint8_t *
 #define add_small_products add_products
 #endif
 
-#if QUADS == 8
+#if PAIRED_BYTES
 #define WIDENED(p) ((p)->widened)
 /* Into the room after them. */
 INLINE uint8_t *widen_bytes(uint8_t *bytes, size_t count) {
@@ -101,7 +105,7 @@ INLINE uint8_t *widen_bytes(uint8_t *bytes, size_t count) {
 }
 
 /* Apart from its caller, whose finishers would push the sums out of the registers. */
-static __attribute__((noinline)) void add_widened_products(const panels *p, const uint8_t *const *x, const lanes *w,
+static __attribute__((noinline, unused)) void add_widened_products(const panels *p, const uint8_t *const *x, const lanes *w,
                                                            lanes (*sums)[VECTORS]) {
     lanes held[PIXELS][2];
     UNROLL for (int i = 0; i < PIXELS; i++) held[i][0] = sums[i][0], held[i][1] = sums[i][1];

@@ -5,7 +5,7 @@
  * up in 16 bits, which planning allows for up to 65535 / 31 quads. The result is 2 * that - the sum of all inputs. */
 #include "panels.h"
 
-#if QUADS == 8
+#if PAIRED_BYTES
 /* A vector holds the low digits of 16 outputs, and then their high digits. */
 enum { WIDTH = SIGN_PANEL / 16, GROUP = SIGN_PIXELS };
 typedef uint8_t bytes __attribute__((vector_size(4 * QUADS), may_alias));

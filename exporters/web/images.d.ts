@@ -17,22 +17,6 @@ export interface Preprocessing {
   stretch?: boolean;
 }
 
-export interface Prediction {
-  index: number;
-  name: string;
-  probability: number;
-}
-
-export interface Options {
-  /** By default 8 bits if the file has calibrated ranges. */
-  activations?: "float32" | "int8";
-  /** By default the cbp.wasm beside cbp.js. */
-  wasm?: Source;
-}
-
-/** In Node, a string that is no URL is a path. */
-export type Source = string | URL | ArrayBuffer | ArrayBufferView;
-
 export interface Model {
   readonly classes: string[];
   readonly preprocessing: Preprocessing | null;

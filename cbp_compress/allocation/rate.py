@@ -34,14 +34,16 @@ T = TypeVar("T")
 _AIM = 0.991  # of the limit: the file must be within it, and within 2% of it
 _SLACK = 0.004  # of the limit, by which it may miss that aim
 _MADE_UP = 0.04  # of the later layers' bytes, which they can give or take at next to no cost
+_OWED = 0.05  # of their bytes: the most that the last layers pay towards the aim, so that a tiny one is not starved
 _MOST_ROUNDS = 8
 _POINTS_AN_OCTAVE, _MOST_POINTS = 2, 40
-# Weights that make up for each other's errors spread more: so many times plain rounding's bits, and so many on top.
-_SOLVER_BITS, _SOLVER_EXTRA_BITS = 1.05, 0.15
+_SOLVER_LEAST_BITS = 0.25  # a weight: it takes about plain rounding's, and keeps so many where that leaves only zeros
 _TRUST = 0.02  # that guess counts as much as this share of the file
 _FADING = 0.85  # of what a finished layer says of that guess, with each layer after it
 _CAUTION = 1.04  # times the later layers' bytes: to starve the last ones costs far more than to spoil them
-_MOST_RISE = 1.5  # of c over its plan. Beyond it the rows that matter least are given up, before those that matter most.
+_MOST_RISE = (
+    1.5  # of c over its plan. Beyond it the rows that matter least are given up, before those that matter most.
+)
 _SMALL, _SMALL_SHARE, _ALL_SMALL = 1 << 16, 0.02, 0.08  # weights; of the model's, for one layer and for them all
 _COARSEST_TOKEN = 1.6  # times its row's size: however rare a token is, it must stay itself
 _LAST_RESORT = 16  # times the coarsest steps: every weight is then 0
@@ -127,8 +129,8 @@ class Rate:
         for key, grids in layers.items():
             bits, losses[key] = np.array([grids.predict(math.exp(point)) for point in points]).T
             overhead = sizes.of_coded(len(grids.rows), 7, 16)
-            extra = _SOLVER_EXTRA_BITS * grids.rows.numel() * (points <= math.log(grids.last_resort))
-            bits = np.minimum.accumulate(bits) * _SOLVER_BITS + extra
+            least = _SOLVER_LEAST_BITS * grids.rows.numel() * (points <= math.log(grids.last_resort))
+            bits = np.maximum(np.minimum.accumulate(bits), least)
             curves[key] = overhead + np.maximum(bits / 8, grids.rows.numel() / MOST_WEIGHTS_A_BYTE)
         return cls(limit, sizes, layers, points, curves, losses)
 
@@ -163,8 +165,20 @@ class Rate:
     def _point_for(self, curve: NDArray[np.float64], room: float) -> float:
         return float(np.interp(-room, -curve, self.points))
 
+    def _point_near(self, point: float, curve: NDArray[np.float64], room: float) -> float:
+        """For the aim while many bytes are to come. The last few move from `point` only to keep within the slack."""
+        there = self._at(curve, point)
+        free = max(0.0, _SLACK * self.limit - _OWED * there)
+        if abs(there - room) <= free:
+            return point
+        return self._point_for(curve, room + math.copysign(free, there - room))
+
+    def _next_point(self) -> float:
+        points = [point for key, (_, point) in self.spent.items() if key in self.layers]
+        return self._point_near(points[-1], *self._waiting()) if points else self._point_for(*self._waiting())
+
     def predicted_losses(self) -> dict[str, float]:
-        point = self._point_for(*self._waiting())
+        point = self._next_point()
         return {key: self._at(curve, self.spent.get(key, (0, point))[1]) for key, curve in self.losses.items()}
 
     def _bytes_of(self, symbols: Tensor, level_count: int) -> int:
@@ -182,7 +196,7 @@ class Rate:
     def round(self, key: str, attempt: Callable[[Grid], tuple[T, Tensor]]) -> tuple[T, Scheme]:
         """`attempt` rounds the free layer `key` on a grid, and gives its result and its codes."""
         (others, room), own = self._waiting([key]), self.curves[key]
-        point, tried = self._point_for(self._waiting()[0], room), []
+        point, tried = self._next_point(), []
         too_fine, too_coarse, planned = -math.inf, math.inf, self._point_for(*self.afresh()._waiting())
         for _ in range(_MOST_ROUNDS):
             grid = self.layers[key].grid(math.exp(point), _MOST_RISE * math.exp(planned))
@@ -193,7 +207,7 @@ class Rate:
             if abs(excess) <= self._leeway(others, point):
                 break
             too_fine, too_coarse = (point, too_coarse) if excess > 0 else (too_fine, point)
-            following = self._point_for(others + own * size / self._at(own, point), room)
+            following = self._point_near(point, others + own * size / self._at(own, point), room)
             if not too_fine < following < too_coarse:
                 following = (too_fine + too_coarse) / 2
             if not math.isfinite(following):  # its steps are at their finest, or their coarsest
@@ -223,7 +237,7 @@ class Rate:
         """Whether finished layers may be as they now are."""
         growth = sum(self._bytes_now(*layer) - self.spent[key][0] for key, layer in layers.items())
         others, room = self._waiting()
-        point = self._point_for(others, room)
+        point = self._next_point()
         return bool(growth <= max(0, room - self._at(others, point) + self._leeway(others, point)))
 
     def as_choice(self) -> dict[str, Any]:

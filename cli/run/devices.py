@@ -44,7 +44,9 @@ def _web(context: Context, items: Items, spread: range) -> Record | None:
     else:
         outputs = run_in_node(path.parent, np.concatenate([inputs[0] for inputs in batches]))
     if outputs is None or (int8 and not can_build()):
-        context.report(f"The web folder is NOT validated: there is no {'Node' if outputs is None else 'C compiler'} here.")
+        context.report(
+            f"The web folder is NOT validated: there is no {'Node' if outputs is None else 'C compiler'} here."
+        )
         return None
     predictor = Predictor(path, "c" if int8 else "onnxruntime")
     results = (predictor(*inputs) for inputs in batches)
@@ -55,7 +57,10 @@ def _web(context: Context, items: Items, spread: range) -> Record | None:
 
 
 def check_devices(context: Context, items: Items) -> Record:
-    formats, spread = context.run.stages["export"]["formats"], range(0, len(items), max(1, len(items) // _ITEMS))[:_ITEMS]
+    formats, spread = (
+        context.run.stages["export"]["formats"],
+        range(0, len(items), max(1, len(items) // _ITEMS))[:_ITEMS],
+    )
     found = {
         "mcu": _firmware(context, items, spread) if "mcu" in formats and isinstance(items, Images) else None,
         "web": _web(context, items, spread) if "web" in formats else None,

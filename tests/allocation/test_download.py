@@ -36,6 +36,15 @@ def test_the_file_is_just_within_its_size(limit, fit, steps, tmp_path):
     np.testing.assert_allclose(Predictor(tmp_path / "m.cbp")(batches[0]), result.model(batches[0]).detach(), atol=1e-4)
 
 
+@pytest.mark.parametrize("limit", range(9_000, 13_000, 500))
+def test_a_tiny_last_layer_does_not_pay_for_the_others(limit):
+    model, batches = heavy_tailed()
+    model.extend([nn.Linear(16, 2)])
+    assert all(
+        len(row.unique()) > 7 for row in compress(model, batches, max_download=limit, fit=0, steps=1).model[-1].weight
+    )
+
+
 def test_it_loses_far_less_than_fixed_widths_do_at_the_same_size():
     model, batches = heavy_tailed()
     coded, fixed = (compress(model, batches, fit=512, steps=1, **{x: 14_000}) for x in ("max_download", "max_bytes"))

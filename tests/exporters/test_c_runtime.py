@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 import torch
 from helpers import SAMPLES, mutants, needs, resealed
-from small_transformers import NAMES, small_transformer
 from random_graphs import RandomGraph, WideGraph, worst_case
+from small_transformers import NAMES, small_transformer
 
 from cbp_compress import InputError, PackedModel
 from cbp_compress.exporters import Predictor, load_cbp, save_c, save_cbp

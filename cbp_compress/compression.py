@@ -4,22 +4,28 @@ import copy
 import math
 import warnings
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
-from torch import Tensor, nn
+from torch import nn
 
 from cbp_compress.budget.clock import UNLIMITED, Clock
 from cbp_compress.budget.limits import Limits
 from cbp_compress.budget.phases import Compression, repeating_fit
 from cbp_compress.data.preprocessing import Preprocessing
 from cbp_compress.errors import CBPError, InputError
+from cbp_compress.files import StrPath
 from cbp_compress.hardware import local_hardware
 from cbp_compress.method.layer_plan import PlannedLayer, check_module, check_onnx_size, plan_layers
 from cbp_compress.method.recipes import FAST
 from cbp_compress.method.schedule import Schedule
 from cbp_compress.method.schemes import check_storage
+from cbp_compress.models.from_onnx.convert import convert
+from cbp_compress.models.from_onnx.module import OnnxNetwork
+from cbp_compress.models.from_onnx.reading import OnnxFile, read_onnx_file
 from cbp_compress.packing.container import to_bytes
 from cbp_compress.packing.evaluation import Axes, axis_pairs, check_view, output_names, try_model
 from cbp_compress.packing.module_state import load_into
@@ -32,7 +38,7 @@ from cbp_compress.packing.tighten import entropy_coded
 from cbp_compress.progress import Report, silent
 from cbp_compress.tasks.output_loss import OutputLoss
 from cbp_compress.training.feeds import TensorFeed
-from cbp_compress.training.given_batches import read_batches
+from cbp_compress.training.given_batches import GivenBatches, read_batches, read_named_batches
 from cbp_compress.training.judge import judge_outputs
 from cbp_compress.training.trainer import Job
 from cbp_compress.units import parse_bytes, parse_duration, parse_fit, parse_steps
@@ -65,10 +71,26 @@ def _parsed(name: str, value: Any, parse: Any, unit: str = "") -> Any:
         raise InputError(f"{name}={value!r} will not do: {error}.") from None
 
 
+def _from_module(model: Any, inputs: Iterable[Any]) -> tuple[nn.Module, GivenBatches, Metadata]:
+    original = plain_copy(model)
+    given = read_batches(original, inputs, {x.dtype for x in model.parameters()})
+    if not given.names:
+        return original, given, Metadata()
+    with_forward(original, lambda _, forward, *xs: forward(**dict(zip(given.names, xs, strict=True))))
+    outputs = output_names(try_model(original, tuple(x[:2] for x in given.batches[0])))
+    return original, given, Metadata(inputs=given.names, outputs=outputs)
+
+
+def _from_onnx(file: OnnxFile, inputs: Iterable[Any], report: Report) -> tuple[nn.Module, GivenBatches, Metadata]:
+    given = read_named_batches(file.inputs, inputs)
+    network = convert(file, tuple(x[:2] for x in given.batches[0]), report)
+    return OnnxNetwork(network).eval(), given, network.metadata
+
+
 @plain_torch()
 def compress(
-    model: nn.Module,
-    inputs: Iterable[Tensor | Sequence[Tensor] | Mapping[str, Tensor]],
+    model: nn.Module | StrPath,
+    inputs: Iterable[Any],
     scheme: str | None = None,
     *,
     max_bytes: int | str | None = None,
@@ -91,8 +113,10 @@ def compress(
     """Choose the bits, fit, and distil from the float model's outputs. Your model is left as it is.
 
     Args:
-        model: Any module. Wrappers such as DataParallel come off, and computed weights become plain ones.
+        model: Any module, or the path of an ONNX file. Wrappers such as DataParallel come off, and computed weights
+            become plain ones.
         inputs: Batches, without labels: each a tensor, a tuple of forward's arguments, or a dict of its keyword ones.
+            An ONNX file takes numpy's arrays too, and a dict has its inputs' names.
         scheme: As for `CBP`. With `max_bytes` it is optional, and the narrowest that a layer may take.
         max_bytes: A limit on the .cbp file, such as 200_000 or "2MB", within which each layer's bits are chosen.
         max_download: A limit on the .cbp file, which is then entropy-coded. `max_bytes` still limits it when expanded.
@@ -104,7 +128,9 @@ def compress(
         batch_size: By default that of the first batch, from 4 to 64.
         report: Is called with each note, and with a `Progress` at each step.
     """
-    check_module(model)
+    file = read_onnx_file(Path(model)) if isinstance(model, str | PathLike) else None
+    if not file:
+        check_module(model)
     check_storage(keep_as)
     for name, value, least in (("batch_size", batch_size, 1), ("seed", seed, 0)):
         _whole(name, value, least)
@@ -123,11 +149,9 @@ def compress(
     }
     if fault := next((text for text, found in faults.items() if found), None):
         raise InputError(fault)
-    original, scheme, hardware = plain_copy(model), scheme or "binary", local_hardware(str(device))
-    given = read_batches(original, inputs, {x.dtype for x in model.parameters()})
-    batches, kind = given.batches, type(original)
-    if given.names:
-        with_forward(original, lambda _, forward, *xs: forward(**dict(zip(given.names, xs, strict=True))))
+    scheme, hardware = scheme or "binary", local_hardware(str(device))
+    original, given, metadata = _from_onnx(file, inputs, report) if file else _from_module(model, inputs)
+    batches = given.batches
     example = tuple(x[:2] for x in batches[0])
     check_view(preprocessing, example)
     free = axis_pairs(free_axes, example) | given.free_axes
@@ -135,8 +159,7 @@ def compress(
     def planned(unread: Collection[str] = ()) -> list[PlannedLayer]:
         return plan_layers(original, example, scheme or "binary", keep, layer_schemes or {}, has_limit, unread)
 
-    plan, outputs = planned(), output_names(try_model(original, example)) if given.names else ()
-    metadata = Metadata(preprocessing, tuple(map(str, classes)), inputs=given.names, outputs=outputs)
+    plan, metadata = planned(), replace(metadata, preprocessing=preprocessing, classes=tuple(map(str, classes)))
     check_onnx_size(original, plan, keep_as)
     trial = try_export(original, example, [layer.key for layer in plan], free, metadata, warnings.warn)
     plan = planned({layer.key for layer in plan} - set(keys := trial.metadata.layers))
@@ -151,7 +174,7 @@ def compress(
     usual = max(_FEWEST_STEPS, math.ceil(_EPOCHS * feed.count / feed.size))
     clock = None if counted else Clock(seconds or _SECONDS, UNLIMITED if seconds else usual)
     schedule = Schedule(*counted) if counted else Schedule(usual)
-    job = Job(plan, FAST, schedule, OutputLoss(), keep_as == "int8", seed=seed)
+    job = Job(plan, FAST, schedule, OutputLoss.for_values(original, example), keep_as == "int8", seed=seed)
     student = hardware.place(copy.deepcopy(original), example)
     compression = Compression(student, job, hardware, limits, fit_size, cuts, clock, report)
     fit_size = compression.plan(feed)
@@ -170,7 +193,8 @@ def compress(
     load_into(original, packed)
     size = len(to_bytes(packed))
     judged = judge_outputs(original, trainer.loss.teachers[0], feed.held_out(), bool(preprocessing or classes))
-    original.__class__ = kind
+    if given.names and not file:
+        original.__class__ = type(original).__bases__[0]  # without the forward that takes them in order
     advice = "Give a larger max_download." if download else f"max_download={size} does better at the same size."
     for note in filter(None, [float_note(packed), f"LARGE LOSS: {judged.text} {advice}" * judged.is_large]):
         warnings.warn(note, stacklevel=3)

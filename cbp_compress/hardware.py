@@ -108,12 +108,11 @@ class Hardware:
     def autocast(self) -> torch.autocast:
         return torch.autocast(self.device.type if self.bfloat16 else "cpu", torch.bfloat16, self.bfloat16)
 
-    def predict(self, model: nn.Module, *inputs: NDArray[Any]) -> Floats:
-        """Its first output, in full precision as the exported file will give it. The model is in eval mode."""
+    def predict(self, model: nn.Module, *inputs: NDArray[Any]) -> list[Floats]:
+        """Its outputs, in full precision as the exported file will give them. The model is in eval mode."""
         with torch.no_grad(), torch.backends.cudnn.flags(enabled=True, allow_tf32=False):
             output = model(*(_laid_out(self.send(x), self.layout) for x in inputs))
-        outputs: Floats = tensors_in(output)[0].float().cpu().numpy()
-        return outputs
+        return [(x.float() if x.is_floating_point() else x).cpu().numpy() for x in tensors_in(output)]
 
     def gather(self, value: T) -> list[T]:
         """Every rank's value, on every rank."""

@@ -9,10 +9,10 @@ import numpy as np
 from cbp_compress.cli.run.context import check_kind, optional_path
 from cbp_compress.cli.run.folder import Record
 from cbp_compress.data.classes import clean, read_classes
-from cbp_compress.data.folders.text_files import find_data
+from cbp_compress.data.folders.finding import find_data
 from cbp_compress.data.images import Unreadable, data_depth, open_image
-from cbp_compress.data.outputs import CLASS_KINDS, SCORE, as_logits, as_probabilities, class_count
-from cbp_compress.data.readers import Arrays, ImageReader, Reader, TextReader
+from cbp_compress.data.outputs import CLASS_KINDS, SCORE, VALUES, as_logits, as_probabilities, class_count
+from cbp_compress.data.readers import Arrays, ImageReader, TextReader
 from cbp_compress.data.scoring import run_models, telling
 from cbp_compress.data.texts import TOKEN_INPUTS, TOKENIZER, Tokenizer
 from cbp_compress.errors import InputError
@@ -23,9 +23,14 @@ from cbp_compress.progress import Report
 from cbp_compress.tasks.heads import head_for
 
 
-def _opened(path: Path, engine: str) -> tuple[Predictor, Reader, int]:
+def _opened(path: Path, engine: str) -> tuple[Predictor, ImageReader | TextReader, int]:
     """With its number of classes: 0 for an embedding, and 1 for a score."""
     predictor = Predictor(path, engine)
+    if predictor.output == VALUES:
+        raise InputError(
+            f"{path} is no classifier, so it is scored against the float model: give validate its run folder. "
+            "To run it, use onnxruntime, or Predictor from Python."
+        )
     about, reader = predictor.metadata, _reader(path, predictor.metadata)
     if about.output not in CLASS_KINDS:
         return predictor, reader, int(about.output == SCORE)
@@ -36,11 +41,14 @@ def _opened(path: Path, engine: str) -> tuple[Predictor, Reader, int]:
     return predictor, reader, class_count(logits.shape[1])
 
 
-def _reader(path: Path, about: Metadata) -> Reader:
+def _reader(path: Path, about: Metadata) -> ImageReader | TextReader:
     if about.text and set(about.inputs) <= set(TOKEN_INPUTS):
         return TextReader(Tokenizer(path.with_name(TOKENIZER), about.text, about.inputs))
     if about.preprocessing is None:
-        raise InputError(f"{path} does not say how to prepare images. Pack it with `preprocessing`, or use Predictor.")
+        raise InputError(
+            f"{path} does not say how to prepare images. Pack it with `preprocessing`, "
+            "give validate its run folder, or use Predictor."
+        )
     return ImageReader(about.preprocessing)
 
 
@@ -87,7 +95,9 @@ def inspect_file(path: Path) -> Record:
     )
 
 
-def _each_input(reader: Reader, given: Sequence[str], report: Report) -> Iterator[tuple[Record, Arrays]]:
+def _each_input(
+    reader: ImageReader | TextReader, given: Sequence[str], report: Report
+) -> Iterator[tuple[Record, Arrays]]:
     if isinstance(reader, TextReader):
         for text, tokens in zip(given, reader.tokenizer([tuple(clean(x).split("\t", 1)) for x in given]), strict=True):
             yield {"text": text}, tuple(x[None] for x in tokens)

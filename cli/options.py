@@ -87,7 +87,12 @@ _ALL = [
         "--max-download", parse_bytes, "4MB", "Entropy-code model.cbp, and give it the best accuracy at this size."
     ),
     _option("--target-drop", _positive, "POINTS", "The smallest download that loses no more top-1 than this."),
-    _option("--data", _path, "PATH", "A folder of images, with or without labels; or texts, as lines or a table."),
+    _option(
+        "--data",
+        _path,
+        "PATH",
+        "A folder of images, with or without labels; texts, as lines or a table; or .npz arrays.",
+    ),
     _option("--out", _path, "RUN", "The run folder."),
     _option("--arch", _arch, "NAME", "A known architecture, file.py:factory or package.module:factory."),
     _option("--revision", str, "REV", "The branch, tag or commit of a CHECKPOINT that is a hub id."),
@@ -95,7 +100,12 @@ _ALL = [
     _flag("--trust-pickle", "Let the checkpoint run code, as whole pickled modules need."),
     _option("--labels", _path, "FILE", "Lines of 'image class' for a flat folder."),
     _option("--label-column", str, "NAME", "The column of a label table that holds the classes."),
-    _option("--output", str, "NAME|INDEX", "Which of the network's outputs holds the class scores."),
+    _option(
+        "--output",
+        str,
+        "NAME|INDEX",
+        "Which of the network's outputs holds the class scores, or all if it is no classifier.",
+    ),
     _option("--classes", _path, "FILE", "Class names, one a line, in the order of the outputs."),
     _option("--size", _size, "N|HxW", "The input's height and width."),
     _flag("--crop/--no-crop", "--no-crop resizes the whole image to --size, whatever its shape."),

@@ -9,14 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from cbp_compress.cpus import compute_threads
-from cbp_compress.data.outputs import as_logits
+from cbp_compress.data.outputs import as_logits, scored
 from cbp_compress.data.preprocessing import Floats
 from cbp_compress.errors import InputError, first_line
 from cbp_compress.exporters.c.engine import CEngine
 from cbp_compress.exporters.c.support import check_supported
 from cbp_compress.exporters.cbp_file import is_cbp, load_cbp
 from cbp_compress.exporters.onnx_file import read_onnx
-from cbp_compress.files import StrPath, read_bytes
+from cbp_compress.files import StrPath
 from cbp_compress.packing.onnx_graph import open_session, to_onnx
 from cbp_compress.packing.packed_model import FREE, Input, PackedModel, PackedTensor
 
@@ -87,7 +87,7 @@ class Predictor:
         else:
             contents = read_onnx(path)
             metadata, self._inputs = contents.metadata, contents.inputs
-            self._run = _onnxruntime(read_bytes(path), path)
+            self._run = _onnxruntime(contents.network, path)
         self.preprocessing = metadata.preprocessing
         self.classes = metadata.classes
         self.output = metadata.output
@@ -111,3 +111,13 @@ class Predictor:
             )
         outputs = self._run(*map(_checked, (inputs, *more), self._inputs.values()))
         return outputs[0] if len(outputs) == 1 else tuple(outputs)
+
+
+def scoring(predictor: Predictor) -> Callable[..., Floats]:
+    """What `scored` makes of its outputs."""
+
+    def predict(*inputs: ArrayLike) -> Floats:
+        outputs = predictor(*inputs)
+        return scored(outputs if isinstance(outputs, tuple) else [outputs], predictor.output)
+
+    return predict

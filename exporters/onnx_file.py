@@ -12,10 +12,10 @@ from onnx import helper
 
 from cbp_compress.errors import InputError
 from cbp_compress.files import StrPath, read_bytes, write_whole
-from cbp_compress.packing.onnx_graph import to_onnx
+from cbp_compress.packing.onnx_graph import to_onnx, value_info
 from cbp_compress.packing.packed_model import Input, Metadata, PackedModel, PackedTensor, data_size
+from cbp_compress.packing.shell import METADATA_KEY, Shell
 
-METADATA_KEY = "cbp_compress"
 VERSION = 3
 
 
@@ -29,16 +29,22 @@ def save_onnx(model: PackedModel, path: StrPath, *, plain: bool = False) -> None
 
 def onnx_bytes(model: PackedModel, plain: bool = False) -> bytes:
     proto = to_onnx(model, plain, named=True)
-    inferred = onnx.shape_inference.infer_shapes(proto, data_prop=True).graph.output
-    for output, typed in zip(proto.graph.output, inferred, strict=True):
-        output.CopyFrom(typed)
+    if not model.metadata.shell:
+        inferred = onnx.shape_inference.infer_shapes(proto, data_prop=True).graph.output
+        for output, typed in zip(proto.graph.output, inferred, strict=True):
+            output.CopyFrom(typed)
     layers = [model.tensors[key] for key in model.metadata.layers]
     version = max(2 * plain, replace(model.expanded(), ranges=()).version)
     forms: list[Any] = [[t.encoding, t.shape, t.levels, t.scale_type][: 2 + version] for t in layers]
     if plain:
         forms = [["int8" if t.scale and t.whole_levels() else "float32", t.shape, (), "float32"] for t in layers]
-    about = {"version": version, **model.metadata.to_json(), "forms": forms}
-    helper.set_model_props(proto, {METADATA_KEY: json.dumps(about, separators=(",", ":"))})
+    about = {"version": version, **replace(model.metadata, shell="").to_json(), "forms": forms}
+    if model.metadata.shell:
+        shell = Shell(model.metadata.shell, len(model.inputs), len(model.outputs))
+        inputs = {name: [x.shape, x.dtype] for name, x in zip(shell.inputs, model.inputs.values(), strict=True)}
+        around = [shell.place, len(shell.model.graph.node) - shell.place - 1]
+        about["network"] = {"around": around, "inputs": inputs, "outputs": shell.outputs}
+    proto.metadata_props.add(key=METADATA_KEY, value=json.dumps(about, separators=(",", ":")))
     return bytes(proto.SerializeToString())
 
 
@@ -48,6 +54,16 @@ class OnnxContents:
     inputs: dict[str, Input]
     layers: dict[str, PackedTensor]
     other_bytes: int  # of the tensors that are no layer's weight
+    network: bytes  # the file, less any shell
+
+
+def _take_off_the_shell(graph: onnx.GraphProto, network: dict[str, Any]) -> None:
+    before, after = network["around"]
+    del graph.node[len(graph.node) - after :], graph.node[:before], graph.input[:], graph.output[:]
+    graph.input.extend(
+        value_info(name, Input(tuple(shape), dtype)) for name, (shape, dtype) in network["inputs"].items()
+    )
+    graph.output.extend(map(helper.make_empty_tensor_value_info, network["outputs"]))
 
 
 def read_onnx(path: Path) -> OnnxContents:
@@ -64,6 +80,8 @@ def read_onnx(path: Path) -> OnnxContents:
         about = json.loads(properties[METADATA_KEY])
         if about["version"] > VERSION:
             raise InputError(f"{path} was written by a newer release. Upgrade cbp-compress.")
+        if "network" in about:
+            _take_off_the_shell(proto.graph, about["network"])
         inputs = {
             name: Input(
                 tuple(axis.dim_value for axis in kind.shape.dim[1:]),
@@ -80,4 +98,4 @@ def read_onnx(path: Path) -> OnnxContents:
             )
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
         raise InputError(f"{path} is damaged or was edited: its layers are not as it says. Export it again.") from error
-    return OnnxContents(metadata, inputs, layers, sum(map(len, raw.values())))
+    return OnnxContents(metadata, inputs, layers, sum(map(len, raw.values())), proto.SerializeToString())

@@ -18,6 +18,7 @@ Predict = Callable[..., Floats]  # of a batch of each input
 
 UNREAD = -1
 WARN_ABOVE = 3.0  # points
+LARGE_ERROR = 0.1  # of the variance: embeddings then have a cosine of 0.95, and classifiers lose about 3 points
 
 
 @dataclass(frozen=True)

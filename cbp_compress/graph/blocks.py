@@ -9,6 +9,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from cbp_compress.method.layer_plan import LAYERS
+from cbp_compress.models.from_onnx.module import BlockEnd
 from cbp_compress.packing.evaluation import Inputs, try_model
 from cbp_compress.packing.module_state import batch_norms
 
@@ -56,6 +57,8 @@ def hooked(model: nn.Module, names: Sequence[str], hook: Callable[..., Any], fir
 def find_blocks(model: nn.Module, example: Tensor | Inputs, with_first: bool = False) -> list[str]:
     """The blocks that run once and give one tensor, which nothing changes afterwards. The first and
     last are left out: the first layer is not constrained, and the output has a loss of its own."""
+    if marked := [name for name, module in model.named_modules() if isinstance(module, BlockEnd)]:
+        return marked[not with_first :]
     outputs: list[tuple[str, Any, int]] = []
     candidates, runs = list(_candidates(model)), Counter[str]()
 

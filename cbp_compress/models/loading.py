@@ -32,7 +32,7 @@ from cbp_compress.models.weights import check_values, faults, fill, find_weights
 from cbp_compress.packing.plain_module import bake_weights, plain_copy
 from cbp_compress.progress import Report, silent
 
-PICKLED = "pickled module"
+PICKLED, ONNX = "pickled module", "an ONNX graph"
 _AUTO_CLASSES = {
     IMAGE_CLASSES: "AutoModelForImageClassification",
     TEXT_CLASSES: "AutoModelForSequenceClassification",

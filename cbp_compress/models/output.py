@@ -11,7 +11,20 @@ from cbp_compress.errors import InputError, some, suggest
 from cbp_compress.packing.evaluation import Inputs, tensors_in, try_model
 from cbp_compress.progress import Report
 
-_PASSED_THROUGH = ("View", "Squeeze", "Unsqueeze", "Reshape", "Select", "Slice", "Clone", "ToCopy", "Alias", "Clamp")
+_PASSED_THROUGH = (
+    "View",
+    "Squeeze",
+    "Unsqueeze",
+    "Reshape",
+    "Select",
+    "Slice",
+    "Clone",
+    "ToCopy",
+    "Alias",
+    "Clamp",
+    "Permute",
+    "Transpose",
+)
 
 
 def _leaves(output: Any) -> dict[str, Tensor]:
@@ -67,7 +80,7 @@ def _choose(leaves: dict[str, Tensor], batch: int, wanted: str | None) -> str:
     if not scores:
         raise InputError(
             f"The network does not return a batch of logits, but {listed or 'no tensor'}. "
-            "For other tasks, use the Python API."
+            "Any other model needs --data, and --output all."
         )
     last = [name for name, x in scores.items() if not any(y is not x and _follows_from(y, x) for y in scores.values())]
     if "logits" not in scores and len(last) > 1:
@@ -75,13 +88,24 @@ def _choose(leaves: dict[str, Tensor], batch: int, wanted: str | None) -> str:
     return "logits" if "logits" in scores else last[0]
 
 
-def _kind(scores: Tensor) -> tuple[str, str]:
-    """One of KINDS, and in words."""
-    rows, source = scores.detach().reshape(len(scores), -1), scores.grad_fn
+def with_gradients(example: Tensor | Inputs) -> Inputs:
+    return tuple(x.clone().requires_grad_(x.is_floating_point()) for x in tensors_in(example))
+
+
+def squashing_of(output: Tensor) -> str:
+    """ "Softmax" or "Sigmoid", if that is what last changed its numbers. It was computed with gradients."""
+    source = output.grad_fn
     while source is not None and source.name().startswith(_PASSED_THROUGH):
         source = source.next_functions[0][0]
+    name = source.name().replace("Hardsigmoid", "Sigmoid") if source else ""
+    return next((kind for kind in ("Softmax", "Sigmoid") if name.startswith(kind)), "")
+
+
+def _kind(scores: Tensor) -> tuple[str, str]:
+    """One of KINDS, and in words."""
+    rows = scores.detach().reshape(len(scores), -1)
     several, ones = rows.shape[1] > 1, torch.ones(len(rows))
-    if source is not None and source.name().startswith(("Sigmoid", "Hardsigmoid")):
+    if squashing_of(scores) == "Sigmoid":
         return "sigmoids", "a sigmoid for each class" if several else "one sigmoid, the second class's probability"
     if several and rows.min() >= 0 and torch.allclose(rows.sum(1), ones, atol=1e-4):
         return "probabilities", "probabilities"
@@ -92,7 +116,7 @@ def _kind(scores: Tensor) -> tuple[str, str]:
 
 def find_output(model: nn.Module, example: Tensor | Inputs, wanted: str | None, report: Report) -> tuple[str, str, int]:
     """The output's name, its kind and its width."""
-    inputs = tuple(x.clone().requires_grad_(x.is_floating_point()) for x in tensors_in(example))
+    inputs = with_gradients(example)
     leaves = _leaves(try_model(model, inputs, gradients=True))
     name = _choose(leaves, len(inputs[0]), wanted)
     (kind, words), width = _kind(leaves[name]), leaves[name][0].numel()

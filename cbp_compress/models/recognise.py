@@ -33,7 +33,8 @@ _FAMILIES = {
 _AUXILIARY = ("aux1.", "aux2.", "AuxLogits.")
 _OTHER_NETWORK = (
     "If only part of it is the network, pick that with --key PREFIX. "
-    "For a network of your own, give --arch file.py:factory or --arch package.module:factory."
+    "For a network of your own, give --arch file.py:factory or --arch package.module:factory. "
+    "Or export it to ONNX, and give that file."
 )
 
 

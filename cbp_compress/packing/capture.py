@@ -25,8 +25,17 @@ class Graph:
     untraced: list[Shapes]  # of inputs for which the forward may take another branch
 
 
+class KnownGraph(nn.Module):
+    """A module that was made from a graph, and so needs no tracing."""
+
+    def graph(self) -> Graph:
+        raise NotImplementedError
+
+
 def capture(model: nn.Module, example: Inputs, free_axes: FreeAxes = ()) -> Graph:
     """`model` is in eval mode, on the CPU."""
+    if isinstance(model, KnownGraph):
+        return model.graph()
     graph, untraced = _export(model, example, free_axes)
     lowered = _Lowering(graph, model)
     nodes = _needed(lowered.nodes, lowered.outputs)

@@ -11,7 +11,8 @@ from onnx import TensorProto, helper, numpy_helper
 from cbp_compress.cpus import compute_threads
 from cbp_compress.errors import InputError
 from cbp_compress.packing.bits import WORDS
-from cbp_compress.packing.packed_model import OPSET, PackedModel, PackedTensor
+from cbp_compress.packing.packed_model import OPSET, Input, PackedModel, PackedTensor
+from cbp_compress.packing.shell import Shell
 
 IR_VERSION = 8
 MOST_BYTES = 2**31 - 2**24  # protobuf's limit on one file, less room for the graph
@@ -93,9 +94,17 @@ class _Graph:
         )
 
 
+def value_info(name: str, given: Input, axes: str = "") -> onnx.ValueInfoProto:
+    """Its free axes are named after `axes`, or after itself."""
+    shape = ["batch", *(size or f"{axes or name}_axis{axis}" for axis, size in enumerate(given.shape, 1))]
+    return helper.make_tensor_value_info(name, helper.np_dtype_to_tensor_dtype(np.dtype(given.dtype)), shape)
+
+
 def to_onnx(model: PackedModel, plain: bool = False, named: bool = False) -> onnx.ModelProto:
-    """With `named`, its inputs and outputs have the model's own names, where it has any."""
-    own = dict(zip(model.inputs, model.metadata.inputs if named else (), strict=False))
+    """With `named`, its inputs and outputs have the model's own names, where it has any, and it has its shell."""
+    about = model.metadata
+    shell = Shell(about.shell, len(model.inputs), len(model.outputs)) if named and about.shell else None
+    own = dict(zip(model.inputs, shell.inputs if shell else about.inputs if named else (), strict=False))
     size = sum(max(t.nbytes, t.count * plain) for t in model.tensors.values())
     if size > MOST_BYTES:
         raise InputError(f"This model would take {size:,} bytes as ONNX, which holds 2 GB at most. Use the .cbp file.")
@@ -112,25 +121,19 @@ def to_onnx(model: PackedModel, plain: bool = False, named: bool = False) -> onn
     classified = "logits" if model.metadata.output == "logits" else "probabilities"
     single = classified if model.metadata.preprocessing else "output"
     names = [single] if len(model.outputs) == 1 else [f"output{index}" for index in range(len(model.outputs))]
-    names = list(model.metadata.outputs) if named and model.metadata.outputs else names
+    names = shell.outputs if shell else list(about.outputs) if named and about.outputs else names
     for name, value in zip(names, model.outputs, strict=True):
         graph.op("Identity", own.get(value, value), output=name)
 
-    inputs = [
-        helper.make_tensor_value_info(
-            own.get(name, name),
-            helper.np_dtype_to_tensor_dtype(np.dtype(each.dtype)),
-            ["batch", *(size or f"{name}_axis{axis}" for axis, size in enumerate(each.shape, 1))],
-        )
-        for name, each in model.inputs.items()
-    ]
+    inputs = [value_info(own.get(name, name), each, name) for name, each in model.inputs.items()]
     outputs = [helper.make_empty_tensor_value_info(name) for name in names]
-    return helper.make_model(
+    proto = helper.make_model(
         helper.make_graph(graph.nodes, "cbp", inputs, outputs, graph.initializers),
         opset_imports=[helper.make_opsetid("", OPSET)],
         ir_version=IR_VERSION,
         producer_name="cbp-compress",
     )
+    return shell.around(proto) if shell else proto
 
 
 def open_session(model: bytes) -> Any:

@@ -34,7 +34,7 @@ FREE = 0  # the size of an input's axis that takes any
 # BatchNorm is stored as y = x * scale + shift.
 SCALE, SHIFT = ".folded_scale", ".folded_shift"
 
-_LATER_KEYS = ("text", "merged", "inputs", "outputs")  # of the metadata
+_LATER_KEYS = ("text", "shell", "merged", "inputs", "outputs")  # of the metadata
 
 Attribute = int | float | str | tuple[int, ...] | tuple[float, ...]
 
@@ -176,6 +176,7 @@ class Metadata:
     text: TextForm | None = None
     inputs: tuple[str, ...] = ()  # the model's own names for them, if it has any
     outputs: tuple[str, ...] = ()
+    shell: str = ""  # of a model that came as an ONNX file: see shell.py
 
     def to_json(self) -> dict[str, Any]:
         """Without the keys that format version 1 lacks, unless they are set."""
@@ -185,7 +186,7 @@ class Metadata:
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> Self:
         lists = {key: data[key] for key in ("classes", "layers", "unused")} | {
-            key: data.get(key, []) for key in _LATER_KEYS[1:]
+            key: data.get(key, []) for key in _LATER_KEYS[2:]
         }
         if not all(isinstance(names, list) and all(isinstance(n, str) for n in names) for names in lists.values()):
             raise ValueError("names must be lists of strings")
@@ -193,7 +194,11 @@ class Metadata:
             raise ValueError("its output is of no known kind")
         preprocessing = data["preprocessing"] and Preprocessing(**data["preprocessing"])
         text = TextForm(**data["text"]) if data.get("text") else None
-        return cls(preprocessing, output=output, text=text, **{key: tuple(names) for key, names in lists.items()})
+        if not isinstance(shell := data.get("shell", ""), str):
+            raise ValueError("its shell is no text")
+        return cls(
+            preprocessing, output=output, text=text, shell=shell, **{key: tuple(names) for key, names in lists.items()}
+        )
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cbp_compress.data.outputs import EMBEDDING, SCORE
+from cbp_compress.data.outputs import EMBEDDING, SCORE, VALUES
 from cbp_compress.data.preprocessing import Floats
 from cbp_compress.data.readers import Items
 from cbp_compress.data.scoring import UNREAD, agreement, best_five, margin, score
+from cbp_compress.data.sketch import relative_errors
 from cbp_compress.errors import InputError
 
 Figures = dict[str, Any]
@@ -109,8 +110,20 @@ class Scores(_Values):
         return found
 
 
-Head = Classes | Embeddings | Scores
+class Outputs(_Values):
+    """Of any other model, as sketches. `error` is the largest of its outputs' squared errors, over their variance."""
+
+    def figures(self, kept: Kept, items: Items, reference: Kept | None = None) -> Figures:
+        read, found = self._counts(kept)
+        if reference is None:
+            return found
+        errors = relative_errors(kept[read], reference[read])
+        return found | {"error": max(errors), "errors": errors}
+
+
+Head = Classes | Embeddings | Scores | Outputs
 
 
 def head_for(kind: str) -> Head:
-    return Embeddings() if kind == EMBEDDING else Scores() if kind == SCORE else Classes()
+    heads: dict[str, Head] = {EMBEDDING: Embeddings(), SCORE: Scores(), VALUES: Outputs()}
+    return heads.get(kind, Classes())

@@ -7,14 +7,16 @@ from typing import Any
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from cbp_compress.data.outputs import ALMOST_ONE, CLASS_KINDS, TINY
 from cbp_compress.errors import InputError
-from cbp_compress.packing.evaluation import tensors_in
+from cbp_compress.models.output import squashing_of, with_gradients
+from cbp_compress.packing.evaluation import Inputs, tensors_in, try_model
 
 _SQUASHING = (F.softmax, torch.softmax, Tensor.softmax, torch.sigmoid, Tensor.sigmoid)
+_LEAST_PROBABILITY, _MOST_PROBABILITY = 1e-20, 1 - 1e-6  # between them, the roots have finite gradients
 _PROBE_TEMPERATURE = 2.0  # a model is too sure of the images that it was trained on
 
 
@@ -49,13 +51,24 @@ class OutputLoss:
 
     kind: str | None = None
     first_only: bool = False  # of several outputs
+    squashings: tuple[str, ...] = ()  # for each float output: "Softmax", "Sigmoid" or nothing
 
     @classmethod
     def for_output(cls, kind: str) -> "OutputLoss":
         return cls(kind) if kind in CLASS_KINDS else cls(None, True)
 
+    @classmethod
+    def for_values(cls, model: nn.Module, example: Inputs) -> "OutputLoss":
+        return cls(squashings=tuple(map(squashing_of, _floats(try_model(model, with_gradients(example), True)))))
+
     def _counted(self, output: Any) -> list[Tensor]:
-        return _floats(output)[: 1 if self.first_only else None]
+        """Probabilities go where their squared error is their divergence, to second order (Hellinger; Fisher)."""
+        found = _floats(output)[: 1 if self.first_only else None]
+        for n, squashing in enumerate(self.squashings):
+            if squashing:
+                root = found[n].clamp(_LEAST_PROBABILITY, _MOST_PROBABILITY if squashing == "Sigmoid" else None).sqrt()
+                found[n] = root.asin() if squashing == "Sigmoid" else root
+        return found
 
     def logits(self, output: Any) -> Tensor:
         """As data.outputs.as_logits."""

@@ -85,7 +85,7 @@ class ImageFeed:
     def __init__(self, batches: Batches, hardware: Hardware, hold_out: bool = True, reserve: bool = False) -> None:
         self.hardware, self.size, self._plain = hardware, batches.size, replace(batches, augment=False)
         self.augment, self.fitted = True, 0
-        self._chunk = 64 if batches.preprocessing.size <= SMALL else 8
+        self._chunk = 64 if max(batches.preprocessing.shape[1:]) <= SMALL else 8
         total = len(batches.images)
         held = _held_count(total, _MOST_HELD_BATCHES * self._chunk) if hold_out else 0
         order = np.random.default_rng([batches.seed, 3]).permutation(total)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from cbp_compress.data.scoring import WARN_ABOVE, agreement, margin
+from cbp_compress.data.scoring import LARGE_ERROR, WARN_ABOVE, agreement, margin
 from cbp_compress.hardware import Hardware
 from cbp_compress.method.descent import Descent
 from cbp_compress.packing.entropy import coded_size
@@ -17,7 +17,6 @@ from cbp_compress.packing.packed_model import PackedTensor
 from cbp_compress.tasks.output_loss import OutputLoss
 from cbp_compress.training.feeds import Feed, Sample
 
-_LARGE_ERROR = 0.1  # of the variance: embeddings then have a cosine of 0.95, and classifiers lose about 3 points
 _LARGE_CHANGE = 25.0  # percent
 
 
@@ -68,7 +67,7 @@ def judge_outputs(model: nn.Module, teacher: nn.Module, samples: Iterable[Sample
     share = missed / max(varying, 1e-30)
     text, is_large = (
         f"On held-out inputs, the squared error is {share:.1%} of what varies between them.",
-        share > _LARGE_ERROR,
+        share > LARGE_ERROR,
     )
     if answers:
         own_answers, true_answers = torch.cat(answers, 1).numpy()

@@ -12,13 +12,15 @@ from numpy.typing import NDArray
 
 from cbp_compress.cli.run.folder import Run
 from cbp_compress.data.classes import read_classes
+from cbp_compress.data.folders.array_files import ArrayData
+from cbp_compress.data.folders.finding import AnyData, find_data
 from cbp_compress.data.folders.splits import Data, Splits, hold_out
-from cbp_compress.data.folders.text_files import TextData, find_data
+from cbp_compress.data.folders.text_files import TextData
 from cbp_compress.data.images import ArrayImages
 from cbp_compress.data.made_up_text import made_up_texts
 from cbp_compress.data.outputs import EMBEDDING
 from cbp_compress.data.preprocessing import Preprocessing
-from cbp_compress.data.readers import ImageReader, Items, Reader, TextReader
+from cbp_compress.data.readers import ArrayReader, ImageReader, Items, Reader, TextReader
 from cbp_compress.data.scoring import Predict, run_models, telling
 from cbp_compress.data.texts import TOKENIZER, TextForm, Tokenizer
 from cbp_compress.errors import InputError
@@ -31,6 +33,13 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
+NETWORK, EXAMPLE = "network.bin", "example.npz"  # of an ONNX file, and of arrays
+_DATA_OF: dict[type, tuple[type, str]] = {
+    ImageReader: (Data, "a folder of images"),
+    TextReader: (TextData, "a .txt, .csv, .tsv or .jsonl file, or a folder with such a file for each split"),
+    ArrayReader: (ArrayData, "an .npz file, or a folder of them"),
+}
+
 
 def optional_path(text: str | None) -> Path | None:
     return None if text is None else Path(text)
@@ -40,7 +49,7 @@ def optional_path(text: str | None) -> Path | None:
 class Context:
     run: Run
     report: Report
-    listed: Data | TextData | None = None
+    listed: AnyData | None = None
 
     def path(self, name: str) -> Path:
         return self.run.folder / name
@@ -78,6 +87,8 @@ class Context:
     @cached_property
     def reader(self) -> Reader:
         loaded = self.run.stages["load"]
+        if loaded.get("arrays"):
+            return ArrayReader(loaded["arrays"], tuple(self.arrays(EXAMPLE).values()))
         if not loaded.get("text"):
             return ImageReader(self.preprocessing)
         return TextReader(Tokenizer(self.path(TOKENIZER), TextForm(**loaded["text"]), tuple(loaded["inputs"])))
@@ -95,7 +106,7 @@ class Context:
         path = optional_path(self.run.settings.classes)
         return read_classes(path, outputs) if path else ()
 
-    def data(self) -> Data | TextData:
+    def data(self) -> AnyData:
         """The run's own data, which must be as it was."""
         settings = self.run.settings
         assert settings.data is not None
@@ -105,7 +116,7 @@ class Context:
             )
             if self.listed.fingerprint() != self.run.sources["data"]:
                 raise InputError(
-                    f"The images or texts in {settings.data} have changed since load. Restore them, or run load again."
+                    f"The data in {settings.data} have changed since load. Restore them, or run load again."
                 )
         return self.listed
 
@@ -123,8 +134,8 @@ class Context:
         return Splits(ArrayImages(arrays["pixels"][held:], None), ArrayImages(arrays["pixels"][:held], None), ())
 
 
-def check_kind(reader: Reader, data: Data | TextData) -> None:
-    if isinstance(reader, TextReader) != isinstance(data, TextData):
-        forms = "a .txt, .csv, .tsv or .jsonl file, or a folder with such a file for each split"
-        way_out = forms if isinstance(reader, TextReader) else "a folder of images"
-        raise InputError(f"The model takes {reader.noun}, and {data.root} holds none. Give {way_out}.")
+def check_kind(reader: Reader, data: AnyData) -> None:
+    kind, way_out = _DATA_OF[type(reader)]
+    if not isinstance(data, kind):
+        noun = "arrays" if kind is ArrayData else reader.noun
+        raise InputError(f"The model takes {noun}, and {data.root} holds none. Give {way_out}.")

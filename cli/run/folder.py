@@ -20,7 +20,7 @@ FIT = "fit-parts"  # a folder, which is there only while the fit is unfinished
 
 # What each stage may leave. Its record lists those that it did.
 FILES = {
-    "load": ("float.pt", "float-classes.npz", "tokenizer.json", "library-files.json"),
+    "load": ("float.pt", "network.bin", "example.npz", "float-classes.npz", "tokenizer.json", "library-files.json"),
     "train": ("plan.json", "synthetic.npz", "training.pt"),
     "verify": ("trained.pt", "trained-classes.npz"),
     "pack": ("packed.bin", "float.bin", "reference.npz"),

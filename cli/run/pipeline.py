@@ -13,8 +13,7 @@ from cbp_compress.cli.run.gates import gates_of
 from cbp_compress.cli.run.settings import STAGES, Settings
 from cbp_compress.cli.run.summary import summarise, write_summary
 from cbp_compress.cli.show.command_lines import command
-from cbp_compress.data.folders.splits import Data
-from cbp_compress.data.folders.text_files import TextData, find_data
+from cbp_compress.data.folders.finding import AnyData, find_data
 from cbp_compress.errors import GateError, InputError
 from cbp_compress.files import sha256
 from cbp_compress.progress import Report
@@ -31,7 +30,7 @@ class GateFailure(GateError):
         self.result = result
 
 
-def _sources(settings: Settings, data: Data | TextData | None) -> dict[str, str]:
+def _sources(settings: Settings, data: AnyData | None) -> dict[str, str]:
     checkpoint, (factory, _, name) = Path(settings.checkpoint), (settings.arch or "").rpartition(":")
     if checkpoint.name.endswith(".index.json"):  # the weights are in the shards beside it
         checkpoint = checkpoint.parent

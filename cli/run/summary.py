@@ -14,7 +14,7 @@ POOR_AGREEMENT = 80.0
 def _warnings(run: Run, validated: Record, exported: Record, judged: Record) -> list[str]:
     warnings, helps = [], f"What would help most: {' '.join(remedies(run))}"
     noun = validated.get("noun", "images")
-    if "spearman" in exported:
+    if "spearman" in exported or "errors" in exported:
         warnings += [f"It was measured on made-up {noun}. Check it on real ones with validate --data."] * (
             not validated["data"]
         )
@@ -84,7 +84,9 @@ def summarise(run: Run) -> Record:
         exported = next(model for name, model in validated["models"].items() if name not in ("float", "trained"))
         judged = verdict(validated, validated["models"].get("int8", exported))
         summary |= {"top1": exported["top1"], "top5": exported["top5"], "verdict": judged}
-        summary |= {key: exported[key] for key in ("cosine", "neighbours", "spearman") if key in exported}
+        summary |= {
+            key: exported[key] for key in ("cosine", "neighbours", "spearman", "error", "errors") if key in exported
+        }
         summary["warnings"] = _warnings(run, validated, exported, judged)
         summary["notes"] = list(filter(None, [culprits(run)]))
         summary["notes"] += _size_notes(run)

@@ -1,4 +1,4 @@
-"""The train stage's inputs, for each kind of item: images with their augmentation, or texts."""
+"""The train stage's inputs, for each kind of item: images with their augmentation, texts, or arrays."""
 
 from dataclasses import dataclass, field, replace
 
@@ -11,11 +11,10 @@ from cbp_compress.cli.run.folder import Record
 from cbp_compress.cli.run.torch_models import predictor
 from cbp_compress.data.batches import AUGMENTATIONS, SMALL, Batches
 from cbp_compress.data.images import ArrayImages, Images
-from cbp_compress.data.outputs import EMBEDDING
+from cbp_compress.data.outputs import CLASS_KINDS, VALUES
 from cbp_compress.data.preprocessing import Pixels
-from cbp_compress.data.readers import TextReader
+from cbp_compress.data.readers import ArrayReader, Items, TextReader
 from cbp_compress.data.symmetry import safe_augmentations
-from cbp_compress.data.texts import Texts
 from cbp_compress.errors import InputError
 from cbp_compress.method.recipes import Recipe
 from cbp_compress.progress import silent
@@ -23,7 +22,7 @@ from cbp_compress.training.feeds import Feed, ImageFeed, TensorFeed
 
 _LARGE_ON_A_CPU, _LARGE, _TEXTS = 8, 32, 32  # in a batch: on large images a CPU does best with many small steps
 _NOISE_IMAGES = 32
-_MOST_TEXTS = 200_000  # they are held in memory as tokens
+_MOST_ITEMS = 200_000  # texts or arrays
 
 
 def _batch_size(context: Context, usual: int, earlier: Record) -> int:
@@ -43,7 +42,7 @@ class ImageSupply:
     def __post_init__(self) -> None:
         context, view, hardware = self.context, self.context.preprocessing, self.context.hardware
         usual = self.recipe.batch_size
-        if not self.recipe.is_paper and view.size > SMALL:
+        if not self.recipe.is_paper and max(view.shape[1:]) > SMALL:
             usual = (
                 _LARGE_ON_A_CPU
                 if hardware.device.type == "cpu" and hardware.ranks == 1 and not self.earlier
@@ -56,13 +55,13 @@ class ImageSupply:
         )
         self.take(ArrayImages(noise, None) if self.synthesises else context.splits.train)
 
-    def take(self, images: Images | Texts) -> None:
+    def take(self, images: Items) -> None:
         assert isinstance(images, Images)
         context, settings, view = self.context, self.context.run.settings, self.context.preprocessing
         if self.recipe.is_paper and images.labels is None:
             raise InputError("The paper's recipe learns from labels. Give labelled --data, or use --recipe fast.")
         unwanted = {
-            "flip": settings.flip is False,
+            "flip": settings.flip is False or (settings.flip is None and context.output == VALUES),  # as of text
             "colour": view.size <= SMALL or (not self.recipe.is_paper and bool(settings.data)),
         }
         self.kinds = tuple(kind for kind in AUGMENTATIONS if not unwanted.get(kind))
@@ -92,7 +91,7 @@ class ImageSupply:
         context, settings = self.context, self.context.run.settings
         if "augmentations" in self.earlier:
             self.kinds = tuple(self.earlier["augmentations"])
-        elif settings.data and settings.augment and context.output != EMBEDDING:  # which has no class to lose
+        elif settings.data and settings.augment and context.output in CLASS_KINDS:
             checked = ("flip",) if self.recipe.is_paper else AUGMENTATIONS
             doubted = tuple(kind for kind in checked if kind != "flip" or not settings.flip)
             predict = predictor(context, model, context.reader, context.output)
@@ -101,20 +100,27 @@ class ImageSupply:
             self.kinds = context.gather(kinds)[0]
 
 
-class TextSupply:
+class TensorSupply:
+    """Texts or arrays."""
+
     synthesises, kinds = False, ()
 
-    def __init__(self, context: Context, reader: TextReader, earlier: Record) -> None:
-        settings, texts = context.run.settings, context.splits.train
-        self.size, self.unreadable = _batch_size(context, _TEXTS, earlier), list[str]()
-        if len(texts) > _MOST_TEXTS:
+    def __init__(self, context: Context, reader: TextReader | ArrayReader, earlier: Record) -> None:
+        settings, given = context.run.settings, context.splits.train
+        if len(given) > _MOST_ITEMS:
             context.report(
-                f"Only {_MOST_TEXTS:,} of the {len(texts):,} texts are used, at random: they are held in memory."
+                f"Only {_MOST_ITEMS:,} of the {len(given):,} {reader.noun} are used, at random, to save memory."
             )
-        chosen = np.random.default_rng(settings.seed).permutation(len(texts))[:_MOST_TEXTS]
-        tokens = reader.tokenizer(texts.items[chosen].tolist(), every_prompt=True)
-        items = [tuple(map(torch.from_numpy, each)) for each in tokens]
-        labels = None if texts.labels is None else texts.labels[chosen].tolist()
+        chosen = np.random.default_rng(settings.seed).permutation(len(given))[:_MOST_ITEMS]
+        if isinstance(reader, TextReader):
+            arrays = reader.tokenizer(given.items[chosen].tolist(), every_prompt=True)
+        else:
+            arrays = list(map(reader.item, given.items[chosen]))
+        is_large = max(sum(x.size for x in each) for each in arrays) > 3 * SMALL**2
+        usual = _LARGE_ON_A_CPU if is_large and context.hardware.device.type == "cpu" else _TEXTS
+        self.size, self.unreadable = _batch_size(context, usual, earlier), list[str]()
+        items = [tuple(map(torch.from_numpy, each)) for each in arrays]
+        labels = None if given.labels is None else given.labels[chosen].tolist()
         self._feed = TensorFeed(items, self.size, settings.seed, context.hardware, labels, bool(settings.target_drop))
 
     def feed(self) -> Feed:
@@ -124,10 +130,10 @@ class TextSupply:
         return self._feed
 
     def settle_augmentations(self, model: nn.Module) -> None:
-        """Texts have none."""
+        """They have none."""
 
 
-def supply_for(context: Context, recipe: Recipe, earlier: Record) -> ImageSupply | TextSupply:
-    if isinstance(context.reader, TextReader):
-        return TextSupply(context, context.reader, earlier)
+def supply_for(context: Context, recipe: Recipe, earlier: Record) -> ImageSupply | TensorSupply:
+    if isinstance(context.reader, TextReader | ArrayReader):
+        return TensorSupply(context, context.reader, earlier)
     return ImageSupply(context, recipe, earlier)

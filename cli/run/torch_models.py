@@ -9,11 +9,12 @@ from torch import nn
 
 from cbp_compress.budget.limits import Limits
 from cbp_compress.budget.phases import resumed_job
-from cbp_compress.cli.run.context import Context
-from cbp_compress.data.outputs import EMBEDDING, as_logits
-from cbp_compress.data.readers import ImageReader, Items, Reader
+from cbp_compress.cli.run.context import NETWORK, Context
+from cbp_compress.data.outputs import EMBEDDING, VALUES, scored
+from cbp_compress.data.readers import ArrayReader, ImageReader, Items, Reader
 from cbp_compress.data.scoring import Predict
 from cbp_compress.errors import InputError
+from cbp_compress.exporters import load_cbp
 from cbp_compress.files import sha256
 from cbp_compress.fit.journal import read_state, write_state
 from cbp_compress.hardware import example_input
@@ -22,11 +23,12 @@ from cbp_compress.method.layer_plan import PlannedLayer, plan_layers
 from cbp_compress.method.recipes import recipe_for
 from cbp_compress.method.schedule import Schedule
 from cbp_compress.method.schemes import parse_scheme
+from cbp_compress.models.from_onnx.module import OnnxNetwork
 from cbp_compress.models.hub_tasks import OUTPUT_NAMES
-from cbp_compress.models.loading import PICKLED, build_from_config, build_model, load_model
+from cbp_compress.models.loading import ONNX, PICKLED, build_from_config, build_model, load_model
 from cbp_compress.models.output import take_output
 from cbp_compress.models.weights import find_weights
-from cbp_compress.packing.evaluation import Inputs
+from cbp_compress.packing.evaluation import Inputs, output_names, try_model
 from cbp_compress.packing.packed_model import Metadata
 from cbp_compress.packing.sizes import Sizes
 from cbp_compress.progress import silent
@@ -46,6 +48,8 @@ def save_weights(context: Context, model: nn.Module, name: str) -> int:
 
 def float_model(context: Context) -> nn.Module:
     settings, loaded = context.run.settings, context.run.stages["load"]
+    if loaded["arch"] == ONNX:
+        return OnnxNetwork(load_cbp(context.path(NETWORK))).eval()
     if loaded["arch"] != PICKLED:
         state = find_weights(read_state(context.path("float.pt")), "", silent).state
         config = loaded.get("config")
@@ -54,7 +58,9 @@ def float_model(context: Context) -> nn.Module:
         raise InputError(f"{settings.checkpoint} has changed since load, and its module is needed. Restore it.")
     else:
         model = load_model(settings.checkpoint, None, settings.key, settings.trust_pickle).module
-    return model.eval() if context.output == EMBEDDING else take_output(model.eval(), loaded.get("output_name"))
+    return (
+        model.eval() if context.output in (EMBEDDING, VALUES) else take_output(model.eval(), loaded.get("output_name"))
+    )
 
 
 def example_for(reader: Reader) -> Inputs:
@@ -65,7 +71,14 @@ def example_for(reader: Reader) -> Inputs:
     )
 
 
-def metadata_for(reader: Reader, kind: str, classes: Sequence[str]) -> Metadata:
+def metadata_for(model: nn.Module, reader: Reader, kind: str, classes: Sequence[str]) -> Metadata:
+    view = reader.view if isinstance(reader, ImageReader) else None
+    if isinstance(model, OnnxNetwork):
+        return replace(model.metadata, preprocessing=view, classes=tuple(classes), output=kind)
+    if isinstance(reader, ArrayReader) or kind == VALUES:
+        inputs = tuple(reader.inputs) if isinstance(reader, ArrayReader) else ()
+        outputs = output_names(try_model(model, example_for(reader)))
+        return Metadata(view, tuple(classes), output=kind, inputs=inputs, outputs=outputs)
     if isinstance(reader, ImageReader):
         return Metadata(reader.view, tuple(classes), output=kind, outputs=OUTPUT_NAMES[:1] if kind == EMBEDDING else ())
     outputs, tokenizer = OUTPUT_NAMES if kind == EMBEDDING else ("logits",), reader.tokenizer
@@ -96,7 +109,7 @@ def limits_for(context: Context, model: nn.Module, plan: Sequence[PlannedLayer],
 
 def job_for(context: Context, model: nn.Module) -> Job:
     """Its schedule is yet to be set."""
-    settings = context.run.settings
+    settings, device = context.run.settings, next(model.parameters()).device
     recipe = recipe_for(settings.recipe, parse_scheme(settings.scheme), context.run.stages["load"]["arch"])
     plan, recipe = (
         layer_plan(context, model, context.reader, context.run.stages["load"].get("unread", ())),
@@ -106,7 +119,9 @@ def job_for(context: Context, model: nn.Module) -> Job:
         plan,
         recipe,
         Schedule(1),
-        OutputLoss.for_output(context.output),
+        OutputLoss.for_values(model, tuple(x.to(device) for x in example_for(context.reader)))
+        if context.output == VALUES
+        else OutputLoss.for_output(context.output),
         settings.storage == "int8",
         settings.compile,
         settings.seed,
@@ -121,9 +136,9 @@ def trained_model(context: Context) -> Descent:
 
 
 def predictor(context: Context, model: nn.Module, reader: Reader, kind: str) -> Predict:
-    """It gives a classifier's logit for each class, or any other model's first output."""
+    """It gives what `scored` makes of the outputs."""
     placed = context.hardware.place(model, example_for(reader))
-    return lambda *inputs: as_logits(context.hardware.predict(placed, *inputs), kind)
+    return lambda *inputs: scored(context.hardware.predict(placed, *inputs), kind)
 
 
 def answers_of(

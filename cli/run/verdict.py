@@ -8,7 +8,7 @@ from cbp_compress.cli.run.folder import Record, Run
 from cbp_compress.cli.run.settings import Settings
 from cbp_compress.cli.show.command_lines import command, duration, quoted, short
 from cbp_compress.cli.show.figures import size
-from cbp_compress.data.scoring import WARN_ABOVE
+from cbp_compress.data.scoring import LARGE_ERROR, WARN_ABOVE
 from cbp_compress.method.schemes import parse_scheme
 
 _LEAST_LIKENESS = 0.9  # a cosine, or a correlation
@@ -40,8 +40,20 @@ def _without_classes(validated: Record, shipped: Record) -> Record:
     }
 
 
+def _by_errors(validated: Record, shipped: Record) -> Record:
+    errors = shipped["errors"]
+    text = (
+        f"On {validated['images']} {validated['noun']}, the squared error against the float model is "
+        f"{', '.join(f'{error:.2%}' for error in errors)} of {'each' if len(errors) > 1 else 'the'} output's variance. "
+        "Check it by your own task's measure too."
+    )
+    return {"lost": None, "margin": None, "warning": shipped["error"] > LARGE_ERROR, "text": text}
+
+
 def verdict(validated: Record, shipped: Record) -> Record:
     """`margin` is half the 95% interval."""
+    if "errors" in shipped:
+        return _by_errors(validated, shipped)
     if "spearman" in shipped:
         return _without_classes(validated, shipped)
     noun = validated.get("noun", "images")

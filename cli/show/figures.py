@@ -58,6 +58,7 @@ FIGURES = {
     "cosine": ("cosine", "{:.4f}"),
     "neighbours": ("neighbours", "{:.1f}%"),
     "order": ("order as float", "{:.2f}"),
+    "error": ("error", "{:.2%}"),
     "agreement_with_float": ("as float", "{:.2f}%"),
     "agreement_with_trained": ("as trained", "{:.2f}%"),
 }

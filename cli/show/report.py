@@ -76,6 +76,8 @@ def write_report(run: Run, summary: Record) -> None:
         checkpoint=Path(run.settings.checkpoint).name,
         preprocessing=Preprocessing(**view)
         if view
+        else f"arrays named {', '.join(arrays)}"
+        if (arrays := run.stages["load"].get("arrays"))
         else f"texts of up to {run.stages['load']['text']['max_length']} tokens",
         figures=figure_table(summary.get("models", {})),
         hardware=trained["hardware"],

@@ -25,7 +25,7 @@ def test_a_forward_that_views_feature_maps_keeps_its_layout():
 
     model, x = Viewing(3, 4, 3), Preprocessing(8, 8).normalise(np.ones((2, 8, 8, 3)))
     expected = model(torch.from_numpy(np.ascontiguousarray(x))).detach()
-    np.testing.assert_array_equal(CPU.predict(CPU.place(model, torch.zeros(2, 3, 8, 8)), x), expected)
+    np.testing.assert_array_equal(CPU.predict(CPU.place(model, torch.zeros(2, 3, 8, 8)), x)[0], expected)
     assert not CPU.place(Tiny(), torch.zeros(2, 3, 8, 8)).stem.weight.is_contiguous()
 
 
@@ -76,7 +76,7 @@ def test_without_batch_norm_synthesis_reaches_every_class():
     view, model = Preprocessing(8, 8), nn.Sequential(nn.Flatten(), nn.Linear(192, 4, bias=False))
     model[1].weight.data *= 20
     inputs = view.normalise(synthesise(model, view, Synthesis(1, 32, 60), CPU, (0, 0))[0])
-    assert np.bincount(CPU.predict(model, inputs).argmax(1)).tolist() == [8] * 4
+    assert np.bincount(CPU.predict(model, inputs)[0].argmax(1)).tolist() == [8] * 4
 
 
 def test_anchoring_starts_from_the_students_own_outputs():
@@ -108,5 +108,5 @@ def test_few_images_cover_many_classes():
     model[1].weight.data *= 20
     inputs = view.normalise(synthesise(model, view, Synthesis(1, 150, 30), CPU, (0, 0))[0])
     assert (
-        len(np.unique(np.argsort(-CPU.predict(model, inputs))[:, :4])) > 480
+        len(np.unique(np.argsort(-CPU.predict(model, inputs)[0])[:, :4])) > 480
     )  # aiming at one class each would give about 400

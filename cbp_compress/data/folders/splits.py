@@ -10,6 +10,7 @@ from typing import Self, TypeVar
 
 import numpy as np
 
+from cbp_compress.data.arrays import NamedArrays
 from cbp_compress.data.classes import clean, match_classes
 from cbp_compress.data.folders.archives import read_archive
 from cbp_compress.data.folders.label_file import Table, find_label_file, read_labels
@@ -23,14 +24,14 @@ from cbp_compress.progress import Report
 ROLES = {"train": "train(ing)?", "val": "val(id|idation)?", "test": "test(ing)?"}
 _SPLIT = "(seg_)?{}([ _-]?(images|imgs|set|data))?"
 _ARCHIVES = (".zip", ".tar", ".gz", ".tgz", ".bz2", ".xz", ".7z", ".rar")
-Items = TypeVar("Items", Images, Texts)
+Items = TypeVar("Items", Images, Texts, NamedArrays)
 _HELD_OUT_SHARE, _HELD_OUT_MOST = 0.1, 5000
 
 
 @dataclass(frozen=True)
 class Splits:
-    train: Images | Texts
-    val: Images | Texts
+    train: Images | Texts | NamedArrays
+    val: Images | Texts | NamedArrays
     classes: tuple[str, ...]  # empty where the data names none
 
 

@@ -15,7 +15,7 @@ from cbp_compress.data.classes import clean, match_classes
 from cbp_compress.data.folders.label_file import LABEL_COLUMN
 from cbp_compress.data.folders.listing import entries, is_image
 from cbp_compress.data.folders.rows import Row, is_whole_number, json_rows
-from cbp_compress.data.folders.splits import ROLES, Data, Splits, check_labels, hold_out
+from cbp_compress.data.folders.splits import ROLES, Splits, check_labels, hold_out
 from cbp_compress.data.texts import Texts
 from cbp_compress.errors import InputError, some, suggest
 from cbp_compress.files import read_text
@@ -248,11 +248,3 @@ class TextData:
             pairs = (self.rest, train), (self.rest, held)
         first, second = (self._for_the_model(*pair, outputs, classes) for pair in pairs)
         return Splits(first, second, tuple(classes) or (self.rest.names if outputs > 1 else ()))
-
-
-def find_data(
-    root: Path, labels: Path | None, report: Report, *, training: bool, column: str | None
-) -> Data | TextData:
-    if labels is None and is_text_data(root):
-        return TextData.find(root, report, training=training, column=column)
-    return Data.find(root, labels, report, training=training, column=column)

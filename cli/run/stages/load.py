@@ -5,9 +5,10 @@ from pathlib import Path
 
 from torch import nn
 
-from cbp_compress.cli.run.context import Context, check_kind
-from cbp_compress.cli.run.folder import Record, write_json
-from cbp_compress.cli.run.settings import NEED_C, Settings
+from cbp_compress.cli.run.context import NETWORK, Context, check_kind
+from cbp_compress.cli.run.folder import Record
+from cbp_compress.cli.run.input_kinds import FOR_IMAGES, reader_for, reader_for_onnx
+from cbp_compress.cli.run.settings import NEED_C
 from cbp_compress.cli.run.torch_models import (
     answers_of,
     example_for,
@@ -22,33 +23,36 @@ from cbp_compress.cli.show.figures import in_words
 from cbp_compress.data.classes import imagenet_ids
 from cbp_compress.data.conventions import better_convention
 from cbp_compress.data.images import Images
-from cbp_compress.data.outputs import CLASS_KINDS, EMBEDDING, SCORE, class_count
+from cbp_compress.data.outputs import CLASS_KINDS, EMBEDDING, SCORE, VALUES, class_count
 from cbp_compress.data.preprocessing import Preprocessing
-from cbp_compress.data.readers import ImageReader, Items, Reader, TextReader
+from cbp_compress.data.readers import ArrayReader, ImageReader, Items, Reader
 from cbp_compress.data.scoring import Score
-from cbp_compress.data.texts import TOKENIZER, Tokenizer
 from cbp_compress.errors import InputError, some
+from cbp_compress.exporters import save_cbp
 from cbp_compress.exporters.c.support import check_supported
 from cbp_compress.exporters.hub_folder import check_hub_export
 from cbp_compress.exporters.mcu.folder import check_firmware
 from cbp_compress.exporters.web.folder import check_tools
 from cbp_compress.files import read_bytes, write_arrays, write_whole
-from cbp_compress.hardware import example_input
 from cbp_compress.method.layer_plan import PlannedLayer, check_onnx_size
 from cbp_compress.models import catalogue
+from cbp_compress.models.from_onnx.convert import convert
+from cbp_compress.models.from_onnx.module import OnnxNetwork
+from cbp_compress.models.from_onnx.reading import is_onnx, read_onnx_file
 from cbp_compress.models.hub import fetch, is_hub_id
 from cbp_compress.models.hub_tasks import IMAGE_CLASSES, IMAGE_EMBEDDING, TEXT_EMBEDDING
-from cbp_compress.models.loading import FloatModel, load_model
+from cbp_compress.models.loading import ONNX, FloatModel, load_model
 from cbp_compress.models.output import find_output, take_output
 from cbp_compress.models.recognise import NeedsFactory
 from cbp_compress.packing.evaluation import tensors_in, try_model
 from cbp_compress.packing.pack import try_export
 from cbp_compress.packing.packed_model import Metadata, layer_name
 from cbp_compress.packing.sizes import Sizes, measure_sizes
+from cbp_compress.progress import silent
 from cbp_compress.ranks import is_leader
 from cbp_compress.tasks.heads import head_for
 
-_FOR_IMAGES = ("size", "crop", "resize", "bgr", "mean", "std", "flip")
+_EVERY_OUTPUT = "all"  # of --output
 
 
 def _read(context: Context) -> tuple[FloatModel, str | None]:
@@ -73,36 +77,6 @@ def _read(context: Context) -> tuple[FloatModel, str | None]:
         ) from None
 
 
-def _overridden(view: Preprocessing, settings: Settings) -> Preprocessing:
-    """A new size keeps the share that is cropped, except that small images are not cropped at all."""
-    size, width = (
-        settings.size if isinstance(settings.size, tuple) else (settings.size, 0) if settings.size else view.shape[1:]
-    )
-    squash = view.squash and not settings.resize if settings.crop is None else not settings.crop
-    resize = view.resize if size == view.size else size if size <= 64 else round(size * view.resize / view.size)
-    mean, std = settings.mean or view.mean, settings.std or view.std
-    channels = max(view.channels, len(mean), len(std))
-    mean, std = (values * channels if len(values) == 1 else values for values in (mean, std))
-    resize, bgr = size if squash else settings.resize or resize, view.bgr if settings.bgr is None else settings.bgr
-    stretch = view.stretch and settings.crop is None
-    return Preprocessing(size, resize, mean, std, view.interpolation, width, squash, bgr, stretch)
-
-
-def _with_its_channels(view: Preprocessing, model: nn.Module, settings: Settings) -> Preprocessing:
-    """Grey, if the model runs on that and not on colour."""
-    try:
-        try_model(model, example_input(view))
-    except InputError as error:
-        if len(settings.mean or ()) == 3 or view.bgr:
-            raise
-        try:
-            try_model(model, example_input(view.grey()))
-        except InputError:
-            raise InputError(f"{error} --size takes N or HEIGHTxWIDTH.") from error
-        return view.grey()
-    return view
-
-
 def _shown_names(context: Context, names: tuple[str, ...], outputs: int) -> list[str]:
     if outputs != 1000 or names not in ((), tuple(imagenet_ids())):
         return list(names)
@@ -111,46 +85,52 @@ def _shown_names(context: Context, names: tuple[str, ...], outputs: int) -> list
     return list(catalogue.published("resnet18")[0].meta["categories"])
 
 
-def _reader(context: Context, loaded: FloatModel) -> Reader:
+def _from_onnx(context: Context) -> tuple[FloatModel, Reader]:
     settings = context.run.settings
-    if not loaded.text:
-        view = _with_its_channels(_overridden(loaded.preprocessing, settings), loaded.module, settings)
-        context.report(f"Preprocessing: {view}")
-        return ImageReader(view)
-    if given := [f"--{name}" for name in _FOR_IMAGES if getattr(settings, name) is not None]:
-        raise InputError(f"This model takes text, and {some(given)} is for images. Leave it out.")
-    if settings.recipe == "paper":
-        raise InputError("The paper's recipe is for image classifiers. Leave --recipe out.")
-    files, form = loaded.text.files, loaded.text.form
+    if given := [f"--{name}" for name in ("arch", "key", "revision") if getattr(settings, name)]:
+        raise InputError(f"An ONNX file holds its own graph and weights, so {some(given)} has no part. Leave it out.")
+    context.report(f"Architecture: {ONNX}")
+    reader, channels_last = reader_for_onnx(context, file := read_onnx_file(Path(settings.checkpoint)))
+    network = convert(file, example_for(reader), context.report, channels_last)
     if is_leader():
-        write_whole(context.path(TOKENIZER), files[TOKENIZER].encode())
-        write_json(
-            context.path("library-files.json"), {name: text for name, text in files.items() if name != TOKENIZER}
-        )
-    prompts = f", with the prompts {some(map(repr, form.prompts.values()))}" if form.prompts else ""
-    context.report(f"Texts of up to {form.max_length} tokens{prompts}.")
-    if not settings.data:
-        context.report(
-            "Without --data, it is fitted to sentences that are made up from its vocabulary. Real ones do better."
-        )
-    return TextReader(Tokenizer(files[TOKENIZER], form, loaded.text.inputs))
+        save_cbp(network, context.path(NETWORK))
+    return FloatModel(OnnxNetwork(network).eval(), ONNX, Preprocessing()), reader
+
+
+def _is_no_classifier(context: Context, loaded: FloatModel, reader: Reader) -> bool:
+    """An ONNX file's or an array's one vector is taken for class scores only on evidence."""
+    settings = context.run.settings
+    if settings.output or loaded.text:
+        return settings.output == _EVERY_OUTPUT and not loaded.text
+    outputs = tensors_in(try_model(loaded.module, example_for(reader)))
+    if loaded.arch != ONNX and isinstance(reader, ImageReader):
+        return bool(settings.data) and all(x.shape[2:].numel() > 1 for x in outputs)
+    if len(outputs) > 1 or outputs[0].ndim != 2:
+        return True
+    is_labelled = bool(settings.classes) or context.data().has_labels
+    return not is_labelled and find_output(loaded.module, example_for(reader), None, silent)[1] != "probabilities"
 
 
 def _output(context: Context, loaded: FloatModel, reader: Reader) -> tuple[nn.Module, str | None, str, int]:
-    """The model that gives it alone, its name, its kind, and the number of classes: 0 for an embedding."""
-    settings = context.run.settings
+    """The model that gives it alone, its name, its kind, and the number of classes: 0 if it has none."""
+    settings, name, outputs, model = context.run.settings, None, 0, loaded.module
     if loaded.task in (IMAGE_EMBEDDING, TEXT_EMBEDDING):
-        name, kind, outputs, model = None, EMBEDDING, 0, loaded.module
-        context.report(
-            f"Output: an embedding of {tensors_in(try_model(model, example_for(reader)))[0].shape[1]} values"
-        )
+        kind, width = EMBEDDING, tensors_in(try_model(model, example_for(reader)))[0].shape[1]
+        context.report(f"Output: an embedding of {width} values")
+    elif _is_no_classifier(context, loaded, reader):
+        kind, shapes = VALUES, [str(tuple(x.shape[1:])) for x in tensors_in(try_model(model, example_for(reader)))]
+        context.report(f"Output: {some(shapes, 6)} for each item, scored by the error against the float model's")
     else:
-        name, kind, width = find_output(loaded.module, example_for(reader), settings.output, context.report)
+        if loaded.arch == ONNX and len(tensors_in(try_model(model, example_for(reader)))) > 1:
+            raise InputError("Every output of an ONNX file is kept, so --output has none to choose. Leave it out.")
+        name, kind, width = find_output(model, example_for(reader), settings.output, context.report)
         kind, outputs = (SCORE, 1) if loaded.text and width == 1 else (kind, class_count(width))
-        model = take_output(loaded.module, name)
+        model = model if loaded.arch == ONNX else take_output(model, name)
     if kind not in CLASS_KINDS and settings.target_drop:
         raise InputError("--target-drop counts points of top-1, and this model has no classes. Give --max-download.")
-    if kind == EMBEDDING and not loaded.text and not settings.data:
+    if kind not in CLASS_KINDS and settings.recipe == "paper":
+        raise InputError("The paper's recipe is for image classifiers. Leave --recipe out.")
+    if kind not in CLASS_KINDS and not loaded.text and not settings.data:
         raise InputError("This model has no classifier to steer synthetic images. Give some images with --data.")
     return model, name, kind, outputs
 
@@ -196,20 +176,25 @@ def _baseline(context: Context, model: nn.Module, reader: Reader, items: Items, 
 
 
 def perform(context: Context) -> Record:
-    settings, report, (loaded, commit) = context.run.settings, context.report, _read(context)
-    report(f"Architecture: {loaded.arch}" + f", for {loaded.task}" * (loaded.task != IMAGE_CLASSES))
-    reader = _reader(context, loaded)
+    settings, report, commit = context.run.settings, context.report, None
+    if is_onnx(Path(settings.checkpoint)):
+        loaded, reader = _from_onnx(context)
+    else:
+        loaded, commit = _read(context)
+        report(f"Architecture: {loaded.arch}" + f", for {loaded.task}" * (loaded.task != IMAGE_CLASSES))
+        reader = reader_for(context, loaded)
+    if settings.data is not None:
+        check_kind(reader, context.data())
     if "hub" in settings.format:
         check_hub_export(loaded.text.files if loaded.text else {})
     model, output_name, kind, outputs = _output(context, loaded, reader)
     names, splits = context.given_classes(outputs) or (loaded.classes if len(loaded.classes) == outputs else ()), None
     if settings.data is not None:
-        check_kind(reader, context.data())
         splits = context.data().for_training(outputs, names, settings.seed, report)
         names = splits.classes
     classes = list(names) if loaded.text else _shown_names(context, names, outputs)
-    plan, unread, sizes = _tried_plan(context, model, reader, metadata_for(reader, kind, classes))
-    size = save_weights(context, model, "float.pt")
+    plan, unread, sizes = _tried_plan(context, model, reader, metadata_for(model, reader, kind, classes))
+    size = Path(settings.checkpoint).stat().st_size if loaded.arch == ONNX else save_weights(context, model, "float.pt")
 
     baseline, hint = (
         _baseline(context, model, reader, splits.val, kind) if splits else asdict(Score(None, None, 0, 0)),
@@ -223,7 +208,7 @@ def perform(context: Context) -> Record:
         and is_leader()
     ):
         assert isinstance(reader, ImageReader)
-        given = [name for name in _FOR_IMAGES if getattr(settings, name) is not None]
+        given = [name for name in FOR_IMAGES if getattr(settings, name) is not None]
         if hint := better_convention(predictor(context, model, reader, kind), splits.train, reader.view, given):
             report(hint)
     layers = [
@@ -248,6 +233,7 @@ def perform(context: Context) -> Record:
         "preprocessing_hint": hint,
         "text": loaded.text and asdict(loaded.text.form),
         "inputs": loaded.text and loaded.text.inputs,
+        "arrays": reader.to_json() if isinstance(reader, ArrayReader) else None,
         "label_names": list(names),
         "classes": classes,
         "layers": layers,

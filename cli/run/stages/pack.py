@@ -6,6 +6,7 @@ import torch
 from cbp_compress.cli.run.context import Context
 from cbp_compress.cli.run.folder import Record
 from cbp_compress.cli.run.torch_models import example_for, float_model, metadata_for, trained_model
+from cbp_compress.data.outputs import VALUES
 from cbp_compress.errors import CBPError
 from cbp_compress.exporters import save_cbp
 from cbp_compress.files import write_arrays
@@ -23,8 +24,8 @@ _NEARLY = 0.98  # of --max-download
 def perform(context: Context) -> Record:
     settings, loaded, reader = context.run.settings, context.run.stages["load"], context.reader
     context.report(f"Packing, with the unconstrained layers in {settings.storage}.")
-    descent, metadata = trained_model(context), metadata_for(reader, context.output, loaded["classes"])
-    example = example_for(reader)
+    descent, example = trained_model(context), example_for(reader)
+    metadata = metadata_for(descent.model, reader, context.output, loaded["classes"])
     model, keys = descent.model, [layer.key for layer in descent.plan]
     tight = loaded["sizes"]["scale_type"] if settings.has_limit else None
     packed = pack_model(model, example, descent.tensors(), keys, settings.storage, metadata, reader.free_axes, tight)
@@ -47,7 +48,9 @@ def perform(context: Context) -> Record:
     readable = np.flatnonzero(context.arrays("trained-classes.npz")["trained"][:, 0] != head_for(context.output).unread)
     inputs, cpu = reader.probes(context.splits.val, readable.tolist()), Hardware(torch.device("cpu"))
     named = {f"inputs{number or ''}": x for number, x in enumerate(inputs)}
-    write_arrays(context.path("reference.npz"), logits=cpu.predict(cpu.place(model, example), *inputs), **named)
+    outputs = cpu.predict(cpu.place(model, example), *inputs)[: None if context.output == VALUES else 1]
+    named |= {f"logits{number or ''}": y for number, y in enumerate(outputs)}
+    write_arrays(context.path("reference.npz"), **named)
     save_cbp(with_float_weights(packed, float_model(context), example, reader.free_axes), context.path("float.bin"))
     save_cbp(packed, context.path("packed.bin"))
     if note:

@@ -22,7 +22,6 @@ from cbp_compress.cli.run.synthetic import make_images
 from cbp_compress.cli.run.torch_models import example_for, float_model, job_for, limits_for
 from cbp_compress.cli.run.verdict import early_warning
 from cbp_compress.cli.show.command_lines import duration
-from cbp_compress.data.outputs import EMBEDDING
 from cbp_compress.errors import InputError
 from cbp_compress.method.recipes import PAPER_NETWORKS
 from cbp_compress.method.schedule import Schedule
@@ -129,7 +128,7 @@ def perform(context: Context) -> Record:
     earlier = read_json(plan_path) if hardware.first(has_begun) else {}
     supply = supply_for(context, job.recipe, earlier)
     feed, size = supply.feed(), supply.size
-    learns_labels = isinstance(supply, ImageSupply) and context.output not in ("sigmoids", EMBEDDING)
+    learns_labels = isinstance(supply, ImageSupply) and context.output in ("logits", "probabilities")
     per_class = feed.count / context.run.stages["load"]["outputs"] if learns_labels else 0
     job, clock = _budget(context, replace(job, recipe=job.recipe.for_data(per_class)), feed, began)
     compression = _compression(context, model, job, clock, earlier)

@@ -1,5 +1,6 @@
 """Stage 6: reopen each exported file from disk, and measure it."""
 
+from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ from cbp_compress.cli.run.devices import check_devices
 from cbp_compress.cli.run.folder import Record
 from cbp_compress.cli.run.settings import NEED_C
 from cbp_compress.data.classes import read_classes
-from cbp_compress.data.folders.text_files import find_data
+from cbp_compress.data.folders.finding import find_data
 from cbp_compress.data.images import Images
 from cbp_compress.data.readers import Items
 from cbp_compress.data.scoring import agreement, largest_losses
@@ -17,7 +18,8 @@ from cbp_compress.errors import InputError
 from cbp_compress.exporters import Predictor, load_cbp
 from cbp_compress.exporters.c.build import can_build
 from cbp_compress.exporters.costs import c_cost, onnxruntime_cost
-from cbp_compress.packing.parity import parity_error
+from cbp_compress.exporters.engines import scoring
+from cbp_compress.packing.parity import worst_error
 from cbp_compress.ranks import is_leader
 from cbp_compress.tasks.heads import Classes, Kept, head_for
 
@@ -54,8 +56,11 @@ def _other_items(context: Context, data: str, labels: str | None, column: str | 
     return found.for_validation(loaded["outputs"], known)
 
 
-def _first(outputs: Any) -> Any:
-    return outputs[0] if isinstance(outputs, tuple) else outputs
+def _parity(predictor: Predictor, reference: Mapping[str, Any]) -> float:
+    """`reference` has the inputs and torch's outputs, each in their order."""
+    inputs, true = ([x for name, x in reference.items() if name.startswith(part)] for part in ("inputs", "logits"))
+    outputs = predictor(*inputs)
+    return worst_error((outputs if isinstance(outputs, tuple) else (outputs,))[: len(true)], true)
 
 
 def perform(
@@ -77,11 +82,10 @@ def perform(
     else:
         images = _other_items(context, data, labels, label_column, classes)
         predictors = {"float": Predictor(context.path("float.bin")), **exported}
-    logits = {name: each.logits for name, each in predictors.items()}
+    logits = {name: scoring(each) for name, each in predictors.items()}
     best |= context.answers(logits, context.reader, images, context.output, "Validating files")
 
     reference, head = context.arrays("reference.npz"), head_for(context.output)
-    probes = [reference[name] for name in sorted(reference) if name.startswith("inputs")]
     sizes = {"float": run.stages["load"]["bytes"], "trained": run.stages["verify"]["bytes"]}
     sizes |= {name: files[name].stat().st_size for name in exported}
     models, has_classes = {}, isinstance(head, Classes)
@@ -92,7 +96,7 @@ def perform(
         models[name] = figures | {
             "bytes": sizes[name],
             "agreement_with_trained": agreement(best[name], best["trained"]) if own and has_classes else None,
-            "parity_error": parity_error(_first(exported[name](*probes)), reference["logits"]) if has_parity else None,
+            "parity_error": _parity(exported[name], reference) if has_parity else None,
         }
     shipped, names = best[next(iter(exported))], run.stages["load"]["classes"]
     losses = (

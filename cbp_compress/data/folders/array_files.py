@@ -1,0 +1,123 @@
+"""An .npz file, or a folder of them. Each array is named as an input, and has the items along its first axis."""
+
+import hashlib
+import re
+import zipfile
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cbp_compress.data.arrays import NamedArrays
+from cbp_compress.data.folders.listing import entries, is_image
+from cbp_compress.data.folders.splits import ROLES, Splits, check_labels, hold_out
+from cbp_compress.errors import InputError, first_line, some
+from cbp_compress.progress import Report
+
+_LABELS = ("labels", "label")
+_MOST_BYTES = 4 << 30  # they are held in memory
+
+
+def array_files(root: Path) -> list[Path]:
+    """In the folder, or in its folders for each split. None where there are images."""
+    if not root.is_dir():
+        return [root] * (root.suffix.lower() == ".npz")
+    found = []
+    for entry in entries(root):
+        is_split = entry.is_dir() and _role(entry.name)
+        for each in entries(Path(entry.path)) if is_split else [entry]:
+            if is_image(each.name):
+                return []
+            found += [Path(each.path)] * each.name.lower().endswith(".npz")
+    return sorted(found)
+
+
+def _role(name: str) -> str:
+    roles = ROLES | {"val": f"{ROLES['val']}|dev"}
+    return next((x for x, pattern in roles.items() if re.search(rf"(^|[\W_])({pattern})([\W_\d]|$)", name.lower())), "")
+
+
+def _arrays(path: Path, room: int) -> dict[str, NDArray[Any]]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if sum(member.file_size for member in archive.infolist()) > room:
+                raise InputError(f"With {path}, the arrays take over 4 GB, and are held in memory. Give fewer items.")
+        with np.load(path) as archive:
+            arrays = {name: np.asarray(x) for name, x in archive.items()}
+    except (OSError, ValueError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(
+            f"{path} cannot be read ({first_line(error)}). Write it with numpy.savez, from arrays of numbers."
+        ) from None
+    shapes = some((f"{name} {x.shape}" for name, x in arrays.items()), 6) or "no array"
+    if len({x.shape[:1] for x in arrays.values()}) != 1 or not all(x.ndim and x.size for x in arrays.values()):
+        raise InputError(f"{path} holds {shapes}. Every array needs the same items along its first axis.")
+    for name, x in arrays.items():
+        if x.dtype.kind not in "fiub" or not np.isfinite(x).all():
+            raise InputError(f"'{name}' in {path} holds text, NaN or infinity. Give finite numbers.")
+    return arrays
+
+
+def _read(paths: Sequence[Path]) -> NamedArrays:
+    items, labels, names, room = list[dict[str, NDArray[Any]]](), [], set[str](), _MOST_BYTES
+    for path in paths:
+        arrays = _arrays(path, room)
+        names, room = names or set(arrays), room - sum(x.nbytes for x in arrays.values())
+        if set(arrays) != names:
+            raise InputError(f"{path} has other arrays than {paths[0]}. Give every file {some(sorted(names))}.")
+        if key := next((name for name in _LABELS if name in arrays), None):
+            labels.append(arrays.pop(key))
+            if labels[-1].ndim != 1 or labels[-1].dtype.kind == "f":
+                raise InputError(
+                    f"'{key}' in {path} is not one class number for each item. Make it so, or leave it out."
+                )
+        if not arrays:
+            raise InputError(f"{path} holds labels alone. Add an array for each of the model's inputs.")
+        items += [dict(zip(arrays, row, strict=True)) for row in zip(*arrays.values(), strict=True)]
+    return NamedArrays(np.fromiter(items, object), np.concatenate(labels).astype(np.int64) if labels else None)
+
+
+@dataclass(frozen=True)
+class ArrayData:
+    """As splits.Data."""
+
+    root: Path
+    train: NamedArrays | None
+    rest: NamedArrays
+
+    @classmethod
+    def find(cls, root: Path, report: Report, *, training: bool) -> Self:
+        files: dict[str, list[Path]] = {}
+        for path in array_files(root):
+            files.setdefault(_role(path.relative_to(root).parts[0]) if root.is_dir() else "", []).append(path)
+        if "" in files and len(files) > 1:
+            raise InputError(f"{files[''][0]} is of no split, and others are. Put train or val in its name.")
+        role = next(role for role in ("val", "test", "train", "") if role in files)
+        if role == "val" and "test" in files:
+            report(f"Validating on the val split of {root}. Its test split is left alone.")
+        has_train = training and role != "train" and "train" in files
+        return cls(root, _read(files["train"]) if has_train else None, _read(files[role]))
+
+    @property
+    def has_labels(self) -> bool:
+        return self.rest.labels is not None
+
+    def fingerprint(self) -> str:
+        return hashlib.sha256(repr([x.fingerprint() for x in (self.train, self.rest) if x]).encode()).hexdigest()[:16]
+
+    @staticmethod
+    def _for_the_model(arrays: NamedArrays, outputs: int) -> NamedArrays:
+        has_classes = outputs > 1 and arrays.labels is not None
+        return replace(arrays, labels=check_labels(np.asarray(arrays.labels), outputs) if has_classes else None)
+
+    def for_validation(self, outputs: int, classes: Sequence[str]) -> NamedArrays:
+        return self._for_the_model(self.rest, outputs)
+
+    def for_training(self, outputs: int, classes: Sequence[str], seed: int, report: Report) -> Splits:
+        train, held = (self.train, self.rest) if self.train else hold_out(self.rest, seed)
+        if not self.train:
+            report(f"{self.root} has no validation split: holding out {len(held)} items (seed {seed}).")
+        return Splits(self._for_the_model(train, outputs), self._for_the_model(held, outputs), tuple(classes))

@@ -1,0 +1,256 @@
+"""Splits an ONNX file into the *network*, which torch runs and the pipeline compresses, and the *shell* around it.
+
+The network takes float32 or integers, images with their channels first, and any batch size. It ends where gradients
+do. The shell is what else it takes to stand in for the file: its names, types and metadata, and its tail.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import onnx
+import torch
+from numpy.typing import NDArray
+from onnx import TensorProto, helper
+
+from cbp_compress.errors import InputError, first_line, some
+from cbp_compress.models.from_onnx.batching import batch_axis, for_any_batch
+from cbp_compress.models.from_onnx.graph import Graph, following, needed
+from cbp_compress.models.from_onnx.interpreter import MOST_NUMBERS, Values, small_constants
+from cbp_compress.models.from_onnx.layers import fold_layers, is_layer
+from cbp_compress.models.from_onnx.module import OnnxNetwork
+from cbp_compress.models.from_onnx.operators import STEPPED, unsupported
+from cbp_compress.models.from_onnx.reading import OnnxFile, normalised, type_of
+from cbp_compress.models.from_onnx.wrapping import shell_of
+from cbp_compress.packing.evaluation import Inputs, tensors_in, try_model
+from cbp_compress.packing.onnx_graph import open_session, to_onnx
+from cbp_compress.packing.packed_model import Input, Metadata, Node, PackedModel, PackedTensor, input_name
+from cbp_compress.packing.parity import worst_error
+from cbp_compress.packing.shell import tensors_of
+from cbp_compress.progress import Report
+
+_PARITY, _HALF_PARITY = 2e-3, 3e-2  # of the outputs' range: folding rounds, and so does a file in float16
+_CHANNELS_FIRST, _CHANNELS_LAST = (0, 3, 1, 2), (0, 2, 3, 1)
+
+
+class _Trial:
+    """Runs the graph on one item and on two, as far as torch can and gradients go."""
+
+    def __init__(self, graph: Graph, example: Inputs) -> None:
+        self.graph, self.nodes, self._known = graph, list[Node](), set[str]()
+        self.one, self.two = (
+            Values({name: x[:count] for name, x in zip(graph.inputs, example, strict=True)}, {}, torch.device("cpu"))
+            for count in (1, 2)
+        )
+        layers = [name for node in graph.nodes if is_layer(node, graph.constants) for name in node.outputs]
+        self.required, self.learnt = {x.outputs for x in needed(graph.nodes, layers)}, following(graph.nodes, layers)
+
+    def _run(self, values: Values, node: Node) -> None:
+        for name in self.graph.constants.keys() & set(node.inputs) - self._known:
+            self._known.add(name)
+            tensor = torch.tensor(self.graph.constants[name])
+            for each in (self.one, self.two):
+                each.tensors[name] = tensor
+                each.sizes |= small_constants({name: self.graph.constants[name]})
+        values.run(node)
+
+    def _add(self, node: Node, frees_the_batch: bool) -> None:
+        self._run(self.one, node)
+        made = for_any_batch(self.graph, node, self.one, self.two) if frees_the_batch else [node]
+        for each in made:
+            if each is not node:
+                self._run(self.one, each)
+            self._run(self.two, each)
+        learns = any(name in self.learnt for name in node.outputs)
+        if (
+            node.outputs in self.required
+            or not learns
+            or all(map(self._has_a_gradient, filter(None, node.outputs[:1])))
+        ):
+            self.nodes += made
+
+    def _has_a_gradient(self, name: str) -> bool:
+        return batch_axis(name, self.one, self.two) is not None and self.one.tensors[name].is_floating_point()
+
+    @torch.no_grad()
+    def run(self, frees_the_batch: bool) -> set[str]:
+        """Returns what the layers need and torch lacks."""
+        if lacking := {x for node in self.graph.nodes if node.outputs in self.required and (x := unsupported(node))}:
+            return lacking
+        made = {"", *self.graph.inputs}
+        for node in self.graph.nodes:
+            is_required, count = node.outputs in self.required, len(self.nodes)
+            is_ready = all(name in made or name in self.graph.constants for name in node.inputs)
+            if not is_required and (not is_ready or node.op in STEPPED or unsupported(node)):
+                continue
+            try:
+                self._add(node, frees_the_batch)
+            except Exception as error:  # the operators pass on whatever torch or numpy raises
+                if is_required:
+                    return {f"{node.op} as it computes '{max(node.outputs)}' ({first_line(error)})"}
+            made.update(node.outputs if len(self.nodes) > count else ())
+        return set()
+
+
+def _reference(file: OnnxFile, example: Sequence[NDArray[Any]], names: Sequence[str] = ()) -> list[Any]:
+    """The file's values of those names in onnxruntime, for one item."""
+    model = onnx.ModelProto()
+    model.CopyFrom(file.original)
+    outputs = {value.name for value in model.graph.output}
+    model.graph.output.extend(helper.make_empty_tensor_value_info(name) for name in names if name not in outputs)
+    try:
+        return list(open_session(model.SerializeToString()).run(list(names) or None, _as_given(file, example)))
+    except Exception as error:  # onnxruntime's errors share no base class
+        shapes = " and ".join(str(x.shape) for x in example)
+        raise InputError(
+            f"onnxruntime does not run {file.path} on inputs of the shape {shapes} "
+            f"({first_line(error)}). Check the file, and the inputs' size."
+        ) from error
+
+
+def _as_given(file: OnnxFile, item: Sequence[NDArray[Any]]) -> dict[str, NDArray[Any]]:
+    pairs = zip(file.original.graph.input, item, strict=True)
+    return {value.name: np.repeat(x, file.batch or 1, 0).astype(type_of(value)) for value, x in pairs}
+
+
+def _plainer(graph: Graph, node: Node, one: Values, is_static: bool) -> Node:
+    """In the operators that torch's exporter would give, which the C runtime knows."""
+    if node.op == "GlobalAveragePool":
+        axes = graph.constant(np.arange(2, one.tensors[node.inputs[0]].ndim))
+        return Node("ReduceMean", (*node.inputs, axes), node.outputs, {"keepdims": 1})
+    if node.op == "Flatten" and is_static and node.attributes.get("axis", 1) == 1:
+        return Node(
+            "Reshape", (*node.inputs, graph.constant([-1, one.tensors[node.outputs[0]].shape[1]])), node.outputs, {}
+        )
+    return node
+
+
+def _with_channels_first(graph: Graph) -> None:
+    """Most such graphs begin by putting them there themselves."""
+    (old,), new = graph.inputs, "#channels_first"
+    undoes = Node("Identity", (new,), (), {})
+    graph.nodes = [
+        replace(undoes, outputs=x.outputs)
+        if (x.op, x.inputs, x.attributes) == ("Transpose", (old,), {"perm": _CHANNELS_FIRST})
+        else x
+        for x in graph.nodes
+    ]
+    graph.nodes.insert(0, Node("Transpose", (new,), (old,), {"perm": _CHANNELS_LAST}))
+    graph.inputs = [new]
+
+
+def _packed(graph: Graph, layers: Sequence[str], example: Inputs, metadata: Metadata) -> PackedModel:
+    """With short names. A float tensor that is no layer's becomes a parameter, which may take 16 bits."""
+    names, tensors, nodes = {"": ""} | {name: input_name(n) for n, name in enumerate(graph.inputs)}, {}, list[Node]()
+    constants: dict[PackedTensor, str] = {}
+    for node in needed(graph.nodes, graph.outputs):
+        for name in (name for name in node.inputs if name in graph.constants and name not in names):
+            tensor = PackedTensor.plain(graph.constants[name])
+            if name.rpartition(".")[0] in layers and name.endswith(("weight", "bias", "weight_ih", "weight_hh")):
+                names[name] = name
+            else:
+                is_parameter = tensor.encoding == "float32" and tensor.count > MOST_NUMBERS
+                names[name] = constants.setdefault(tensor, f"{'_p' if is_parameter else '#c'}{len(constants)}")
+            tensors[names[name]] = tensor
+        if node.op in ("Identity", "Dropout"):
+            names[node.outputs[0]] = names[node.inputs[0]]
+            continue
+        outputs = tuple(f"#{len(nodes)}" + f".{n}" * bool(n) for n in range(len(node.outputs)))
+        nodes.append(Node(node.op, tuple(names[name] for name in node.inputs), outputs, node.attributes))
+        names |= {old: new for old, new in zip(node.outputs, outputs, strict=True) if old}
+    weights = tuple(key for key in tensors if ".weight" in key)
+    first, *more = (Input(tuple(x.shape[1:]), str(x.dtype).removeprefix("torch.")) for x in example)
+    outputs, metadata = tuple(names[name] for name in graph.outputs), replace(metadata, layers=weights)
+    return PackedModel(first.shape, outputs, tuple(nodes), tensors, metadata, first.dtype, tuple(more))
+
+
+def _probes(file: OnnxFile, example: Inputs) -> Inputs:
+    """Two items that differ, and that the file's own types hold. A blank one would hide most faults."""
+    generator, probes = torch.Generator().manual_seed(0), []
+    for value, x in zip(file.original.graph.input, example, strict=True):
+        x, is_whole = torch.cat([x[:1], x[-1:]]).contiguous(), type_of(value).kind in "iu"
+        if x.is_floating_point() and x.min() == x.max():
+            x = torch.rand(x.shape, generator=generator) * (127 if is_whole else 1)
+        probes.append(x.round() if is_whole and x.is_floating_point() else x)
+    return tuple(probes)
+
+
+def _split(file: OnnxFile, graph: Graph, trial: _Trial) -> list[Node]:
+    """Leaves the network in `graph`, and returns the tail."""
+    if not trial.required:
+        raise InputError(f"{file.path} has no layer with constant weights, so there is nothing to compress.")
+    inside = {name for node in trial.nodes for name in node.outputs} & trial.learnt
+    tail = needed([node for node in graph.nodes if not inside.intersection(node.outputs)], graph.outputs)
+    read = [*graph.outputs, *(name for node in tail for name in node.inputs)]
+    graph.nodes, graph.outputs = trial.nodes, [name for name in dict.fromkeys(read) if name in inside]
+    return tail
+
+
+def _batch_first(file: OnnxFile, graph: Graph, trial: _Trial) -> list[tuple[int, ...]]:
+    """Returns the order that each output's axes now have."""
+    orders = []
+    for n, name in enumerate(graph.outputs):
+        axis, y = batch_axis(name, trial.one, trial.two), trial.one.tensors[name]
+        if axis is None or y.shape[axis] != 1 or not y.is_floating_point():
+            raise InputError(f"'{name}' in {file.path} has no axis for the batch. Export the model with a free one.")
+        orders.append((axis, *(other for other in range(y.ndim) if other != axis)))
+        if axis:
+            graph.outputs[n] = f"{name}#batch_first"
+            graph.nodes.append(Node("Transpose", (name,), (graph.outputs[n],), {"perm": orders[-1]}))
+    return orders
+
+
+def convert(file: OnnxFile, example: Inputs, report: Report, channels_last: bool = False) -> PackedModel:
+    """The float network, for OnnxNetwork. With `channels_last` the file has them so, and `example` has them first."""
+    example = _probes(file, example)
+    given = tuple(x.permute(_CHANNELS_LAST) for x in example) if channels_last else example
+    items = [[x[n : n + 1].numpy() for x in given] for n in range(2)]
+    _reference(file, items[0])
+    model = normalised(file)
+    trial = _Trial(graph := Graph.of(model.graph), given)
+    if lacking := trial.run(file.batch == 1):
+        raise InputError(
+            f"{file.path} has operators that cannot be run in torch: {', '.join(sorted(lacking))}. Export it without "
+            "them, with a free batch axis and no fused operators, or give its torch module."
+        )
+    tail, names = _split(file, graph, trial), tuple(graph.outputs)
+    if ops := sorted({node.op for node in tail if trial.learnt.intersection(node.inputs)} - {"Identity"}):
+        report(f"The tail ({some(ops)}) is kept as it is, in model.onnx. The fit aims at its inputs.")
+    orders = _batch_first(file, graph, trial)
+    shell = shell_of(file, model, tail, dict(zip(names, orders, strict=True)), _CHANNELS_FIRST if channels_last else ())
+    is_static = all(all(each.shape) for each in file.inputs.values())
+    graph.nodes = [_plainer(graph, node, trial.one, is_static) for node in needed(graph.nodes, graph.outputs)]
+    layers = fold_layers(graph, {name: x.ndim for name, x in trial.one.tensors.items()})
+    if channels_last:
+        _with_channels_first(graph)
+    network = _packed(graph, layers, example, Metadata(inputs=tuple(file.inputs), outputs=names, shell=shell))
+    _hold_to_onnxruntime(file, network, example, items, orders)
+    return network
+
+
+def _hold_to_onnxruntime(
+    file: OnnxFile,
+    network: PackedModel,
+    example: Inputs,
+    items: list[list[NDArray[Any]]],
+    orders: list[tuple[int, ...]],
+) -> None:
+    module = OnnxNetwork(network)
+    own = [y.numpy() for y in tensors_in(try_model(module, example))]
+    each = zip(*(_reference(file, item, network.metadata.outputs) for item in items), strict=True)
+    true = [np.concatenate([y.transpose(order)[:1] for y in ys]) for ys, order in zip(each, orders, strict=True)]
+    is_half = any(x.data_type in (TensorProto.FLOAT16, TensorProto.BFLOAT16) for x in tensors_of(file.original.graph))
+    if (error := worst_error(own, true)) > (_HALF_PARITY if is_half else _PARITY):
+        raise InputError(
+            f"In torch, {file.path} differs from onnxruntime by {error:.3g} of its outputs' range. Either it mixes the "
+            "items of a batch or is random, or an operator has a rare form. Export it with a free batch axis, or give "
+            "its torch module."
+        )
+    whole = to_onnx(replace(network, nodes=module.graph().nodes), named=True).SerializeToString()
+    try:
+        open_session(whole).run(None, _as_given(file, items[0]))
+    except Exception as error:  # onnxruntime's errors share no base class
+        raise InputError(
+            f"{file.path} does not run in opset 18 ({first_line(error)}). Export it again with that opset."
+        ) from error

@@ -5,7 +5,7 @@
 
 #include "load.h"
 
-enum { HEADER_SIZE = 32, MOST_FLOATS = 1 << 16 }; /* a larger model is opened, but too slow to run */
+enum { HEADER_SIZE = 32, TOKENS = 5, MOST_INPUTS = 8, MOST_FLOATS = 1 << 16 }; /* a larger model is opened, but too slow to run */
 
 static void put(uint8_t *at, uint64_t value, int size) {
     for (int i = 0; i < size; i++) at[i] = (uint8_t)(value >> 8 * i);
@@ -28,12 +28,15 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
     const cbp_options options = {1, data[12] & 1 ? CBP_FLOAT32 : CBP_AS_FILE, CBP_KERNELS_BEST};
     cbp_model *model;
     reseal(file, size);
-    const cbp_status status = cbp_open_memory_with(file, size, options, &model);
+    const cbp_status status = cbp_open_memory_tokens(file, size, options, TOKENS, &model);
     free(file);
     if (!status && model->arena_floats <= MOST_FLOATS) {
         float *input = calloc(cbp_input_size(model), sizeof *input);
         float *output = calloc(cbp_output_size(model), sizeof *output);
+        const int32_t ids[TOKENS] = {1, 1, 1, data[13], 0}, *texts[MOST_INPUTS];
+        for (int i = 0; i < MOST_INPUTS; i++) texts[i] = ids;
         cbp_run(model, input, output);
+        if (cbp_input_count(model) <= MOST_INPUTS) cbp_run_tokens(model, texts, 1 + data[14] % TOKENS, output);
         free(input), free(output);
     }
     cbp_close(model);

@@ -1,4 +1,4 @@
-"""Fuzzes the C reader under ASan and UBSan, from the tests' sample files and random graphs. It needs clang.
+"""Fuzzes the C reader under ASan and UBSan, from the tests' sample files, graphs and transformers. It needs clang.
 
 python benchmarks/fuzz.py runs/fuzz --minutes 30
 """
@@ -18,7 +18,7 @@ from cbp_compress.packing.tighten import entropy_coded
 
 ROOT = Path(__file__).resolve().parent.parent
 FLAGS = "-O1 -g -fsanitize=fuzzer-no-link,address,undefined -fno-sanitize-recover=all"
-GRAPHS, MOST_BYTES = 60, 1 << 14
+GRAPHS, MOST_BYTES = 60, 1 << 16
 
 
 def write_seeds(folder: Path) -> None:
@@ -30,6 +30,9 @@ def write_seeds(folder: Path) -> None:
         graph = import_module("random_graphs").RandomGraph(seed)
         model = calibrated(graph.model(), [[graph.floats(2, *graph.input_shape)]])
         save_cbp(entropy_coded(model) if seed % 2 else model, folder / f"{seed}.cbp")
+    transformers = import_module("small_transformers")
+    for name in transformers.NAMES:
+        save_cbp(transformers.small_transformer(name)[0], folder / f"{name}.cbp")
 
 
 def main() -> None:

@@ -56,4 +56,4 @@ def onnxruntime_cost(cbp: Path) -> Cost:
 
 
 def c_cost(cbp: Path) -> Cost:
-    return Cost(*CEngine(cbp, 1).cost(np.ones((1, *load_cbp(cbp).input_shape), np.float32), _REPEAT))
+    return Cost(*CEngine(cbp, 1).cost([np.ones((1, *load_cbp(cbp).input_shape), np.float32)], _REPEAT))

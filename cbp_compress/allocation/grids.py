@@ -8,6 +8,9 @@ covariance. Halving Δ costs a bit. So at the optimum every weight adds the same
 
 for one *coarseness* c, which stands for the multiplier: μ = c² ln 2 / 6. This is reverse water-filling (Cover and
 Thomas, section 10.3), with the two-sided curvature of K-FAC.
+
+That holds while the error is small beside the weights. Once a layer's steps pass its weights' size, restoring its gain
+magnifies the error and ReLUs rectify it, so from there its steps grow only with √c.
 """
 
 import math
@@ -25,6 +28,7 @@ from cbp_compress.method.schemes import Scheme
 # What a bit is worth, in squared steps. Theory gives 0.115 for plain rounding; the solver leaves less error than that.
 _PRICE = 0.08
 _COARSEST = 4.0  # times a row's root mean square: beyond it the row is gone, and no second-order estimate holds
+_COARSEST_TOKEN = 1.6  # the same in a table: however rare a token is, it must stay itself
 _FINEST = 1 / 40  # of the same: int8 resolves no more
 _NEARLY_AS_GOOD = 1.03  # fewer levels take less memory, and are taken for so much more error
 _SAMPLE, _FEWEST_ROWS = 1 << 13, 24  # weights that stand for a layer
@@ -47,18 +51,23 @@ class LayerGrids:
     rows: Tensor  # the pretrained weights, an output in each row
     importance: Tensor  # g h, as a column
     schemes: Sequence[Scheme]  # that it may take, the narrowest first. Each has a level at 0.
-    coarsest: float = _COARSEST
+    is_table: bool = False
     last_resort: float = math.inf  # the c from which steps grow even beyond that, so that any size can be met
 
     def __post_init__(self) -> None:
+        self._coarsest = _COARSEST_TOKEN if self.is_table else _COARSEST
         self._size = self.rows.square().mean(1, keepdim=True).sqrt()
         every = min(max(1, self.rows.numel() // _SAMPLE), max(1, len(self.rows) // _FEWEST_ROWS))
         self._chosen = slice(0, None, every)
         self._sample = self.rows[self._chosen, :: max(1, self.rows[self._chosen].numel() // _SAMPLE)].contiguous()
+        natural = (self._size * self.importance.sqrt()).flatten()  # the c at which each row's step is its size
+        self._natural = natural[natural > 0].sort().values
+        self._knee = float(self._natural.median()) if len(self._natural) and not self.is_table else math.inf
         self._finest = dict(zip(self.schemes, _scales_of_least_error(self.rows, self.schemes), strict=True))
 
     def _steps(self, coarseness: float, last_resort: float) -> Tensor:
-        coarsest = self.coarsest * max(1.0, coarseness / min(last_resort, self.last_resort))
+        coarsest = self._coarsest * max(1.0, coarseness / min(last_resort, self.last_resort))
+        coarseness /= (1 + (coarseness / self._knee) ** 2) ** 0.25
         return (coarseness * self.importance.rsqrt()).clamp(_FINEST * self._size, coarsest * self._size)
 
     def _grid(self, scheme: Scheme, steps: Tensor) -> Grid:
@@ -97,11 +106,10 @@ class LayerGrids:
 
     def coarseness_range(self) -> tuple[float, float]:
         """Beyond which hardly any row's step changes."""
-        natural = (self._size * self.importance.sqrt()).flatten()
-        natural = natural[natural > 0].sort().values
-        if not len(natural):
+        if not len(natural := self._natural):
             return math.inf, 0.0
-        return _FINEST * float(natural[len(natural) // 10]), self.coarsest * float(natural[-1 - len(natural) // 100])
+        high = self._coarsest * float(natural[-1 - len(natural) // 100])
+        return _FINEST * float(natural[len(natural) // 10]), high * max(1.0, high / self._knee)
 
 
 def _entropy(symbols: Tensor) -> float:

@@ -41,11 +41,8 @@ _SOLVER_LEAST_BITS = 0.25  # a weight: it takes about plain rounding's, and keep
 _TRUST = 0.02  # that guess counts as much as this share of the file
 _FADING = 0.85  # of what a finished layer says of that guess, with each layer after it
 _CAUTION = 1.04  # times the later layers' bytes: to starve the last ones costs far more than to spoil them
-_MOST_RISE = (
-    1.5  # of c over its plan. Beyond it the rows that matter least are given up, before those that matter most.
-)
+_MOST_RISE = 2.0  # of c over its plan: beyond it, the rows that matter least are given up first
 _SMALL, _SMALL_SHARE, _ALL_SMALL = 1 << 16, 0.02, 0.08  # weights; of the model's, for one layer and for them all
-_COARSEST_TOKEN = 1.6  # times its row's size: however rare a token is, it must stay itself
 _LAST_RESORT = 16  # times the coarsest steps: every weight is then 0
 LEAST_BITS = 0.5  # a weight, on average: no network that was tried survives less
 
@@ -107,17 +104,14 @@ class Rate:
         capped: bool,
     ) -> Self:
         small, layers = small_layers(plan), {}
+        tables = {f"{name}.weight" for name, module in model.named_modules() if isinstance(module, nn.Embedding)}
         for layer in plan:
             if is_free(layer, capped):
                 most = len(layer.scheme.levels) if capped and layer.scheme else math.inf
                 most = most if layer.key in small else min(most, MOST_LEVELS)
                 rows = model.get_parameter(layer.key).detach().flatten(1).clone()
-                layers[layer.key] = LayerGrids(
-                    rows, importances[layer.key], [x for x in CODED if len(x.levels) <= most]
-                )
-        for name, module in model.named_modules():
-            if isinstance(module, nn.Embedding) and f"{name}.weight" in layers:
-                layers[f"{name}.weight"].coarsest = _COARSEST_TOKEN
+                schemes = [x for x in CODED if len(x.levels) <= most]
+                layers[layer.key] = LayerGrids(rows, importances[layer.key], schemes, layer.key in tables)
         ranges = [each for each in (x.coarseness_range() for x in layers.values()) if each[1]] or [(1.0, 2.0)]
         low, high = math.log(min(low for low, _ in ranges)), math.log(max(high for _, high in ranges))
         for grids in layers.values():

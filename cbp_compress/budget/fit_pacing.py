@@ -16,6 +16,7 @@ FIT_SHARE = 0.72
 _LATEST = 0.8  # the share of the time by which it should end
 _LEAST_FIT_SHARE = 0.9  # even the smallest fit gains far more than training does
 _TO_RISE = 0.85  # of what is left: it rises only with room to spare
+_MOST_FALL = 2  # times, from its largest size: the last layers need inputs most, so it first takes training's time
 _TRUST = 0.05  # the trial's timing counts as much as this share of the time
 
 
@@ -66,12 +67,15 @@ class Pacer:
         past, trust = [size_at(schedule, layer) for layer in range(fitted)], _TRUST * clock.seconds
         expected = sum(self.costs.by_layer(schedule.steps, past)[fitted_before:fitted])
         self._slowness = (trust * self._slowness + clock.spent - spent_before) / (trust + expected)
-        left = (_LATEST * clock.seconds - clock.spent) / self._slowness
 
-        def fits(size: int) -> bool:
-            return sum(self.costs.by_layer(size, past)[fitted:]) <= left * (_TO_RISE if size > schedule.steps else 1)
+        def largest_by(share: float, size: int) -> int:
+            """Up to `size`, for the fit to end by that share of the time."""
+            left = (share * clock.seconds - clock.spent) / self._slowness
+            while size > SMALLEST:
+                if sum(self.costs.by_layer(size, past)[fitted:]) <= left * (_TO_RISE if size > schedule.steps else 1):
+                    break
+                size = next_smaller(size)
+            return size
 
-        size = max(self.planned, self.largest)
-        while size > SMALLEST and not fits(size):
-            size = next_smaller(size)
-        return size
+        on_time = largest_by(_LATEST, max(self.planned, self.largest))
+        return max(on_time, largest_by(1.0, min(schedule.steps, max(past, default=0) // _MOST_FALL)))

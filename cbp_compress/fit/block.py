@@ -71,6 +71,7 @@ class Block:
         self.crops = alike and convolves and not any(map(_knows_its_size, self.nodes))
         try:
             output = self.target(crop := self.sample(np.random.default_rng(0), 2)[0])
+            self.crops = self.crops and output.ndim == first[0].ndim  # or it ends in tokens, with their channels last
         except RuntimeError:  # its filters are larger than a crop, or a constant has the whole size
             self.crops = False
         if self.crops:  # a block that shrinks its input would otherwise see little but the crop's borders

@@ -72,6 +72,7 @@ class BlockFit:
             block.try_crops()
             sample = block.target(block.sample(rng, 1)[0])
         axis = 1 - sample.ndim if sample.ndim > 3 or block.crops else -1
+        axis = block.metric.axis % sample.ndim - sample.ndim if block.metric else axis
         positions = sample.numel() // sample.shape[axis]
         most = _ITEMS[1] * POSITIONS
         steps = hardware.first(steps * most // max(positions, most))  # a block that cannot be cropped has dear steps

@@ -74,7 +74,7 @@ def _matching(pattern: str, names: Mapping[str, str]) -> set[str]:
     return found
 
 
-def check_module(model: nn.Module) -> None:
+def check_module(model: object) -> None:
     if not isinstance(model, nn.Module) or isinstance(model, torch.jit.ScriptModule):
         raise InputError(
             f"The model must be a torch.nn.Module, and is a {type(model).__name__}. Build one, and load its weights."

@@ -13,6 +13,7 @@ from cbp_compress.fit.gains import Dial, Gains
 from cbp_compress.graph.blocks import hooked
 from cbp_compress.hardware import Hardware
 from cbp_compress.method.schedule import Schedule
+from cbp_compress.models.from_onnx.module import OnnxNetwork
 from cbp_compress.packing.packed_model import layer_name
 
 ALL_STEPS = 10**9
@@ -65,6 +66,8 @@ class Tuning:
 
 def tunable(model: nn.Module, dials: Mapping[str, Dial]) -> dict[str, Dial]:
     """Those whose module returns the layer's output as it is. A subclass may go on to an activation."""
+    if isinstance(model, OnnxNetwork):  # its subclasses only pad
+        return dict(dials)
     modules = dict(model.named_modules())
     plain = (nn.Conv1d.forward, nn.Conv2d.forward, nn.Conv3d.forward, nn.Linear.forward)
     found = {key: modules.get(layer_name(key)) for key in dials}

@@ -37,9 +37,9 @@ class CEngine:
         parts = np.split(joined, np.cumsum([math.prod(shape) for shape in shapes])[:-1], axis=1)
         return [part.reshape(len(joined), *shape) for part, shape in zip(parts, shapes, strict=True)]
 
-    def cost(self, image: Floats, repeat: int) -> tuple[float, int | None]:
-        """The median milliseconds for one image, and the process's peak bytes where the system tells them."""
-        said = self._run([image], "--repeat", str(repeat))[0]
+    def cost(self, inputs: Sequence[NDArray[Any]], repeat: int) -> tuple[float, int | None]:
+        """The median milliseconds for one item, and the process's peak bytes where the system tells them."""
+        said = self._run(inputs, "--repeat", str(repeat))[0]
         return float(said.split()[1]), next(
             (1024 * int(n) for n in re.findall(r"^peak (\d+)", said, re.MULTILINE)), None
         )

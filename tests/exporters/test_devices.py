@@ -2,22 +2,21 @@
 
 import base64
 import json
-import os
 import re
 import shutil
 import subprocess
-import threading
 from dataclasses import replace
-from functools import partial
-from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import numpy as np
 import pytest
+import torch
+from browser import in_a_browser
 from helpers import SAMPLES, mutants, needs
 from PIL import Image
 from random_graphs import RandomGraph
+from torch import nn
 
-from cbp_compress import Preprocessing
+from cbp_compress import Preprocessing, compress
 from cbp_compress.exporters import Predictor, load_cbp, save_cbp, save_mcu, save_web
 from cbp_compress.exporters.mcu import emulation
 from cbp_compress.exporters.web.folder import run_in_node
@@ -90,6 +89,22 @@ def test_the_firmware_gives_the_hosts_bytes(place, tmp_path, monkeypatch):
             if place == "host"
             else 0 < result.stack < 2048 < result.ram
         )
+
+
+def test_firmware_for_sound_with_depthwise_layers(tmp_path):
+    needs(*emulation.TOOLS)
+    torch.manual_seed(0)
+    layers = nn.Conv1d(13, 18, 3), nn.ReLU(), nn.Conv1d(18, 18, 5, 2, 2, groups=18), nn.ReLU(), nn.Conv1d(18, 16, 1)
+    model = nn.Sequential(*layers, nn.AdaptiveAvgPool1d(1), nn.Flatten(), nn.Linear(16, 4))
+    batches = torch.randn(48, 13, 20).split(8)
+    packed = compress(model, batches, "even16", steps=1, fit=0, activations="int8").packed
+    save_mcu(packed, tmp_path / "mcu", "words")
+    header, x = (tmp_path / "mcu/words.h").read_text(), batches[0].numpy()
+    step, zero = (float(re.search(rf"WORDS_INPUT_{name} \(?([-\d.e]+)", header)[1]) for name in ("STEP", "ZERO"))
+    samples = (np.rint(x / step) + zero).clip(0, 255).astype(np.uint8).transpose(0, 2, 1)
+    result = emulation.emulate(packed, samples, "EXTRA=-Werror -pedantic")
+    assert result.on_host is None
+    np.testing.assert_array_equal(result.outputs, on_the_host(packed, x, tmp_path))
 
 
 def test_two_models_in_one_firmware_without_heap_or_floats(tmp_path):
@@ -184,31 +199,13 @@ postMessage((await load("model.cbp")).classify(await decode(await (await fetch("
 
 
 def test_the_page_in_a_browser(cli, web, tmp_path):
-    needs("chromium")
-    folder, answers, answered = shutil.copytree(web, tmp_path / "site"), [], threading.Event()
+    folder = shutil.copytree(web, tmp_path / "site")
     Image.fromarray(np.random.default_rng(0).integers(256, size=(5, 7, 3), dtype=np.uint8)).resize((70, 45)).save(
         folder / "photo.png"
     )
     (folder / "driver.html").write_text(DRIVER), (folder / "worker.js").write_text(WORKER)
 
-    class Handler(SimpleHTTPRequestHandler):
-        def do_POST(self):
-            answers.extend(json.loads(self.rfile.read(int(self.headers["Content-Length"]))))
-            answered.set()
-
-    server = ThreadingHTTPServer(("127.0.0.1", 0), partial(Handler, directory=folder))
-    threading.Thread(target=server.serve_forever, daemon=True).start()
-    words = ["chromium", "--headless", "--no-first-run"]
-    words += [f"--disable-{x}" for x in ("gpu", "quic", "background-networking", "component-update", "sync")]
-    words += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0) + [
-        f"--user-data-dir={tmp_path / 'profile'}"
-    ]
-    with subprocess.Popen(
-        [*words, f"http://127.0.0.1:{server.server_port}/driver.html"], stderr=subprocess.DEVNULL
-    ) as browser:
-        answered.wait(120)
-        browser.terminate()
-    server.shutdown(), server.server_close()
+    answers = in_a_browser(folder)
     wanted = cli("predict", folder / "model.cbp", folder / "photo.png", "--engine", "c", "--json").json["predictions"][
         0
     ]["classes"]

@@ -192,3 +192,17 @@ def test_the_stored_activations_follow_the_memory(monkeypatch):
         monkeypatch.setattr("cbp_compress.hardware.usable_memory", lambda memory=memory: memory)
         counts.append(fitted(teacher, smooth(8), 128).passes.input_count)
     assert counts[0] == 128 > counts[1]
+
+
+def test_a_block_that_turns_an_image_into_tokens_is_refined():
+    class Patches(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.conv = nn.Conv2d(8, 8, (12, 1))
+
+        def forward(self, x):
+            return self.conv(x).squeeze(2).transpose(1, 2)
+
+    model = nn.Sequential(nn.Conv2d(3, 8, 1), nn.ReLU(), Patches(), nn.Linear(8, 8), nn.Linear(8, 4)).eval()
+    batches = [(torch.randn(8, 3, 12, 30),) for _ in range(6)]
+    assert np.isfinite(fitted(model, batches[:4], 256, unseen=batches[4:]).divergence)

@@ -11,12 +11,14 @@ import pytest
 import torch
 import torch.nn.functional as F
 import transformers
-from helpers import command
+from browser import in_a_browser
+from helpers import command, needs
 from safetensors.torch import save_file
 
-from cbp_compress import compress, load_into
+from cbp_compress import CBPError, compress, load_into
 from cbp_compress.data.texts import Texts
 from cbp_compress.exporters import Predictor, save_onnx
+from cbp_compress.exporters.web.folder import check_tools
 from cbp_compress.models import hub
 from cbp_compress.models.loading import load_model
 from cbp_compress.tasks.heads import Embeddings, spearman
@@ -214,3 +216,39 @@ def test_the_figures_of_embeddings():
     )  # the same among themselves, and useless in the old index
     same, other = (Embeddings().figures(x, texts, true) for x in (3 * true, turned))
     assert (same["cosine"], same["neighbours"], other["neighbours"] < 20) == (pytest.approx(1), 100, True)
+
+
+# Searches lines that hold markup on the real page, and embeds one of them in a worker too.
+DRIVER = """<iframe src="index.html"></iframe><script type="module">
+const frame = document.querySelector("iframe"), pause = () => new Promise(done => setTimeout(done, 20));
+const status = () => frame.contentDocument.querySelector("#status")?.textContent ?? "";
+while (!status().startsWith("8 lines")) await pause();
+const page = frame.contentDocument, [lines, query] = ["lines", "query"].map(id => page.getElementById(id));
+[lines.value, query.value] = ["<b>ko</b> mus\\nba ce di\\nlen fit", "ba ce di"];
+query.dispatchEvent(new Event("input"));
+while (!status().startsWith("3 lines")) await pause();
+const shown = [...page.querySelectorAll("li")].map(row => [...row.children].map(cell => cell.textContent));
+new Worker("worker.js", { type: "module" }).onmessage = ({ data }) =>
+  fetch("done", { method: "POST", body: JSON.stringify([shown, data]) });
+</script>"""
+WORKER = """import { load } from "./cbp.js";
+postMessage([...(await (await load("model.cbp")).embed("len fit"))]);"""
+
+
+@pytest.mark.xdist_group("engine")
+def test_a_text_models_page_in_a_browser(cli, tmp_path):
+    needs("npm", "node")
+    try:
+        check_tools(takes_text=True)
+    except CBPError as error:
+        pytest.skip(str(error))
+    sentence_model("m", "Transformer", "Pooling", "Normalize")
+    Path("lines.txt").write_text("\n".join([*sentences(100), *[" ".join(WORDS)] * 9]))
+    result = cli("quantize", "m", "--max-download", "14kB", "--data", "lines.txt", "--format", "web", *QUICK).json
+    assert result["gates"]["web"]["passed"]
+    assert result["models"]["int8"]["cosine"] == pytest.approx(result["cosine"], abs=0.002)
+    Path("r/web/driver.html").write_text(DRIVER), Path("r/web/worker.js").write_text(WORKER)
+    shown, embedding = in_a_browser(tmp_path / "r/web")
+    assert (shown[0][0], "<b>ko</b> mus" in [line for line, _ in shown]) == ("ba ce di", True)
+    (predicted,) = cli("predict", "r/web/model.cbp", "len fit", "--json").json["predictions"]
+    assert np.dot(embedding, predicted["embedding"]) > 0.998

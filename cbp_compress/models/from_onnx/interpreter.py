@@ -37,7 +37,8 @@ class Values:
         if node.op in ("Shape", "Size"):
             x = self.tensors.get(node.inputs[0], self.sizes.get(node.inputs[0]))
             assert x is not None
-            shape = numbers(list(x.shape)[node.attributes.get("start") : node.attributes.get("end")])  # type: ignore[misc]
+            span: list[Any] = [node.attributes.get(end) for end in ("start", "end")]
+            shape = numbers(list(x.shape)[slice(*span)])
             return shape if node.op == "Shape" else numbers(shape.prod())
         if not all(name in self.sizes for name in node.inputs if name):
             return None

@@ -78,11 +78,11 @@ def _depth_to_space(x: Tensor, blocksize: int, mode: str = "DCR") -> Tensor:
     return F.pixel_shuffle(x, blocksize)
 
 
-def _space_to_depth(x: Tensor, blocksize: int) -> Tensor:
+def _space_to_depth(x: Tensor, blocksize: int) -> Any:
     return F.pixel_unshuffle(x, blocksize).unflatten(1, (-1, blocksize**2)).transpose(1, 2).flatten(1, 2)
 
 
-def _clip(x: Tensor, *bounds: Any) -> Tensor:
+def _clip(x: Tensor, *bounds: Any) -> Any:
     low, high = (bound[0] if isinstance(bound, list) else bound for bound in (*bounds, None, None)[:2])
     return x if low is None and high is None else x.clamp(low, high)
 

@@ -66,7 +66,7 @@ SHAPE_OPERATORS: dict[str, Callable[..., Any]] = {
     "ReduceProd": lambda x, axes=None, keepdims=1, **_: np.prod(x, keepdims=bool(keepdims)),
     "Reshape": lambda x, shape, allowzero=0: x.reshape(shape.tolist()),
     "Slice": lambda x, *bounds: x[tuple(slices(x.ndim, *bounds))],
-    "Sqrt": _each(torch.sym_sqrt),  # type: ignore[attr-defined]
+    "Sqrt": _each(torch.sym_sqrt),
     "Squeeze": lambda x, axes=None: x.squeeze(None if axes is None else tuple(axes)),
     "Sub": _each(operator.sub),
     "Transpose": lambda x, perm=None: x.transpose(perm),

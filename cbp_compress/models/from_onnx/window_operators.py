@@ -30,7 +30,7 @@ def _padded(
     rank, reaches = len(kernel), [d * (k - 1) for k, d in zip(kernel, dilations, strict=True)]
     if auto_pad.startswith("SAME"):
         axes = zip(x.shape[2:], strides, reaches, strict=True)
-        totals = [torch.sym_max(0, reach - (size - 1) % stride) for size, stride, reach in axes]
+        totals: list[Any] = [torch.sym_max(0, reach - (size - 1) % stride) for size, stride, reach in axes]
         less, more = [total // 2 for total in totals], [total - total // 2 for total in totals]
         pads = less + more if auto_pad == "SAME_UPPER" else more + less
     pads = list(pads or [0] * 2 * rank)
@@ -115,7 +115,7 @@ def average_pool(
     return pooled(x) / pooled(torch.ones_like(x[:1, :1])) if is_padded and not count_include_pad else pooled(x)
 
 
-def _sources(old: Any, new: Any, scale: Any, mode: str, device: torch.device) -> Tensor:
+def _sources(old: Any, new: Any, scale: Any, mode: str, device: torch.device) -> Any:
     """Where each new position lies on the old axis."""
     places = torch.arange(new, device=device, dtype=torch.float32)
     if mode == "align_corners":

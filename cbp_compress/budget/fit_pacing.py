@@ -77,5 +77,7 @@ class Pacer:
                 size = next_smaller(size)
             return size
 
-        on_time = largest_by(_LATEST, max(self.planned, self.largest))
+        # It rises only to what a right timing would have planned. Time that early blocks save goes to training.
+        timed = affordable_size(lambda size: self._slowness * self.costs.fit(size), self.largest, clock.seconds)
+        on_time = largest_by(_LATEST, max(self.planned, timed))
         return max(on_time, largest_by(1.0, min(schedule.steps, max(past, default=0) // _MOST_FALL)))

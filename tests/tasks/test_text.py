@@ -119,7 +119,7 @@ def test_an_embedding_model_from_the_hub(cli, monkeypatch):
         session.run(["last_hidden_state"], {k: x.numpy() for k, x in padded.items()})[0], hidden, atol=1e-5
     )
     assert all(Path("r/hub", name).is_file() for name in ("config.json", "tokenizer.json", "1_Pooling/config.json"))
-    assert "transformer" in cli("export", "r", "--format", "mcu", code=2).err
+    assert "Use --format c" in cli("export", "r", "--format", "mcu", code=2).err
 
 
 def test_a_dense_module_follows_the_pooling(tmp_path):

@@ -22,6 +22,7 @@ typedef struct {
 #endif
     cbp_status status;
     void *allocations;
+    bool owns_file; /* so its pages may be given back */
 } cbp_memory;
 
 _Noreturn void cbp_fail(cbp_model *m, cbp_status status); /* cbp_close then frees what had been allocated */

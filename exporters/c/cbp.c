@@ -43,7 +43,7 @@ static cbp_status open_data(const void *data, size_t size, bool owned, cbp_optio
     if (options.threads < 1 || options.threads > MAX_THREADS) return CBP_ERROR_THREADS;
     cbp_model *m = calloc(1, sizeof *m);
     if (!m) return CBP_ERROR_MEMORY;
-    m->owns_file = owned;
+    m->memory.owns_file = owned;
     cbp_status status = cbp_load(m, data, size, options, longest);
     if (status) cbp_close(m);
     else *model = m;

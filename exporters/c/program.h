@@ -167,7 +167,7 @@ struct cbp_model {
     cbp_memory memory;
     int lowering; /* the node at work, counted from 1 */
 
-    bool int8, owns_file;
+    bool int8;
     bool permutes; /* this CPU permutes words as fast as it multiplies bytes */
     const float_kernels *floats;
     const byte_kernels *bytes;

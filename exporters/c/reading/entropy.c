@@ -85,4 +85,5 @@ void cbp_decode(cbp_model *m, tensor *t, const uint8_t *coded, size_t size, void
         intact(m, x == LEAST_STATE && chunk.at == chunk.end);
     }
     intact(m, b.at == b.end || size == least_size);
+    if (((const cbp_memory *)m)->owns_file) cbp_release_pages(coded, size);
 }

@@ -71,7 +71,7 @@ static operation *layer_of(builder *b, array *x, array **quantized, int weights,
     o->in[o->input_count++] = *quantized;
     take_byte_weights(m, s, t);
     const int *readers = b->l.readers, stored = INPUT_VALUE + b->l.g->input_count + (int)(t - b->l.g->tensors);
-    if (readers[weights] == 1 && readers[stored] == 1 && (m->owns_file || t->decoded))
+    if (readers[weights] == 1 && readers[stored] == 1 && (m->memory.owns_file || t->decoded))
         cbp_release_pages(t->data, t->size);
     return o;
 }

@@ -62,7 +62,7 @@ def keras(kind="float", dtype=np.float32):
         b = Conv<auto_pad="SAME_UPPER", strides=[2,2]>(a, w1, b1)
         c = Relu(b)
         d = Conv<pads=[0,0,1,1]>(c, w2)
-        e = Tanh(d)
+        e = Sigmoid(d)
         f = Reshape(e, flat)
         y = Gemm(f, w3, b3)
         output = Softmax(y)

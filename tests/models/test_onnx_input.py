@@ -109,6 +109,14 @@ def test_operators_compute_what_onnxruntime_does(body, tmp_path):
     np.testing.assert_allclose(network(torch.from_numpy(x)).detach(), run(model, x)[0], atol=1e-4, rtol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_attention_that_torch_exported_for_a_batch_of_one(tmp_path):
+    model, x = torch.nn.Sequential(torch.nn.TransformerEncoderLayer(8, 2, 16, batch_first=True)), torch.randn(3, 5, 8)
+    torch.onnx.export(model.eval(), (x[:1],), tmp_path / "t.onnx", opset_version=14, dynamo=False)
+    network = OnnxNetwork(converted(onnx.load(tmp_path / "t.onnx"), tmp_path, x.numpy()))
+    torch.testing.assert_close(network(x), model(x))
+
+
 def test_layers_are_folded_and_blocks_are_found(tmp_path):
     network = converted(onnx_graphs.paddle(), tmp_path, x := noise(2, 3, 8, 8))
     assert [node.op for node in network.nodes[:5]] == ["Conv", "HardSigmoid", "Mul", "Conv", "Relu"]
@@ -205,12 +213,13 @@ def test_arrays_that_do_not_fit_are_refused(arrays, message, cli):
     assert message in cli("load", saved(onnx_graphs.paddle(), Path()), "--data", "a.npz", "--out", "r", code=2).err
 
 
+@pytest.mark.xdist_group("engine")
 def test_images_from_the_command_line(cli, data):
     saved(onnx_graphs.paddle(), Path())
     assert "Give the usual one" in cli("load", "m.onnx", "--data", data, "--out", "r", code=2).err
     saved(onnx_graphs.keras(), Path())
     words = ["--data", data / "train/red", "--mean", 0.5, "--steps", 2, "--fit", 8, "--out", "r", "--format", "onnx"]
-    done = cli("quantize", "m.onnx", "--scheme", "even16", *words)
+    done = cli("quantize", "m.onnx", "--scheme", "even16", *words, "--format", "c")
     assert "ASSUMED where you gave none of --std, --bgr or --rgb" in done.err
     assert "The tail (ArgMax) is kept" in done.err
     assert len(cli("predict", "r/model.onnx", data / "val/red/0.png", "--json").json["predictions"][0]["classes"]) == 4

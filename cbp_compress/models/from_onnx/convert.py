@@ -22,6 +22,7 @@ from cbp_compress.models.from_onnx.layers import fold_layers, is_layer
 from cbp_compress.models.from_onnx.module import OnnxNetwork
 from cbp_compress.models.from_onnx.operators import STEPPED, unsupported
 from cbp_compress.models.from_onnx.reading import OnnxFile, normalised, type_of
+from cbp_compress.models.from_onnx.simplifying import CHANNELS_FIRST, CHANNELS_LAST, simplify, with_channels_first
 from cbp_compress.models.from_onnx.wrapping import shell_of
 from cbp_compress.packing.evaluation import Inputs, tensors_in, try_model
 from cbp_compress.packing.onnx_graph import open_session, to_onnx
@@ -31,7 +32,6 @@ from cbp_compress.packing.shell import tensors_of
 from cbp_compress.progress import Report
 
 _PARITY, _HALF_PARITY = 2e-3, 3e-2  # of the outputs' range: folding rounds, and so does a file in float16
-_CHANNELS_FIRST, _CHANNELS_LAST = (0, 3, 1, 2), (0, 2, 3, 1)
 
 
 class _Trial:
@@ -114,32 +114,6 @@ def _as_given(file: OnnxFile, item: Sequence[NDArray[Any]]) -> dict[str, NDArray
     return {value.name: np.repeat(x, file.batch or 1, 0).astype(type_of(value)) for value, x in pairs}
 
 
-def _plainer(graph: Graph, node: Node, one: Values, is_static: bool) -> Node:
-    """In the operators that torch's exporter would give, which the C runtime knows."""
-    if node.op == "GlobalAveragePool":
-        axes = graph.constant(np.arange(2, one.tensors[node.inputs[0]].ndim))
-        return Node("ReduceMean", (*node.inputs, axes), node.outputs, {"keepdims": 1})
-    if node.op == "Flatten" and is_static and node.attributes.get("axis", 1) == 1:
-        return Node(
-            "Reshape", (*node.inputs, graph.constant([-1, one.tensors[node.outputs[0]].shape[1]])), node.outputs, {}
-        )
-    return node
-
-
-def _with_channels_first(graph: Graph) -> None:
-    """Most such graphs begin by putting them there themselves."""
-    (old,), new = graph.inputs, "#channels_first"
-    undoes = Node("Identity", (new,), (), {})
-    graph.nodes = [
-        replace(undoes, outputs=x.outputs)
-        if (x.op, x.inputs, x.attributes) == ("Transpose", (old,), {"perm": _CHANNELS_FIRST})
-        else x
-        for x in graph.nodes
-    ]
-    graph.nodes.insert(0, Node("Transpose", (new,), (old,), {"perm": _CHANNELS_LAST}))
-    graph.inputs = [new]
-
-
 def _packed(graph: Graph, layers: Sequence[str], example: Inputs, metadata: Metadata) -> PackedModel:
     """With short names. A float tensor that is no layer's becomes a parameter, which may take 16 bits."""
     names, tensors, nodes = {"": ""} | {name: input_name(n) for n, name in enumerate(graph.inputs)}, {}, list[Node]()
@@ -204,7 +178,7 @@ def _batch_first(file: OnnxFile, graph: Graph, trial: _Trial) -> list[tuple[int,
 def convert(file: OnnxFile, example: Inputs, report: Report, channels_last: bool = False) -> PackedModel:
     """The float network, for OnnxNetwork. With `channels_last` the file has them so, and `example` has them first."""
     example = _probes(file, example)
-    given = tuple(x.permute(_CHANNELS_LAST) for x in example) if channels_last else example
+    given = tuple(x.permute(CHANNELS_LAST) for x in example) if channels_last else example
     items = [[x[n : n + 1].numpy() for x in given] for n in range(2)]
     _reference(file, items[0])
     model = normalised(file)
@@ -218,12 +192,11 @@ def convert(file: OnnxFile, example: Inputs, report: Report, channels_last: bool
     if ops := sorted({node.op for node in tail if trial.learnt.intersection(node.inputs)} - {"Identity"}):
         report(f"The tail ({some(ops)}) is kept as it is, in model.onnx. The fit aims at its inputs.")
     orders = _batch_first(file, graph, trial)
-    shell = shell_of(file, model, tail, dict(zip(names, orders, strict=True)), _CHANNELS_FIRST if channels_last else ())
-    is_static = all(all(each.shape) for each in file.inputs.values())
-    graph.nodes = [_plainer(graph, node, trial.one, is_static) for node in needed(graph.nodes, graph.outputs)]
+    shell = shell_of(file, model, tail, dict(zip(names, orders, strict=True)), CHANNELS_FIRST if channels_last else ())
+    simplify(graph, trial.one, trial.two, all(all(each.shape) for each in file.inputs.values()))
     layers = fold_layers(graph, {name: x.ndim for name, x in trial.one.tensors.items()})
     if channels_last:
-        _with_channels_first(graph)
+        with_channels_first(graph)
     network = _packed(graph, layers, example, Metadata(inputs=tuple(file.inputs), outputs=names, shell=shell))
     _hold_to_onnxruntime(file, network, example, items, orders)
     return network

@@ -30,7 +30,7 @@ class Values:
             return self.tensors.get(name)
         return torch.tensor(self.sizes[name].tolist(), device=self.device)
 
-    def _listed(self, name: str) -> Any:
+    def listed(self, name: str) -> Any:
         return (self.sizes[name] if name in self.sizes else self.tensors[name]).tolist() if name else None
 
     def _size_result(self, node: Node) -> Numbers | None:
@@ -54,9 +54,9 @@ class Values:
             self.sizes[node.outputs[0]] = sizes
             return
         if node.op == "Range":
-            result = torch.arange(*map(self._listed, node.inputs), device=self.device)
+            result = torch.arange(*map(self.listed, node.inputs), device=self.device)
         else:
-            rest = map(self._listed if node.op in WITH_NUMBERS else self.tensor, node.inputs[1:])
+            rest = map(self.listed if node.op in WITH_NUMBERS else self.tensor, node.inputs[1:])
             result = OPERATORS[node.op](self.tensor(node.inputs[0]), *rest, **node.attributes)
         results = result if isinstance(result, tuple) else (result,)
         self.tensors.update((name, x) for name, x in zip(node.outputs, results, strict=False) if name)

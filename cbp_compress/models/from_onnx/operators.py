@@ -180,6 +180,9 @@ OPERATORS: dict[str, Operator] = (
         "Mish": F.mish,
         "Mod": lambda a, b, fmod=0: a.fmod(b) if fmod else a % b,
         "PRelu": lambda x, slope: torch.where(x < 0, slope * x, x),
+        "ScatterND": lambda x, indices, updates, reduction="none": x.index_put(
+            indices.unbind(-1), updates, reduction == "add"
+        ),
         "Selu": lambda x, alpha=1.6732632, gamma=1.050701: gamma * F.elu(x, alpha),
         "Softmax": lambda x, axis=-1: x.softmax(axis),
         "Softplus": F.softplus,

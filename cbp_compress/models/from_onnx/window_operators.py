@@ -23,16 +23,23 @@ def pad(x: Tensor, pads: Sizes, value: Any = None, axes: Sizes | None = None, mo
     return F.pad(x, flat[: 2 * max(1, x.ndim - 2)], {"edge": "replicate", "wrap": "circular"}.get(mode, mode))
 
 
+def _halves(totals: Sequence[Any], auto_pad: str) -> list[Any]:
+    less, more = [total // 2 for total in totals], [total - total // 2 for total in totals]
+    return less + more if auto_pad == "SAME_UPPER" else more + less
+
+
+def same_pads(sides: Sizes, kernel: Sizes, strides: Sizes, dilations: Sizes, auto_pad: str) -> list[Any]:
+    axes = zip(sides, kernel, strides, dilations, strict=True)
+    return _halves([torch.sym_max(0, d * (k - 1) - (size - 1) % s) for size, k, s, d in axes], auto_pad)
+
+
 def _padded(
     x: Tensor, kernel: Sizes, strides: Sizes, dilations: Sizes, pads: Sizes, auto_pad: str, value: float = 0
 ) -> tuple[Tensor, list[int]]:
     """With what is left for torch's operator, which pads both sides alike."""
-    rank, reaches = len(kernel), [d * (k - 1) for k, d in zip(kernel, dilations, strict=True)]
+    rank = len(kernel)
     if auto_pad.startswith("SAME"):
-        axes = zip(x.shape[2:], strides, reaches, strict=True)
-        totals: list[Any] = [torch.sym_max(0, reach - (size - 1) % stride) for size, stride, reach in axes]
-        less, more = [total // 2 for total in totals], [total - total // 2 for total in totals]
-        pads = less + more if auto_pad == "SAME_UPPER" else more + less
+        pads = same_pads(x.shape[2:], kernel, strides, dilations, auto_pad)
     pads = list(pads or [0] * 2 * rank)
     are_fixed = all(isinstance(amount, int) for amount in pads)
     if are_fixed and pads[:rank] == pads[rank:] and all(2 * p <= k for p, k in zip(pads, kernel, strict=False)):
@@ -74,8 +81,7 @@ def conv_transpose(
     y = function(x, w, b, strides or 1, 0, output_padding or 0, group, dilations or 1)
     if auto_pad.startswith("SAME"):
         totals = [y.shape[2 + n] - x.shape[2 + n] * (strides[n] if strides else 1) for n in range(rank)]
-        less, more = [total // 2 for total in totals], [total - total // 2 for total in totals]
-        pads = less + more if auto_pad == "SAME_UPPER" else more + less
+        pads = _halves(totals, auto_pad)
     return pad(y, [-amount for amount in pads], 0, range(2, y.ndim)) if any(pads) else y
 
 

@@ -21,7 +21,10 @@ _ITEMS = 32
 _PER_TOKEN_PARITY = 0.1
 
 
-def _firmware(context: Context, images: Images, spread: range) -> Record | None:
+def _firmware(context: Context, images: Items, spread: range) -> Record | None:
+    if not isinstance(images, Images):
+        context.report("The firmware is NOT validated on arrays. Its arithmetic is that of the 8-bit row.")
+        return None
     if not can_build():
         context.report("The firmware is NOT validated: there is no make or no C compiler here.")
         return None
@@ -62,7 +65,7 @@ def check_devices(context: Context, items: Items) -> Record:
         range(0, len(items), max(1, len(items) // _ITEMS))[:_ITEMS],
     )
     found = {
-        "mcu": _firmware(context, items, spread) if "mcu" in formats and isinstance(items, Images) else None,
+        "mcu": _firmware(context, items, spread) if "mcu" in formats else None,
         "web": _web(context, items, spread) if "web" in formats else None,
     }
     return {name: result for name, result in found.items() if result}

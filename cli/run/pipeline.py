@@ -1,5 +1,6 @@
 """Runs stages in order: skips what is done, holds the lock, and stops at a failed gate."""
 
+import glob
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
@@ -40,6 +41,9 @@ def _sources(settings: Settings, data: AnyData | None) -> dict[str, str]:
         "class names": settings.classes and sha256(Path(settings.classes)),
         "data": data and data.fingerprint(),
     }
+    if checkpoint.suffix == ".onnx":  # exporters name its external data after it
+        beside = sorted(checkpoint.parent.glob(f"{glob.escape(checkpoint.name)}?data"))
+        sources["external data"] = "".join(map(sha256, beside))
     return {name: value for name, value in sources.items() if value}
 
 

@@ -23,7 +23,7 @@ from cbp_compress.exporters.own_files import write_export
 from cbp_compress.exporters.web.tokenizer_library import library_files
 from cbp_compress.files import StrPath, read_bytes
 from cbp_compress.packing.container import to_bytes
-from cbp_compress.packing.packed_model import PackedModel
+from cbp_compress.packing.packed_model import FREE, PackedModel
 
 _HERE = Path(__file__).parent
 _EXPORTS = "cbp_web_open cbp_input_size cbp_output_size cbp_run malloc free"
@@ -58,6 +58,16 @@ def check_tools(takes_text: bool = False) -> None:
         )
     if takes_text:
         library_files()
+
+
+def check_web(model: PackedModel) -> None:
+    takes_floats = model.input_type == "float32" and not model.more_inputs and FREE not in model.input_shape
+    if not (takes_floats or model.metadata.text):
+        raise InputError(
+            "The web export takes one float input of a fixed size, or texts from a model folder with its tokenizer. "
+            "Run this model's ONNX file in onnxruntime-web."
+        )
+    check_tools(bool(model.metadata.text))
 
 
 def _compile(*words: str | Path) -> None:
@@ -115,7 +125,7 @@ def save_web(model: PackedModel, folder: StrPath, *, tokenizer: StrPath | None =
     if (takes_text := bool(model.metadata.text)) != bool(tokenizer):
         raise InputError(f"Give tokenizer= for a text model that the command made, and only then: its {TOKENIZER}.")
     check_supported(model)
-    check_tools(takes_text)
+    check_web(model)
     files = _scripts(takes_text) | ({TOKENIZER: read_bytes(Path(tokenizer))} if tokenizer else {})
     files |= {"cbp.wasm": runtime(model.is_transformer), "model.cbp": to_bytes(model)}
     write_export(Path(folder), files, "cbp.wasm")

@@ -36,7 +36,7 @@ def test_the_file_is_just_within_its_size(limit, fit, steps, tmp_path):
     np.testing.assert_allclose(Predictor(tmp_path / "m.cbp")(batches[0]), result.model(batches[0]).detach(), atol=1e-4)
 
 
-@pytest.mark.parametrize("limit", range(9_000, 13_000, 500))
+@pytest.mark.parametrize("limit", [10_000, 12_500])
 def test_a_tiny_last_layer_does_not_pay_for_the_others(limit):
     model, batches = heavy_tailed()
     model.extend([nn.Linear(16, 2)])

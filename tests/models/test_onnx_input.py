@@ -8,6 +8,7 @@ import onnx
 import onnx_graphs
 import pytest
 import torch
+from helpers import SAMPLES
 from onnx_graphs import build, run
 
 from cbp_compress import InputError, compress
@@ -224,6 +225,26 @@ def test_images_from_the_command_line(cli, data):
     assert "The tail (ArgMax) is kept" in done.err
     assert len(cli("predict", "r/model.onnx", data / "val/red/0.png", "--json").json["predictions"][0]["classes"]) == 4
     assert run("r/model.onnx", noise(1, 8, 8, 3))[0].shape == (1,)
+
+
+@pytest.mark.xdist_group("engine")
+def test_labelled_arrays_run_in_8_bits(cli):
+    text = """g (float[n,4,20] x) => (float[n,3] y) {
+        a = Conv(x, w1)  b = Relu(a)  c = Conv(b, w2)  d = GlobalAveragePool(c)  e = Flatten(d)  y = Gemm(e, w3) }"""
+    model, x = build(text, w1=(8, 4, 3), w2=(8, 8, 3), w3=(8, 3)), noise(200, 4, 20) + 3 * noise(200, 4, 1)
+    np.savez("a.npz", x=x, labels=run(model, x)[0].argmax(1))
+    words = ["--data", "a.npz", "--scheme", "even16", "--steps", 1, "--fit", 32, "--activations", "int8", "--out", "r"]
+    models = cli("quantize", saved(model, Path()), *words, "--json").json["models"]
+    assert (models["float"]["top1"], models["int8"]["top1"] > 80) == (100, True)
+
+
+def test_a_stored_file_with_a_shell_still_replaces_its_original(tmp_path):
+    save_onnx(load_cbp(SAMPLES / "v3-shell.cbp"), tmp_path / "new.onnx")
+    x = noise(1, 8, 8, 3)
+    label, shares = run(tmp_path / "new.onnx", x)
+    np.testing.assert_allclose(shares, run(onnx_graphs.keras(), x)[1], atol=0.15)
+    np.testing.assert_allclose(shares, Predictor(SAMPLES / "v3.onnx")(x), atol=1e-5)
+    assert label == shares.argmax()
 
 
 def test_a_torch_model_takes_arrays_too(cli):

@@ -10,20 +10,19 @@ import numpy as np
 from cbp_compress.cli.run.context import Context
 from cbp_compress.cli.run.folder import Record, read_json, write_json
 from cbp_compress.cli.run.settings import FORMATS, NEED_C
-from cbp_compress.data.images import Images, decode
 from cbp_compress.data.texts import TOKENIZER
 from cbp_compress.errors import InputError
 from cbp_compress.exporters import load_cbp, save_c, save_cbp, save_mcu, save_onnx, save_web
 from cbp_compress.exporters.c.support import check_supported
 from cbp_compress.exporters.hub_folder import check_hub_export, save_hub_folder
 from cbp_compress.exporters.mcu.folder import check_firmware
-from cbp_compress.exporters.web.folder import check_tools
+from cbp_compress.exporters.web.folder import check_web
 from cbp_compress.files import read_text, sha256
 from cbp_compress.packing.packed_model import PackedModel, Range
 from cbp_compress.packing.ranges import calibrated
 from cbp_compress.packing.sizes import over_a_limit
 
-_CALIBRATION_IMAGES = 128
+_CALIBRATION_ITEMS = 128
 _GZIP_LEVEL = 6  # what servers use
 _WRITERS: dict[str, Callable[[PackedModel, Path], None]] = {
     "onnx": save_onnx,
@@ -38,16 +37,12 @@ _WRITERS: dict[str, Callable[[PackedModel, Path], None]] = {
 
 
 def _with_ranges(context: Context, packed: PackedModel) -> PackedModel:
-    path, view = context.path("ranges.json"), context.preprocessing
+    path, reader = context.path("ranges.json"), context.reader
     if not path.exists():
-        images = context.splits.train
-        assert isinstance(images, Images)
-        chosen = np.random.default_rng(0).permutation(len(images))[:_CALIBRATION_IMAGES].tolist()
-        context.report(
-            f"Calibrating activations on {len(chosen)} {'train' if context.run.settings.data else 'synthetic'} images."
-        )
-        chunks = (views for views, _ in decode(images, chosen, view.channels, view.crop, 16) if views)
-        batches = ([np.ascontiguousarray(view.normalise(np.stack(list(views.values()))))] for views in chunks)
+        items, source = context.splits.train, "train" if context.run.settings.data else "synthetic"
+        chosen = np.random.default_rng(0).permutation(len(items))[:_CALIBRATION_ITEMS].tolist()
+        context.report(f"Calibrating activations on {len(chosen)} {source} {reader.noun}.")
+        batches = (list(map(np.ascontiguousarray, xs)) for indices, xs, _ in reader.batches(items, chosen) if indices)
         write_json(path, {"ranges": [asdict(each) for each in calibrated(packed, batches).ranges]})
     return replace(packed, ranges=tuple(Range(**each) for each in read_json(path)["ranges"]))
 
@@ -75,7 +70,7 @@ def perform(context: Context, formats: Sequence[str] = ()) -> Record:
     if NEED_C & set(wanted) or settings.activations == "int8":
         check_supported(packed, context.report)  # before anything is written
     if "web" in wanted:
-        check_tools(bool(packed.metadata.text))
+        check_web(packed)
     earlier = context.run.stages.get("export", {}).get("formats", {})
     records = {}
     for name, file in FORMATS.items():

@@ -32,7 +32,7 @@ from cbp_compress.exporters import save_cbp
 from cbp_compress.exporters.c.support import check_supported
 from cbp_compress.exporters.hub_folder import check_hub_export
 from cbp_compress.exporters.mcu.folder import check_firmware
-from cbp_compress.exporters.web.folder import check_tools
+from cbp_compress.exporters.web.folder import check_web
 from cbp_compress.files import read_bytes, write_arrays, write_whole
 from cbp_compress.method.layer_plan import PlannedLayer, check_onnx_size
 from cbp_compress.models import catalogue
@@ -157,7 +157,7 @@ def _tried_plan(
     if NEED_C & set(settings.format) or settings.activations == "int8":
         check_supported(trial, context.report)
     if "web" in settings.format:
-        check_tools(bool(metadata.text))
+        check_web(trial)
     if "mcu" in settings.format:
         check_firmware(trial)
     sizes = measure_sizes(trial, [x.numpy() for x in example] if settings.has_limit else None)

@@ -67,7 +67,7 @@ class LayerGrids:
 
     def _steps(self, coarseness: float, last_resort: float) -> Tensor:
         coarsest = self._coarsest * max(1.0, coarseness / min(last_resort, self.last_resort))
-        coarseness /= (1 + (coarseness / self._knee) ** 2) ** 0.25
+        coarseness /= math.sqrt(math.hypot(1, coarseness / self._knee))
         return (coarseness * self.importance.rsqrt()).clamp(_FINEST * self._size, coarsest * self._size)
 
     def _grid(self, scheme: Scheme, steps: Tensor) -> Grid:

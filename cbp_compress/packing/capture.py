@@ -1,5 +1,6 @@
 """A torch module's inference graph as ONNX nodes that name the module's own tensors."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,7 +39,7 @@ def capture(model: nn.Module, example: Inputs, free_axes: FreeAxes = ()) -> Grap
         return model.graph()
     graph, untraced = _export(model, example, free_axes)
     lowered = _Lowering(graph, model)
-    nodes = _needed(lowered.nodes, lowered.outputs)
+    nodes = tuple(needed(lowered.nodes, lowered.outputs))
     shapes = {key: tuple(tensor.shape) for key, tensor in model.state_dict().items()} | lowered.shapes
     read = dict.fromkeys([*(name for node in nodes for name in node.inputs), *lowered.outputs])
     constants = {name: tensor for tensor, name in lowered.constants.items() if name in read}
@@ -174,10 +175,11 @@ def _attributes(node: ir.Node) -> dict[str, Attribute]:
     }
 
 
-def _needed(nodes: list[Node], outputs: tuple[str, ...]) -> tuple[Node, ...]:
-    wanted, kept = set(outputs), []
+def needed(nodes: Sequence[Node], wanted: Iterable[str]) -> list[Node]:
+    """Those that the wanted values come from, in order."""
+    names, kept = set(wanted), []
     for node in reversed(nodes):
-        if wanted.intersection(node.outputs):
-            wanted.update(node.inputs)
+        if names.intersection(filter(None, node.outputs)):
+            names.update(node.inputs)
             kept.append(node)
-    return tuple(reversed(kept))
+    return kept[::-1]

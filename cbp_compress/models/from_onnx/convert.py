@@ -16,7 +16,7 @@ from onnx import TensorProto, helper
 
 from cbp_compress.errors import InputError, first_line, some
 from cbp_compress.models.from_onnx.batching import batch_axis, for_any_batch
-from cbp_compress.models.from_onnx.graph import Graph, following, needed
+from cbp_compress.models.from_onnx.graph import Graph, following
 from cbp_compress.models.from_onnx.interpreter import MOST_NUMBERS, Values, small_constants
 from cbp_compress.models.from_onnx.layers import fold_layers, is_layer
 from cbp_compress.models.from_onnx.module import OnnxNetwork
@@ -24,6 +24,7 @@ from cbp_compress.models.from_onnx.operators import STEPPED, unsupported
 from cbp_compress.models.from_onnx.reading import OnnxFile, normalised, type_of
 from cbp_compress.models.from_onnx.simplifying import CHANNELS_FIRST, CHANNELS_LAST, simplify, with_channels_first
 from cbp_compress.models.from_onnx.wrapping import shell_of
+from cbp_compress.packing.capture import needed
 from cbp_compress.packing.evaluation import Inputs, tensors_in, try_model
 from cbp_compress.packing.onnx_graph import open_session, to_onnx
 from cbp_compress.packing.packed_model import Input, Metadata, Node, PackedModel, PackedTensor, input_name
@@ -38,7 +39,7 @@ class _Trial:
     """Runs the graph on one item and on two, as far as torch can and gradients go."""
 
     def __init__(self, graph: Graph, example: Inputs) -> None:
-        self.graph, self.nodes, self._known = graph, list[Node](), set[str]()
+        self.graph, self.nodes = graph, list[Node]()
         self.one, self.two = (
             Values({name: x[:count] for name, x in zip(graph.inputs, example, strict=True)}, {}, torch.device("cpu"))
             for count in (1, 2)
@@ -47,8 +48,7 @@ class _Trial:
         self.required, self.learnt = {x.outputs for x in needed(graph.nodes, layers)}, following(graph.nodes, layers)
 
     def _run(self, values: Values, node: Node) -> None:
-        for name in self.graph.constants.keys() & set(node.inputs) - self._known:
-            self._known.add(name)
+        for name in self.graph.constants.keys() & set(node.inputs) - self.one.tensors.keys():
             tensor = torch.tensor(self.graph.constants[name])
             for each in (self.one, self.two):
                 each.tensors[name] = tensor

@@ -1,6 +1,6 @@
 """An ONNX graph as plain data, which the conversion's steps change."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -66,16 +66,6 @@ class Graph:
     def constant(self, values: Any) -> str:
         self.constants[name := f"#made{len(self.constants)}"] = np.asarray(values)
         return name
-
-
-def needed(nodes: Sequence[Node], wanted: Iterable[str]) -> list[Node]:
-    """Those that the wanted values come from, in order."""
-    names, kept = set(wanted), []
-    for node in reversed(nodes):
-        if names.intersection(filter(None, node.outputs)):
-            names.update(node.inputs)
-            kept.append(node)
-    return kept[::-1]
 
 
 def following(nodes: Sequence[Node], sources: Collection[str]) -> set[str]:

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from cbp_compress.models.from_onnx.batching import batch_axis
-from cbp_compress.models.from_onnx.graph import Graph, needed
+from cbp_compress.models.from_onnx.graph import Graph
 from cbp_compress.models.from_onnx.interpreter import Values
 from cbp_compress.models.from_onnx.window_operators import same_pads
+from cbp_compress.packing.capture import needed
 from cbp_compress.packing.packed_model import Node
 
 CHANNELS_FIRST, CHANNELS_LAST = (0, 3, 1, 2), (0, 2, 3, 1)

@@ -25,8 +25,9 @@ from cbp_compress.method.constrained_layer import divide
 from cbp_compress.method.constraint import quantize
 from cbp_compress.method.schemes import Scheme
 
-# What a bit is worth, in squared steps. Theory gives 0.115 for plain rounding; the solver leaves less error than that.
-_PRICE = 0.08
+# What a bit is worth, in squared steps. Theory gives 0.115 for plain rounding; the solver leaves less error than that,
+# and a wide dead zone takes away faint signals that the squared error hardly shows.
+_PRICE = 0.04
 _COARSEST = 4.0  # times a row's root mean square: beyond it the row is gone, and no second-order estimate holds
 _COARSEST_TOKEN = 1.6  # the same in a table: however rare a token is, it must stay itself
 _FINEST = 1 / 40  # of the same: int8 resolves no more

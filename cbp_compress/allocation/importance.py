@@ -1,4 +1,8 @@
-"""What an error in each row of weights adds to the loss: the g h of grids.py."""
+"""What an error in each row of weights adds to the loss: the g h of grids.py.
+
+K-FAC takes a layer's positions as independent. Before a pooling they are not: an error recurs at each, with a like
+gradient, and adds up. So each layer's g is multiplied by |∇w|² / (Σ g tr H), which is 1 where they are independent.
+"""
 
 from collections.abc import Collection, Sequence
 from functools import partial
@@ -8,22 +12,26 @@ import torch
 from torch import Tensor, nn
 from torch.fx import Node
 
+from cbp_compress.fit.metrics import reliability
 from cbp_compress.fit.regression import covariance
 from cbp_compress.graph.depthwise import FastDepthwise
 from cbp_compress.graph.rows import Geometry, first_channels
 from cbp_compress.graph.trace import Site, Trace
 from cbp_compress.graph.walk import Walk
+from cbp_compress.method.constrained_layer import divide
 from cbp_compress.packing.evaluation import Inputs, evaluating
 from cbp_compress.progress import Progress, Report
 from cbp_compress.tasks.output_loss import OutputLoss
 
 _MOST_DEPTH, _MOST_ROWS = 1152, 4096  # of the sample whose covariance stands for a layer's
-_EVEN_SHARE = 0.3  # of the layer's mean: the gradients come from few inputs, and miss rows that others need
+# Of the layer's mean: the gradients come from few inputs, and miss rows that others need. More where they disagree.
+_EVEN_SHARE = 0.3, 3.0
+_LEAST_COHERENCE = 0.5  # less is mostly the noise of few inputs
 _TABLE_SHARE = 0.6  # the same for a table, most of whose tokens come only with other texts
 
 
-def _of_site(weight: Tensor, geometry: Geometry, x: Tensor, gradient: Tensor) -> Tensor:
-    """x is a sample of the layer's rows of inputs, and `gradient` the mean square at each output."""
+def _of_site(weight: Tensor, geometry: Geometry, x: Tensor, halves: Tensor) -> Tensor:
+    """x is a sample of the layer's rows of inputs, and `halves` the gradient's squares at each output, twice."""
     x = x.cpu() - x.cpu().mean(1, keepdim=True)
     H, w = covariance(x), geometry.matrix(weight)[..., first_channels(weight, _MOST_DEPTH)].cpu()
     # Where the rows are few, the damping is to even out the eigenvalues, and not to raise them.
@@ -31,8 +39,19 @@ def _of_site(weight: Tensor, geometry: Geometry, x: Tensor, gradient: Tensor) ->
     h: Tensor = (torch.linalg.slogdet(H.double())[1] / H.shape[1]).exp().float()[:, None]
     # A BatchNorm may scale a row by anything, so rows are evened out by what they do to the loss, and not by g.
     variance = (w @ H * w).sum(2).clamp_min(1e-30)
-    effect = gradient.cpu().view_as(variance) * variance
-    return ((effect + _EVEN_SHARE * effect.mean()) / variance * h).view(-1, 1).to(weight.device)
+    effects = halves.cpu() * variance.flatten()
+    trust = reliability(*(divide(half, half.mean()) - 1 for half in effects))
+    share, effect = divide(1 - trust, trust.clamp_min(1e-3)).clamp(*_EVEN_SHARE), effects.sum(0).view_as(variance)
+    evened = (effect + share * effect.mean()) * (1 + _EVEN_SHARE[0]) / (1 + share)
+    return (evened / variance * h).view(-1, 1).to(weight.device)
+
+
+def _energies(geometry: Geometry, x: Tensor, of_weight: Tensor, of_output: Tensor) -> Tensor:
+    """|∇w|² and Σ g tr H for one batch, from its gradients. The bias takes up what is due to the inputs' mean."""
+    mean, groups = x.mean(1, keepdim=True), len(x)
+    centred = geometry.matrix(of_weight) - of_output.sum(0).view(groups, -1, 1) * mean
+    trace = (x - mean).square().sum(2).mean(1)
+    return torch.stack([centred.square().sum(), of_output.square().sum(0).view(groups, -1).sum(1) @ trace])
 
 
 def row_importances(
@@ -42,40 +61,44 @@ def row_importances(
     sites, walk = {site.node: site for site in trace.sites(keys)}, Walk(trace, model, ())
     weights = {key: model.get_parameter(key) for key in keys}
     others = [key for key in keys if key not in {site.key for site in sites.values()}]
-    live = {node: weights[key] for node, key in trace.keys.items() if key in others}
-    squares = {key: weight.new_zeros(len(weight)) for key, weight in weights.items()}
+    live = {node: weights[key] for node, key in trace.keys.items() if key in weights}
+    squares = {key: weight.new_zeros(2, len(weight)) for key, weight in weights.items()}  # of odd and even batches
+    energies = {site.key: weights[site.key].new_zeros(2) for site in sites.values()}
     rows: dict[str, list[Tensor]] = {site.key: [] for site in sites.values()}
-    outputs, generator = list[Tensor](), torch.Generator().manual_seed(0)
+    samples, at_outputs, generator = dict[str, Tensor](), dict[str, Tensor](), torch.Generator().manual_seed(0)
 
-    def add(site: Site, gradient: Tensor) -> None:
-        squares[site.key] += gradient.movedim(site.channel_axis, -1).square().flatten(0, -2).sum(0) / len(batches)
+    def keep(site: Site, gradient: Tensor) -> None:
+        at_outputs[site.key] = gradient.movedim(site.channel_axis, -1).flatten(0, -2)
 
     def watch(node: Node, arguments: Sequence[Any], output: Any) -> Any:
         if site := sites.get(node):
             weight = weights[site.key]
             x = Geometry.of(node, weight).sample([arguments[0].detach()], -(-_MOST_ROWS // len(batches)))
+            samples[site.key] = x
             rows[site.key].append(x[..., first_channels(weight, _MOST_DEPTH)])
-            output = output if output.requires_grad else output.requires_grad_().clone()
-            output.register_hook(partial(add, site))
-            outputs.append(output)
+            output.register_hook(partial(keep, site))
         return output
 
     for number, inputs in enumerate(batches, 1):
         with evaluating(model, gradients=True), FastDepthwise():
             values = walk.run(trace.nodes, dict(zip(trace.inputs, inputs, strict=True)) | live, watch)
             probe = loss.probe(walk.outputs(values), generator)
-            gradients = torch.autograd.grad(probe, [*(weights[key] for key in others), *outputs], allow_unused=True)
-        for key, gradient in zip(others, gradients, strict=False):
-            if gradient is not None:
-                squares[key] += gradient.flatten(1).square().mean(1) / len(batches)
-        outputs.clear()
+            gradients = torch.autograd.grad(probe, list(weights.values()), materialize_grads=True)
+        of_weights = dict(zip(weights, gradients, strict=True))
+        for key in others:
+            squares[key][number % 2] += of_weights[key].flatten(1).square().mean(1) / len(batches)
+        for site in sites.values():
+            if (at_output := at_outputs.pop(key := site.key, None)) is not None:
+                squares[key][number % 2] += at_output.square().sum(0) / len(batches)
+                energies[key] += _energies(
+                    Geometry.of(site.node, weights[key]), samples[key], of_weights[key], at_output
+                )
         report(Progress("Weighing layers", number, len(batches)))
     tables = {id(module.weight) for module in model.modules() if isinstance(module, nn.Embedding)}
-    shares = {key: _TABLE_SHARE if id(weights[key]) in tables else _EVEN_SHARE for key in others}
-    found = {key: (squares[key] + shares[key] * squares[key].mean())[:, None] for key in others}
+    shares = {key: _TABLE_SHARE if id(weights[key]) in tables else _EVEN_SHARE[0] for key in others}
+    found = {key: (squares[key].sum(0) + shares[key] * squares[key].sum(0).mean())[:, None] for key in others}
     for site in sites.values():
         weight = weights[site.key].detach()
-        found[site.key] = _of_site(
-            weight, Geometry.of(site.node, weight), torch.cat(rows.pop(site.key), 1), squares[site.key]
-        )
+        halves = squares[site.key] * divide(*energies[site.key]).clamp_min(_LEAST_COHERENCE)
+        found[site.key] = _of_site(weight, Geometry.of(site.node, weight), torch.cat(rows.pop(site.key), 1), halves)
     return found

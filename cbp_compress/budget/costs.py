@@ -43,6 +43,7 @@ _BLOCK_PASSES = 4  # in a block's step: the teacher's, the student's, and two ba
 _SOLVER_PASSES = 300  # multiply-adds that take half as long as a step's passes over one weight
 _SOLVER_STEP = 2e-4  # seconds that a step of the solver takes, however small
 _BLOCK_STEP = 1.5e-3  # and that a layer takes in a step of its block
+_TAIL_FITS = 1.3  # some of the last blocks may be fitted both ways
 _WEIGHING_STEPS = 2  # for each input whose gradients are taken: for the widths, and for the metrics
 
 
@@ -101,7 +102,7 @@ class Costs:
             wanted = size if in_tail else min(size, POSITIONS_A_ROW * rows / layer.positions)
             joining, inputs = max(0, wanted - inputs), min(size, max(inputs, wanted))
             walking = _WALK * self.item * (joining * behind + _WALKS_A_BLOCK * inputs * layer.work / whole)
-            seconds.append(walking + self._layer(layer, rows, size // self.unit))
+            seconds.append(walking + self._layer(layer, rows, size // self.unit) * (_TAIL_FITS if in_tail else 1))
             behind += layer.work / whole
         if seconds:
             seconds[-1] += tail.EPOCHS * inputs * tail.WORK_SHARE * self.item

@@ -6,6 +6,7 @@ The fit's *size* is the number of inputs that it takes. Its rows, its solver's s
 import copy
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
+from statistics import fmean
 from typing import Any
 
 import torch
@@ -13,7 +14,7 @@ from torch import Tensor, nn
 
 from cbp_compress.fit import tail
 from cbp_compress.fit.block import Block
-from cbp_compress.fit.gains import Dial
+from cbp_compress.fit.gains import Dial, tuning_loss
 from cbp_compress.fit.journal import Journal
 from cbp_compress.fit.layer_rows import batches_wanted
 from cbp_compress.fit.metrics import Metric, output_metrics
@@ -35,6 +36,7 @@ from cbp_compress.tasks.output_loss import OutputLoss
 Sizes = list[tuple[int, int]]  # for each block so far, the number of layers before it, and the fit's size there
 
 _BLAME_BATCHES = 2
+_MUCH_LOST = 0.3  # of the tuning loss, which is a point or two. With less, regression does not blur.
 
 
 @dataclass
@@ -64,7 +66,8 @@ class Fit:
         self.blocks = find_blocks(self.model, tuple(x[:2] for x in self.inputs.first[0]), with_first=True)
         self.stretches = stretches_of(self.trace, self.blocks, self.sites)
         self.passes = Passes(self.trace, self.teacher, self.model, self.inputs, self.hardware)
-        self._fitted, self._unit = 0, inputs_a_unit(self.inputs.first[0])
+        self._fitted = self._told = 0
+        self._unit, self._alone = inputs_a_unit(self.inputs.first[0]), False
 
     def run(self, size_at: Callable[[Sizes, int], int]) -> None:
         """`size_at` is asked before each block, with `sizes` and the number of layers that are done."""
@@ -80,8 +83,8 @@ class Fit:
             if saved:
                 self._replay(stretch, saved)
             else:
-                refined = self._fit(stretch, size // self._unit)
-                self.journal.write(f"block-{number}", {"size": size, "refined": refined, **self._state_of(stretch)})
+                waits = (self._fit_the_better_way if number >= cut else self._fit)(stretch, size // self._unit)
+                self.journal.write(f"block-{number}", {"size": size, "refined": waits, **self._state_of(stretch)})
         self.journal.catch_up()
         self._round_kept(self.schemes)
         self._finish(cut, *stored)
@@ -113,8 +116,9 @@ class Fit:
         return next((n for n in range(len(work)) if sum(work[n:]) <= tail.WORK_SHARE * sum(work)), len(work) - 1)
 
     def _tell(self) -> None:
+        self._told = max(self._told, self._fitted)  # a block may be fitted twice
         detail = f"on about {self.passes.input_count} inputs"
-        self.report(Progress("Fitting layers", self._fitted, len(self.sites), detail, even=False))
+        self.report(Progress("Fitting layers", self._told, len(self.sites), detail, even=False))
 
     def _enter(self, stretch: Stretch, size: int, takes_all: bool) -> None:
         student = self.passes.seen.student
@@ -123,9 +127,32 @@ class Fit:
         for _ in self.passes.enter(stops, size, None if takes_all else wanted, self._budget):
             self._tell()
 
-    def _fit(self, stretch: Stretch, size: int) -> bool:
-        """Returns whether the block's steps were kept."""
-        seen, unseen = self.passes.seen, self.passes.unseen
+    def _fit_the_better_way(self, stretch: Stretch, size: int) -> bool:
+        """In the last layers, regression may blur more than it mends, which only the network's output shows. Once a
+        block has done better alone, so do the rest. The last is cheap, and is tried both ways all the same."""
+        if self._alone and stretch is not self.stretches[-1]:
+            return self._fit(stretch, size, alone=True)
+        targets, entry, fitted = self.passes.unseen_outputs(of_teacher=True), self.passes.mark(), self._fitted
+
+        def loss() -> float:
+            pairs = zip(self.passes.unseen_outputs(), targets, strict=True)
+            return self.hardware.first(fmean(float(tuning_loss(self.loss, *pair)) for pair in pairs))
+
+        before = copy.deepcopy(self._state_of(stretch))
+        waits = self._fit(stretch, size)
+        if (regressed_loss := loss()) < _MUCH_LOST:
+            return waits
+        regressed, self._fitted = copy.deepcopy(self._state_of(stretch)), fitted
+        self._restore(stretch, before | {"alone": True})
+        self.passes.go_back(entry)
+        self._fit(stretch, size, alone=True)
+        if not loss() < regressed_loss:
+            self._restore(stretch, regressed)
+        return True
+
+    def _fit(self, stretch: Stretch, size: int, alone: bool = False) -> bool:
+        """Returns whether the quantized network's walks still wait before the block."""
+        seen, unseen, entry = self.passes.seen, self.passes.unseen, self.passes.mark()
         block = Block(
             stretch.nodes,
             seen,
@@ -133,21 +160,19 @@ class Fit:
             unseen.inputs_of(stretch.nodes),
             self._metrics.get(stretch.name),
         )
-        entries = seen.student.mark(), unseen.student.mark()
-        fit_layer = LayerFit(seen, unseen, self.kept_in_int8, self.hardware, self.rate)
+        fit_layer = LayerFit(seen, unseen, self.kept_in_int8, self.hardware, self.rate, alone)
         for site in stretch.sites:
             self.check_for_stop()
-            self.passes.stop_before(site.node)
+            self.passes.stop_before(site.node, only_teacher=alone)
             metric = self._metrics.get(layer_name(site.key))
             with torch.no_grad():
                 self._take(site, fit_layer(site, self.schemes[site.key], metric.G if metric else None, size))
             self._fitted += 1
             self._tell()
         fit_block = BlockFit(self.model, self.trace, self.schemes, self.starts, self.recipe, self.hardware, self.rate)
-        if not (stretch.name and block.seen[0][0] and fit_block(block, size)):
-            return False
-        seen.student.go_back(entries[0])
-        unseen.student.go_back(entries[1])
+        if alone or not (stretch.name and block.seen[0][0] and fit_block(block, size)):
+            return alone
+        self.passes.go_back(entry, only_student=True)
         self._round_kept(site.key for site in stretch.sites)
         self._count(site.key for site in stretch.sites)
         return True
@@ -186,17 +211,22 @@ class Fit:
             "starts": {key: tuple(start) for key, start in self.starts.items() if key in tensors},
             "dials": {key: tuple(dial) for key, dial in self.dials.items() if key in tensors},
             "spent_bytes": self.rate.spent if self.rate else {},
+            "alone": self._alone,
         }
 
-    def _replay(self, stretch: Stretch, saved: dict[str, Any]) -> None:
-        """With the same stops as `_fit`, since each rounds the stored values."""
+    def _restore(self, stretch: Stretch, saved: dict[str, Any]) -> None:
+        self._alone = saved.get("alone", False)
         for key, tensor in self._tensors_of(stretch).items():
             tensor.copy_(saved["tensors"][key])
         self.schemes |= {key: Scheme(levels) for key, levels in saved["levels"].items()}
         self.starts |= {key: Start(*start) for key, start in saved["starts"].items()}
         self.dials |= {key: Dial(*dial) for key, dial in saved["dials"].items()}
         if self.rate:
-            self.rate.spent = saved["spent_bytes"]
+            self.rate.spent = dict(saved["spent_bytes"])
+
+    def _replay(self, stretch: Stretch, saved: dict[str, Any]) -> None:
+        """With the same stops as `_fit`, since each rounds the stored values."""
+        self._restore(stretch, saved)
         for site in stretch.sites:
             self.check_for_stop()
             self.passes.stop_before(site.node, only_teacher=saved["refined"])

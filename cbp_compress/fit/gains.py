@@ -7,6 +7,7 @@ A layer's output y becomes
 where m and s are each channel's mean and spread, g and b are that channel's own, and G and B the layer's. The fit sets
 each layer right by its own error. But errors that ReLUs rectify, and signals that fade, add up over the layers to a
 bias that only the output shows. Most of it is the same for a layer's channels, so G and B learn in a few steps.
+g and b are many, and may learn more noise than bias, so how much of them counts is chosen by itself.
 """
 
 import math
@@ -23,7 +24,9 @@ _CHANNEL_RATE, _LAYER_RATE = 0.01, 0.02  # at the last layer, of a network that 
 _FIRST_LAYER_SHARE = 0.1  # of those: a change early on moves all that follows
 _MUCH_LOST = 1.0  # below this divergence, the rates fall with its root: a step's noise must stay below the error
 _WARM_UP = 3
-_CLEAR_GAIN = 0.9  # below this share of the loss, half the tuning is not worth a look
+
+Strength = tuple[float, float]  # of the layers' G and B, and of the channels' g and b
+_NONE, _WHOLE, _PARTS = (0.0, 0.0), (1.0, 1.0), ((1.0, 0.3), (0.5, 0.15))  # half has a quarter of the noise
 _TEMPERATURES = 1.0, 2.0  # the higher one tells of the classes that an input does not belong to
 
 
@@ -51,6 +54,8 @@ class Gains:
         self.layer_of = torch.arange(len(dials)).repeat_interleave(torch.tensor(self.counts)).to(self.mean.device)
         shares = self.mean.new_tensor([_FIRST_LAYER_SHARE ** (1 - dial.depth) for dial in dials.values()])
         self.unit = shares[self.layer_of] * min(1.0, math.sqrt(max(0.0, divergence) / _MUCH_LOST))
+        # The last layer's channels would learn which classes the latest inputs happened to have.
+        self.is_hidden = self.mean.new_tensor([x.depth < 1 for x in dials.values()])[self.layer_of]
         can_shift = self.mean.new_tensor([bool(x.bias or x.norm_mean) for x in dials.values()])[self.layer_of]
         self.mean, self.spread = self.mean * can_shift, self.spread * can_shift
         self.own, self.shared = (self.mean.new_zeros(2, n).requires_grad_() for n in (len(self.mean), len(dials)))
@@ -58,9 +63,11 @@ class Gains:
         self.optimizer = torch.optim.Adam(groups, betas=(0.8, 0.99), eps=1e-12)
         self.prepare()
 
-    def prepare(self, strength: float = 1.0) -> None:
+    def prepare(self, strength: Strength = _WHOLE) -> None:
         """Before each forward pass that is followed by a step."""
-        logarithm, shift = (self.own + self.shared[:, self.layer_of]) * self.unit * strength
+        means = torch.zeros_like(self.shared).index_add(1, self.layer_of, self.own) / self.own.new_tensor(self.counts)
+        shared, own = (self.shared + means)[:, self.layer_of], self.own - means[:, self.layer_of]
+        logarithm, shift = (strength[0] * shared + strength[1] * own * self.is_hidden) * self.unit
         gain = logarithm.exp()
         parts = gain.split(self.counts), (self.mean * (1 - gain) + self.spread * shift).split(self.counts)
         self._affine = dict(zip(self.dials, zip(*parts, strict=True), strict=True))
@@ -79,26 +86,25 @@ class Gains:
         self.optimizer.zero_grad()
 
     @torch.no_grad()
-    def losses_by_strength(self, loss: Callable[[], float], untuned: float | None = None) -> dict[float, float]:
-        """`loss` is on unseen inputs, with the gains applied. Half of the tuning has a quarter of its noise."""
+    def losses_by_strength(self, loss: Callable[[], float], untuned: float | None = None) -> dict[Strength, float]:
+        """`loss` is on unseen inputs, with the gains applied."""
 
-        def at(strength: float) -> float:
+        def at(strength: Strength) -> float:
             self.prepare(strength)
             return loss()
 
-        losses = {0.0: at(0.0) if untuned is None else untuned, 1.0: at(1.0)}
-        return losses if losses[1.0] < _CLEAR_GAIN * losses[0.0] else losses | {0.5: at(0.5)}
+        return {_NONE: at(_NONE) if untuned is None else untuned} | {x: at(x) for x in (_WHOLE, *_PARTS)}
 
     @torch.no_grad()
     def fold_the_best(
-        self, losses: Mapping[float, float], model: nn.Module, scales: Mapping[str, Tensor]
+        self, losses: Mapping[Strength, float], model: nn.Module, scales: Mapping[str, Tensor]
     ) -> tuple[float, float]:
         """Into the model, and into its constrained layers' `scales`. Returns the loss before and after."""
-        if best := min(losses, key=losses.__getitem__):  # a NaN never wins
+        if (best := min(losses, key=losses.__getitem__)) != _NONE:  # a NaN never wins
             self._fold(model, scales, best)
-        return losses[0.0], losses[best]
+        return losses[_NONE], losses[best]
 
-    def _fold(self, model: nn.Module, scales: Mapping[str, Tensor], strength: float) -> None:
+    def _fold(self, model: nn.Module, scales: Mapping[str, Tensor], strength: Strength) -> None:
         self.prepare(strength)
         state = model.state_dict()
         for key, (gain, shift) in self._affine.items():

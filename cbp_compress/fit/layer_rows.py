@@ -38,7 +38,6 @@ class Rows:
     x: Tensor  # groups × rows × depth
     y: Tensor  # groups × rows × outputs
     shortcut_error: Tensor | None  # what y would need on top, for the sum after the layer to be right
-    left_out: Tensor  # the sum of the errors that x does not hold
 
     def __len__(self) -> int:
         return self.x.shape[1]
@@ -60,41 +59,24 @@ class Rows:
         return self.x @ w.mT.to(self.x.dtype)
 
 
-def noise_of(site: Site, unseen: Walks) -> float:
-    """The variance of the error in the layer's input, as a share of that input's own."""
-    axis, error, signal = site.channel_axis, 0.0, 0.0
-    for true, own in zip(*(walk.read(site.node.args[0]) for walk in (unseen.teacher, unseen.student)), strict=True):
-        true, own = (x.movedim(axis, -1).reshape(-1, x.shape[axis]).float() for x in (true, own))
-        error += float((own - true).var(0, correction=0).sum())
-        signal += float(true.var(0, correction=0).sum())
-    return error / signal if signal > 0 else 0.0
-
-
-def gather_rows(site: Site, walks: Walks, count: int, pretrained: Tensor, error_share: float) -> Rows:
-    """About `count` rows, with that share of the quantized network's errors in them. The walks have stopped before the
-    layer, and `pretrained` is groups × depth × outputs."""
-    teacher, student, source = walks.teacher, walks.student, site.node.args[0]
+def gather_rows(site: Site, walks: Walks, count: int, pretrained: Tensor, alone: bool) -> Rows:
+    """About `count` rows. The walks have stopped before the layer, and `pretrained` is groups × depth × outputs. A
+    layer that is fitted `alone` gets the float network's inputs."""
+    teacher, student, source = walks.teacher, walks.teacher if alone else walks.student, site.node.args[0]
     geometry = Geometry.of(site.node, student.fixed[site.node.args[1]])
     chosen = geometry.choose(student.read(source), count)
     counts, (groups, depth, outputs) = [len(rows) for rows in chosen], pretrained.shape
     dtype = pretrained.dtype if student.read(source)[0].dtype == pretrained.dtype else torch.float32
     x = pretrained.new_empty(groups, sum(counts), depth, dtype=dtype)
     y = pretrained.new_empty(groups, sum(counts), outputs, dtype=torch.float32)
-    left_out = y.new_zeros(groups, 1, depth)
     parts = zip(student.read(source), teacher.read(source), chosen, x.split(counts, 1), y.split(counts, 1), strict=True)
     for own, true, rows, x_part, y_part in parts:
-        own_rows, true_rows = geometry.inputs(own, rows), geometry.inputs(true, rows)
-        if error_share < 1:
-            left_out += (
-                (1 - error_share) * (own_rows.mean(1, keepdim=True) - true_rows.mean(1, keepdim=True)).to(y) * len(rows)
-            )
-            own_rows.lerp_(true_rows, 1 - error_share)
-        x_part.copy_(own_rows)
+        true_rows = geometry.inputs(true, rows)
+        x_part.copy_(true_rows if alone else geometry.inputs(own, rows))
         y_part.copy_(true_rows.to(pretrained) @ pretrained)
-    if site.shortcut is None:
-        return Rows(x, y, None, left_out)
+    if alone or site.shortcut is None:
+        return Rows(x, y, None)
     shortcuts = zip(teacher.read(site.shortcut), student.read(site.shortcut), chosen, strict=True)
     error = torch.cat([geometry.outputs(true, rows) - geometry.outputs(own, rows) for true, own, rows in shortcuts], 1)
     gain = site.gain(student.fixed).view(groups, 1, -1)
-    error = error.lerp_(error.mean(1, keepdim=True), 1 - error_share)  # the bias takes up all of its mean
-    return Rows(x, y, (error / gain).nan_to_num_(0, 0, 0).to(y.device), left_out)
+    return Rows(x, y, (error / gain).nan_to_num_(0, 0, 0).to(y.device))

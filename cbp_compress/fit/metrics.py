@@ -39,7 +39,7 @@ def damped(G: Tensor) -> Tensor:
     return (G + torch.diag(_DAMPING * diagonal + _FLOOR * diagonal.mean() + 1e-30))[None]
 
 
-def _reliability(a: Tensor, b: Tensor) -> Tensor:
+def reliability(a: Tensor, b: Tensor) -> Tensor:
     """The share of a + b that is no noise, for two estimates of one thing (Spearman and Brown)."""
     return divide(4 * (a * b).sum(), (a + b).square().sum()).clamp(0, 1)
 
@@ -51,9 +51,9 @@ def _shrunk(halves: Sequence[Tensor]) -> Tensor:
         return whole
     root = divide(whole.diagonal(), mean).sqrt()
     a, b = (divide(divide(half, mean), root * root[:, None]).fill_diagonal_(0) for half in halves)
-    correlations = ((a + b) * _reliability(a, b)).fill_diagonal_(1)
+    correlations = ((a + b) * reliability(a, b)).fill_diagonal_(1)
     spreads = [divide(half.diagonal(), half.diagonal().mean()) - 1 for half in halves]
-    root = torch.lerp(torch.ones_like(root), root.square(), _reliability(*spreads)).sqrt()
+    root = torch.lerp(torch.ones_like(root), root.square(), reliability(*spreads)).sqrt()
     return correlations * root * root[:, None] * mean
 
 

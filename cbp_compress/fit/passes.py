@@ -6,13 +6,14 @@ from itertools import chain, islice
 from statistics import fmean
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 from torch.fx import Node
 
 from cbp_compress.graph.trace import Trace
-from cbp_compress.graph.walk import Walks
+from cbp_compress.graph.walk import Mark, Walk, Walks
 from cbp_compress.hardware import Hardware
 from cbp_compress.packing.evaluation import Inputs
+from cbp_compress.tasks.output_loss import ExactProbabilities
 
 _MEMORY_SHARE = 0.35  # of the device's, for stored activations: the models, the rows and the solver need the rest
 _MOST_ON_A_CPU = 3 << 30  # bytes, since other programs share its memory
@@ -63,6 +64,23 @@ class Passes:
         with self.hardware.autocast():
             for walks in (self.seen, self.unseen):
                 (walks.teacher if only_teacher else walks).stop_before(node)
+
+    def _walks(self) -> list[Walk]:
+        return [self.seen.student, self.unseen.student, self.seen.teacher, self.unseen.teacher]
+
+    def mark(self) -> list[Mark]:
+        return [walk.mark() for walk in self._walks()]
+
+    def go_back(self, marks: Sequence[Mark], only_student: bool = False) -> None:
+        for walk, mark in zip(self._walks()[: 2 if only_student else None], marks, strict=False):
+            walk.go_back(mark)
+
+    @torch.no_grad()
+    def unseen_outputs(self, of_teacher: bool = False) -> list[list[Tensor]]:
+        """The network's, from where the walk has stopped. It stays there."""
+        walk = self.unseen.teacher if of_teacher else self.unseen.student
+        with self.hardware.autocast(), ExactProbabilities():
+            return [walk.outputs(walk.run(walk.nodes[walk.done :], values)) for values in walk.values]
 
     def enter(self, stops: Sequence[Node], fit_size: int, wanted: int | None, budget: int) -> Iterable[None]:
         """Brings the walks to the first of the remaining `stops`, with `wanted` batches over all ranks, or with all

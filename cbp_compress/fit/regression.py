@@ -6,7 +6,8 @@ is ridge regression toward the pretrained weights w₀, and the solver then puts
 on rows of unseen inputs, up to infinity, which leaves w₀. Plain rounding is taken where it does better on those rows.
 
 Under much noise, least squares gives up the directions of small variance. But rare, large signals lie there, such as
-the evidence for one class of a thousand. So x is then taken only part of the way from the float network's input.
+the evidence for one class of a thousand. A layer that is fitted *alone* keeps them: its x is the float network's, so
+it makes up for nothing, and only w₀ is put on its levels.
 """
 
 import copy
@@ -19,7 +20,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from cbp_compress.fit.layer_rows import Rows, gather_rows, noise_of, row_count
+from cbp_compress.fit.layer_rows import Rows, gather_rows, row_count
 from cbp_compress.fit.metrics import MOST_CHANNELS, damped
 from cbp_compress.fit.rounding import Rounding
 from cbp_compress.fit.solver import FEWEST_STEPS, Curvature, Grid, narrowed, round_plainly, round_weights
@@ -40,8 +41,6 @@ UNSEEN_ROWS = 2000  # enough to tell those apart
 _LEAST_DAMPING, _DAMPING_A_WEIGHT = 0.01, 0.3  # the second is for a layer with as many weights an output as rows
 _DAMPING_FLOOR = 0.3  # of the mean variance, so that channels that were silent are damped too
 _SPECTRUM_BANDS = 16  # a single direction's unseen variance is too noisy to go by
-_MOST_NOISE = 0.2  # of the inputs' variance. Beyond it, as in binary ResNet-50's last stage, regression blurs.
-_UNBIASED_AT = 0.4  # the share of the errors at which the gain is wholly the unbiased one
 _GAIN_ROWS = 8192  # both variances come from the same rows, so few will do
 _GAIN_RANGE = 0.5, 2.0  # beyond it a channel is mostly noise
 
@@ -118,7 +117,7 @@ class _Problem:
     seen: Rows
     unseen: Rows
     count: int  # of the seen rows on all ranks
-    error_share: float  # of the earlier layers' errors, which the rows hold
+    alone: bool
     G: Tensor | None
     fit_size: int
     hardware: Hardware
@@ -146,9 +145,11 @@ class _Problem:
             H = self._curvatures.get(first) or Curvature(_damped_covariance(hardware.total(_products(x)), self.count))
             if grid and grid.price is not None:
                 self._curvatures[first] = H
-            moments = hardware.total((lack.mT.to(x.dtype) @ x).float()) / self.count
-            rotated = H.to_eigenbasis(unseen_x)
-            weights = real = before + _ridge_step(H, moments, rotated, unseen_lack)
+            rotated, weights = H.to_eigenbasis(unseen_x), before
+            if first or not self.alone:  # or nothing is lacking
+                moments = hardware.total((lack.mT.to(x.dtype) @ x).float()) / self.count
+                weights = before + _ridge_step(H, moments, rotated, unseen_lack)
+            real = weights
             if grid:
                 with autocast():
                     q, scale = round_weights(real, _widened_to_unseen(H, rotated), G, grid, steps)
@@ -170,13 +171,13 @@ class _Problem:
     def gain(self, w: Tensor) -> Tensor:
         """Least squares shrinks what it cannot predict, and from layer to layer the signal would fade.
 
-        The gain restores the output's variance. Under much noise it restores the response to the signal, E[ŷ | y] = y.
+        The gain restores the output's variance. Alone, it restores the response to the signal: E[ŷ | y] = y.
         """
         some = slice(0, None, 1 + len(self.seen) // _GAIN_ROWS)
         y, given = self.seen.y[:, some], (self.seen.x[:, some] @ w.mT.to(self.seen.x.dtype)).float()
         wanted, own, shared = (self.hardware.total(x.sum(1)) for x in (y * y, given * given, y * given))
-        gains = (x.nan_to_num(1, 1, 1).clamp(*_GAIN_RANGE) for x in ((wanted / own).sqrt(), wanted / shared.abs()))
-        return torch.lerp(next(gains), next(gains), min(1.0, (1 - self.error_share) / (1 - _UNBIASED_AT)))[..., None]
+        gain = wanted / shared.abs() if self.alone else (wanted / own).sqrt()
+        return gain.nan_to_num(1, 1, 1).clamp(*_GAIN_RANGE)[..., None]
 
 
 def _aim_at_the_sum(seen: Rows, unseen: Rows, hardware: Hardware) -> None:
@@ -205,6 +206,7 @@ class LayerFit:
     kept_in_int8: bool
     hardware: Hardware
     rate: Rounding | None = None
+    alone: bool = False
 
     def __call__(self, site: Site, scheme: Scheme | None, metric: Tensor | None, fit_size: int) -> Fitted:
         """Changes the layer's weight, and its bias or the BatchNorm after it."""
@@ -246,15 +248,13 @@ class LayerFit:
         with hardware.autocast() if len(w) == 1 else nullcontext():
             pretrained = narrowed(w.mT)
         wanted = row_count(w.shape[2], len(w) * w.shape[1], len(w), fit_size)
-        share = hardware.first(math.sqrt(_MOST_NOISE / max(_MOST_NOISE, noise_of(site, self.unseen))))
-        seen = gather_rows(site, self.seen, -(-wanted // hardware.ranks), pretrained, share)
-        unseen = gather_rows(site, self.unseen, min(wanted, UNSEEN_ROWS), pretrained, share)
+        seen = gather_rows(site, self.seen, -(-wanted // hardware.ranks), pretrained, self.alone)
+        unseen = gather_rows(site, self.unseen, min(wanted, UNSEEN_ROWS), pretrained, self.alone)
         _aim_at_the_sum(seen, unseen, hardware)
         count = sum(hardware.gather(len(seen)))
         centred = can_shift and count > 1
         x_mean, y_mean = (hardware.total(x) / count * centred for x in (seen.x_sum(), seen.y.sum(1, keepdim=True)))
         for rows in (seen, unseen):
             rows.centre(x_mean, y_mean, pretrained.dtype)
-        x_mean = x_mean + hardware.total(seen.left_out) / count * centred
         G = None if metric is None or len(w) > 1 else damped(metric.to(w.device))
-        return _Problem(w, seen, unseen, count, share, G, fit_size, hardware), x_mean, y_mean
+        return _Problem(w, seen, unseen, count, self.alone, G, fit_size, hardware), x_mean, y_mean

@@ -12,6 +12,7 @@ from cbp_compress.graph.trace import Trace, aten, is_in_place, is_one_of
 from cbp_compress.packing.evaluation import Inputs
 
 Values = dict[Node, Any]  # of one batch
+Mark = tuple[int, list[Values]]  # where a walk had stopped, and what it held
 After = Callable[[Node, Sequence[Any], Any], Any]  # gets a node's arguments and its value, and may replace that
 
 _FEWEST_TO_SHRINK = 4096  # smaller tensors take no room to speak of
@@ -55,11 +56,11 @@ class Walk:
             self.values[number] = self._advanced(self.nodes[self.done : end], stored)
         self.done = end
 
-    def mark(self) -> tuple[int, list[Values]]:
+    def mark(self) -> Mark:
         return self.done, list(self.values)
 
-    def go_back(self, mark: tuple[int, list[Values]]) -> None:
-        self.done, self.values = mark
+    def go_back(self, mark: Mark) -> None:
+        self.done, self.values = mark[0], list(mark[1])
 
     def run(self, nodes: Iterable[Node], stored: Values, after: After | None = None) -> Values:
         values = dict(stored)

@@ -10,6 +10,7 @@ from fitting import CPU, Awkward, error, fitted, smooth
 from helpers import Tiny
 from torch import nn
 
+from cbp_compress.fit import fit as fitting
 from cbp_compress.fit import regression
 from cbp_compress.fit.block import Block
 from cbp_compress.fit.gains import Gains
@@ -170,11 +171,63 @@ def test_folded_gains_do_what_applied_gains_did():
     walk, keys = Walk(fit.trace, fit.model, [(x,)]), {site.node: site.key for site in fit.sites.values()}
     values = walk.run(fit.trace.nodes, walk.values[0], lambda n, _, y: gains.apply(keys[n], y) if n in keys else y)
     before = fit.model(x)
-    gains.fold_the_best({0.0: 2.0, 1.0: 1.0}, fit.model, {key: start.scale for key, start in fit.starts.items()})
+    gains.fold_the_best({(0, 0): 2.0, (1, 1): 1.0}, fit.model, {key: start.scale for key, start in fit.starts.items()})
     torch.testing.assert_close(fit.model(x), walk.outputs(values)[0])
     assert not torch.allclose(fit.model(x), before, atol=1e-2)
     key = "blocks.0.first.weight"
     torch.testing.assert_close(fit.model.get_parameter(key).abs().amax((1, 2, 3), True), fit.starts[key].scale)
+
+
+def test_the_last_layers_gains_are_the_same_for_all_classes():
+    torch.manual_seed(0)
+    gains = Gains(fitted(Tiny().eval(), smooth(4)).dials, 1.0, CPU)
+    gains.own.data.normal_(0, 0.3), gains.prepare()
+    assert gains._affine["head.weight"][0].std() < 1e-6 < 0.01 < gains._affine["blocks.1.first.weight"][0].std()
+    gains.prepare((1, 0))
+    assert gains._affine["blocks.1.first.weight"][0].std() < 1e-6
+
+
+@pytest.mark.parametrize("spoilt", [False, True])
+def test_the_last_blocks_are_fitted_the_better_way(spoilt, monkeypatch):
+    monkeypatch.setattr(fitting, "_MUCH_LOST", 0)
+    monkeypatch.setattr(fitting.tail, "WORK_SHARE", 0.6)
+    fit_layer, ways = regression.LayerFit.__call__, []
+
+    def one_way_spoilt(self, site, *arguments):
+        result = fit_layer(self, site, *arguments)
+        ways.append((site.key, self.alone))
+        if self.alone == spoilt and site.key in ("blocks.1.second.weight", "head.weight"):
+            self.seen.student.fixed[site.node.args[1]].mul_(-30)
+        return result
+
+    monkeypatch.setattr(regression.LayerFit, "__call__", one_way_spoilt)
+    torch.manual_seed(0)
+    teacher, said = Tiny().eval(), []
+    fit = fitted(teacher, smooth(8), report=said.append)
+    assert {alone for key, alone in ways if key == "blocks.0.first.weight"} == {False}
+    assert {alone for key, alone in ways if key == "head.weight"} == {False, True}
+    assert not any("plainly" in str(each) for each in said)
+    assert error(fit.model, teacher, smooth(2)) < 1
+
+
+def test_a_layer_that_is_fitted_alone_ignores_earlier_errors_and_keeps_the_response():
+    torch.manual_seed(0)
+    teacher = nn.Sequential(nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 8))
+    x, results = torch.randn(2000, 64), []
+    for damage in (1, -3):
+        model = copy.deepcopy(teacher)
+        model[0].weight.data *= damage
+        trace = Trace(model, [(x,)])
+        (site,), walks = trace.sites(["2.weight"]), Walks(trace, teacher, model)
+        with torch.no_grad():
+            walks.add((x,)), walks.stop_before(site.node)
+            regression.LayerFit(walks, walks, False, CPU, alone=True)(site, parse_scheme("binary"), None, 64)
+            results.append(model[2](teacher[:2](x)))
+    assert torch.equal(*results)
+    y = teacher(x).detach()
+    torch.testing.assert_close(results[0].mean(0), y.mean(0), atol=1e-3, rtol=0)
+    y = y - y.mean(0)
+    torch.testing.assert_close((results[0] * y).sum(0), (y * y).sum(0), atol=0, rtol=0.02)
 
 
 def test_early_layers_are_blamed_only_for_what_is_lost_up_to_them():

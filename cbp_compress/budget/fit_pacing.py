@@ -16,6 +16,7 @@ FIT_SHARE = 0.72
 _LATEST = 0.8  # the share of the time by which it should end
 _LEAST_FIT_SHARE = 0.9  # even the smallest fit gains far more than training does
 _TO_RISE = 0.85  # of what is left: it rises only with room to spare
+_RISES_WITHIN = 0.5  # of the layers: later, the new inputs would first have to catch up through most of the network
 _MOST_FALL = 2  # times, from its largest size: the last layers need inputs most, so it first takes training's time
 _TRUST = 0.05  # the trial's timing counts as much as this share of the time
 
@@ -79,5 +80,6 @@ class Pacer:
 
         # It rises only to what a right timing would have planned. Time that early blocks save goes to training.
         timed = affordable_size(lambda size: self._slowness * self.costs.fit(size), self.largest, clock.seconds)
+        timed = timed if fitted <= _RISES_WITHIN * len(self.costs.layers) else min(timed, schedule.steps)
         on_time = largest_by(_LATEST, max(self.planned, timed))
         return max(on_time, largest_by(1.0, min(schedule.steps, max(past, default=0) // _MOST_FALL)))

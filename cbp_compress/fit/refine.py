@@ -27,13 +27,16 @@ from cbp_compress.method.schemes import Scheme
 POSITIONS = 400  # of the block's output, in one step
 _ITEMS = 2, 4  # the fewest and the most in a step
 _FEWEST_STEPS, _MOST_STEPS = 100, 1000  # fewer flip weights without time to mend that, and more gain nothing
+# A small fit would learn its inputs by heart. In a larger one the steps pay best: in the first half of binary ResNet-50,
+# 4 times 200 steps take a third more time than 200, and lose a quarter less.
+_STEPS_AN_INPUT, _INPUTS_FOR_A_STEP_EACH, _STEPS_A_ROOT = 0.6, 320, 36
 _USUAL_WEIGHTS, _MOST_BOOST = 4e5, 3  # a smaller block gets more steps, up to so many times
 _UNSEEN_POSITIONS, _FEWEST_UNSEEN_BATCHES = 1500, 2  # enough to tell a better block from a worse
 
 
 def step_count(fit_size: int, weights: int) -> int:
     """Small blocks get the most: their steps are cheap, and their errors go through all the rest."""
-    usual = min(0.6 * fit_size, 10 * fit_size**0.5)
+    usual = min(max(_STEPS_AN_INPUT, fit_size / _INPUTS_FOR_A_STEP_EACH) * fit_size, _STEPS_A_ROOT * fit_size**0.5)
     steps = min(_MOST_STEPS, int(usual * min(_MOST_BOOST, (_USUAL_WEIGHTS / max(1, weights)) ** 0.5)))
     return steps if weights and steps >= _FEWEST_STEPS else 0
 

@@ -64,3 +64,8 @@ def test_a_time_budget_holds_when_the_load_changes(monkeypatch, at, factor):
         if budget.tick(done, steps):
             steps, changes = budget.wanted, changes + 1
     assert (570 < budget.spent < 630, changes > 0) == (True, factor != 1)
+
+
+def test_late_layers_that_are_quick_leave_their_time_to_training():
+    schedule, _ = paced(1024, 0.72, lambda layer: 1 if 2 * layer <= len(COSTS.layers) else 0.1, 8192)
+    assert schedule.steps == 1024

@@ -27,8 +27,8 @@ from cbp_compress.method.schemes import Scheme
 POSITIONS = 400  # of the block's output, in one step
 _ITEMS = 2, 4  # the fewest and the most in a step
 _FEWEST_STEPS, _MOST_STEPS = 100, 1000  # fewer flip weights without time to mend that, and more gain nothing
-# A small fit would learn its inputs by heart. In a larger one the steps pay best: in the first half of binary ResNet-50,
-# 4 times 200 steps take a third more time than 200, and lose a quarter less.
+# A small fit would learn its inputs by heart. In a larger one the steps pay well: up to binary ResNet-50's layer2,
+# two to four times the steps take a third more time in all, and lose a quarter less.
 _STEPS_AN_INPUT, _INPUTS_FOR_A_STEP_EACH, _STEPS_A_ROOT = 0.6, 320, 36
 _USUAL_WEIGHTS, _MOST_BOOST = 4e5, 3  # a smaller block gets more steps, up to so many times
 _UNSEEN_POSITIONS, _FEWEST_UNSEEN_BATCHES = 1500, 2  # enough to tell a better block from a worse

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.fx import Node
 
-from cbp_compress.fit.metrics import reliability
+from cbp_compress.fit.metrics import reliability_of_sizes
 from cbp_compress.fit.regression import covariance
 from cbp_compress.graph.depthwise import FastDepthwise
 from cbp_compress.graph.rows import Geometry, first_channels
@@ -40,7 +40,7 @@ def _of_site(weight: Tensor, geometry: Geometry, x: Tensor, halves: Tensor) -> T
     # A BatchNorm may scale a row by anything, so rows are evened out by what they do to the loss, and not by g.
     variance = (w @ H * w).sum(2).clamp_min(1e-30)
     effects = halves.cpu() * variance.flatten()
-    trust = reliability(*(divide(half, half.mean()) - 1 for half in effects))
+    trust = reliability_of_sizes(effects)
     share, effect = divide(1 - trust, trust.clamp_min(1e-3)).clamp(*_EVEN_SHARE), effects.sum(0).view_as(variance)
     evened = (effect + share * effect.mean()) * (1 + _EVEN_SHARE[0]) / (1 + share)
     return (evened / variance * h).view(-1, 1).to(weight.device)

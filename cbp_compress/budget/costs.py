@@ -29,6 +29,7 @@ from cbp_compress.training.trainer import Job, Trainer
 
 _TRIAL_SHARE, _TRIAL_SECONDS, _TRIAL_STEPS = 0.01, 10.0, 40  # of the budget, and at most
 _TRIAL_MATRIX = 768
+_TAIL_FITS = 1.3  # a guess: some of the last blocks may be fitted both ways
 
 # Measured once, as multiples of what is timed at each run.
 _WALK = 0.5  # of a step's passes: the float and the quantized network's forward passes, over seen and unseen inputs
@@ -43,7 +44,6 @@ _BLOCK_PASSES = 4  # in a block's step: the teacher's, the student's, and two ba
 _SOLVER_PASSES = 300  # multiply-adds that take half as long as a step's passes over one weight
 _SOLVER_STEP = 2e-4  # seconds that a step of the solver takes, however small
 _BLOCK_STEP = 1.5e-3  # and that a layer takes in a step of its block
-_TAIL_FITS = 1.3  # some of the last blocks may be fitted both ways
 _WEIGHING_STEPS = 2  # for each input whose gradients are taken: for the widths, and for the metrics
 
 

@@ -169,9 +169,11 @@ class Fit:
                 self._take(site, fit_layer(site, self.schemes[site.key], metric.G if metric else None, size))
             self._fitted += 1
             self._tell()
+        if alone:  # no steps, and only the float network has walked
+            return True
         fit_block = BlockFit(self.model, self.trace, self.schemes, self.starts, self.recipe, self.hardware, self.rate)
-        if alone or not (stretch.name and block.seen[0][0] and fit_block(block, size)):
-            return alone
+        if not (stretch.name and block.seen[0][0] and fit_block(block, size)):
+            return False
         self.passes.go_back(entry, only_student=True)
         self._round_kept(site.key for site in stretch.sites)
         self._count(site.key for site in stretch.sites)

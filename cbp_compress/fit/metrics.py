@@ -4,7 +4,7 @@ To second order an error e there adds eᵀ G e to the loss, as in K-FAC (Martens
 inputs, so it is shrunk toward a plain sum of squares as far as two halves of them disagree.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -39,9 +39,14 @@ def damped(G: Tensor) -> Tensor:
     return (G + torch.diag(_DAMPING * diagonal + _FLOOR * diagonal.mean() + 1e-30))[None]
 
 
-def reliability(a: Tensor, b: Tensor) -> Tensor:
+def _reliability(a: Tensor, b: Tensor) -> Tensor:
     """The share of a + b that is no noise, for two estimates of one thing (Spearman and Brown)."""
     return divide(4 * (a * b).sum(), (a + b).square().sum()).clamp(0, 1)
+
+
+def reliability_of_sizes(halves: Iterable[Tensor]) -> Tensor:
+    """The same for how the channels' sizes differ from their mean."""
+    return _reliability(*(divide(half, half.mean()) - 1 for half in halves))
 
 
 def _shrunk(halves: Sequence[Tensor]) -> Tensor:
@@ -51,9 +56,9 @@ def _shrunk(halves: Sequence[Tensor]) -> Tensor:
         return whole
     root = divide(whole.diagonal(), mean).sqrt()
     a, b = (divide(divide(half, mean), root * root[:, None]).fill_diagonal_(0) for half in halves)
-    correlations = ((a + b) * reliability(a, b)).fill_diagonal_(1)
-    spreads = [divide(half.diagonal(), half.diagonal().mean()) - 1 for half in halves]
-    root = torch.lerp(torch.ones_like(root), root.square(), reliability(*spreads)).sqrt()
+    correlations = ((a + b) * _reliability(a, b)).fill_diagonal_(1)
+    trust = reliability_of_sizes(half.diagonal() for half in halves)
+    root = torch.lerp(torch.ones_like(root), root.square(), trust).sqrt()
     return correlations * root * root[:, None] * mean
 
 

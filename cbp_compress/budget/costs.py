@@ -5,25 +5,21 @@ import time
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from statistics import fmean
-from typing import NamedTuple
+from statistics import fmean, median
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from cbp_compress.budget.fit_sizes import first_inputs, weighed_inputs
+from cbp_compress.budget.effort import Effort, Layer, layers_of
+from cbp_compress.budget.fit_sizes import first_inputs
 from cbp_compress.fit import tail
 from cbp_compress.fit.layer_rows import POSITIONS_A_ROW, row_count
-from cbp_compress.fit.passes import inputs_a_unit
 from cbp_compress.fit.rebase import round_count
 from cbp_compress.fit.refine import POSITIONS, step_count
 from cbp_compress.fit.regression import UNSEEN_ROWS, solver_plan
 from cbp_compress.fit.solver import FEWEST_STEPS, Autocast
-from cbp_compress.graph.blocks import hooked
 from cbp_compress.hardware import Hardware
-from cbp_compress.method.layer_plan import LAYERS
 from cbp_compress.method.schedule import Schedule
-from cbp_compress.packing.evaluation import try_model
 from cbp_compress.training.feeds import Feed
 from cbp_compress.training.trainer import Job, Trainer
 
@@ -47,16 +43,9 @@ _BLOCK_STEP = 1.5e-3  # and that a layer takes in a step of its block
 _WEIGHING_STEPS = 2  # for each input whose gradients are taken: for the widths, and for the metrics
 
 
-class Layer(NamedTuple):
-    depth: int  # weights of one output
-    outputs: int
-    groups: int
-    positions: int  # of its output, for one input
-
-    @property
-    def work(self) -> int:
-        """In a forward pass."""
-        return self.outputs * self.positions * (self.depth + _ELEMENTWISE)
+def _work(layer: Layer) -> int:
+    """In a forward pass."""
+    return layer.outputs * layer.positions * (layer.depth + _ELEMENTWISE)
 
 
 @dataclass(frozen=True)
@@ -68,7 +57,7 @@ class Costs:
     multiply_add: float  # in training's precision
     exact_multiply_add: float
     layers: list[Layer]
-    unit: int = 1  # inputs that count as one for the fit's work
+    effort: Effort = Effort()
 
     def _solver(self, layer: Layer, steps: int, slices: int = 1, couples: bool = True) -> float:
         products = 2 * layer.outputs * layer.depth * (layer.depth / slices + layer.outputs * couples + _SOLVER_PASSES)
@@ -94,16 +83,16 @@ class Costs:
     def by_layer(self, fit_size: int, past: Sequence[int] = ()) -> list[float]:
         """Roughly: what the fit does take comes off the steps. `past` has its sizes at the layers that are done."""
         sizes = [*past, *[fit_size] * len(self.layers)]
-        whole = max(1, sum(layer.work for layer in self.layers))
+        whole = max(1, sum(_work(layer) for layer in self.layers))
         seconds, inputs, behind = [], float(first_inputs(sizes[0]) if sizes else 0), 0.0
         for layer, size in zip(self.layers, sizes, strict=False):
-            rows = min(size * layer.positions, row_count(layer.depth, layer.outputs, layer.groups, size // self.unit))
+            rows = min(size * layer.positions, row_count(layer.depth, layer.outputs, layer.groups, self.effort(size)))
             in_tail = behind >= 1 - tail.WORK_SHARE
             wanted = size if in_tail else min(size, POSITIONS_A_ROW * rows / layer.positions)
             joining, inputs = max(0, wanted - inputs), min(size, max(inputs, wanted))
-            walking = _WALK * self.item * (joining * behind + _WALKS_A_BLOCK * inputs * layer.work / whole)
-            seconds.append(walking + self._layer(layer, rows, size // self.unit) * (_TAIL_FITS if in_tail else 1))
-            behind += layer.work / whole
+            walking = _WALK * self.item * (joining * behind + _WALKS_A_BLOCK * inputs * _work(layer) / whole)
+            seconds.append(walking + self._layer(layer, rows, self.effort(size)) * (_TAIL_FITS if in_tail else 1))
+            behind += _work(layer) / whole
         if seconds:
             seconds[-1] += tail.EPOCHS * inputs * tail.WORK_SHARE * self.item
         return seconds
@@ -111,33 +100,20 @@ class Costs:
     def fit(self, fit_size: int) -> float:
         """With what comes before its first layer."""
         is_mobile = any(layer.groups > 1 for layer in self.layers)  # such networks mostly have streams to rebase
-        rounds = round_count(fit_size) if is_mobile else 0
+        rounds = round_count(self.effort(fit_size)) if is_mobile else 0
         bases = sum(self._solver(layer, FEWEST_STEPS * rounds) for layer in self.layers) / 2  # half are in streams
-        weighing = (_WEIGHING_STEPS + is_mobile) * weighed_inputs(fit_size, self.unit) * self.item
+        weighing = (_WEIGHING_STEPS + is_mobile) * self.effort.weighed_inputs(fit_size) * self.item
         return 1 + weighing + bases + sum(self.by_layer(fit_size))
-
-
-def _layers(model: nn.Module, feed: Feed) -> list[Layer]:
-    layers, example = [], feed.example()
-
-    def keep(name: str, module: nn.Conv2d, inputs: object, output: Tensor) -> None:
-        outputs = len(module.weight)
-        positions = max(1, output.numel() // outputs // len(example[0]))
-        layers.append(Layer(module.weight[0].numel(), outputs, getattr(module, "groups", 1), positions))
-
-    with hooked(model, [name for name, module in model.named_modules() if isinstance(module, LAYERS)], keep):
-        try_model(model, example)
-    return layers
 
 
 def _multiply_add(device: torch.device, autocast: Autocast) -> float:
     matrix, times = torch.ones(_TRIAL_MATRIX, _TRIAL_MATRIX, device=device), []
-    for _ in range(3):
+    for _ in range(6):
         before = time.monotonic()
         with autocast():
             float((matrix @ matrix)[0, 0])
         times.append(time.monotonic() - before)
-    return fmean(times[1:]) / _TRIAL_MATRIX**3
+    return median(times[1:]) / _TRIAL_MATRIX**3
 
 
 def measure_costs(model: nn.Module, feed: Feed, job: Job, hardware: Hardware, seconds: float) -> Costs:
@@ -161,4 +137,5 @@ def measure_costs(model: nn.Module, feed: Feed, job: Job, hardware: Hardware, se
     trainer.close()
     step, item = fmean(times[len(times) // 3 :]), fmean(passes[len(times) // 3 :]) / feed.size
     products = _multiply_add(hardware.device, hardware.autocast), _multiply_add(hardware.device, nullcontext)
-    return hardware.first(Costs(step, item, *products, _layers(model, feed), inputs_a_unit(feed.example())))
+    layers = layers_of(model, feed.example())
+    return hardware.first(Costs(step, item, *products, layers, Effort.of(layers, feed.example())))

@@ -13,7 +13,8 @@ from cbp_compress.method.schedule import Schedule
 
 # Of the time, with synthesis. What the fit leaves, training on fresh inputs mends faster than a larger fit would.
 FIT_SHARE = 0.72
-_LATEST = 0.8  # the share of the time by which it should end
+# The share of the time by which it should end. Once its inputs have come far, dropping them saves little.
+_LATEST, _LATEST_WHEN_FAR = 0.8, 0.9
 _LEAST_FIT_SHARE = 0.9  # even the smallest fit gains far more than training does
 _TO_RISE = 0.85  # of what is left: it rises only with room to spare
 _RISES_WITHIN = 0.5  # of the layers: later, the new inputs would first have to catch up through most of the network
@@ -80,6 +81,8 @@ class Pacer:
 
         # It rises only to what a right timing would have planned. Time that early blocks save goes to training.
         timed = affordable_size(lambda size: self._slowness * self.costs.fit(size), self.largest, clock.seconds)
-        timed = timed if fitted <= _RISES_WITHIN * len(self.costs.layers) else min(timed, schedule.steps)
-        on_time = largest_by(_LATEST, max(self.planned, timed))
+        if fitted <= _RISES_WITHIN * len(self.costs.layers):
+            on_time = largest_by(_LATEST, max(self.planned, timed))
+        else:
+            on_time = max(largest_by(_LATEST, self.planned), largest_by(_LATEST_WHEN_FAR, schedule.steps))
         return max(on_time, largest_by(1.0, min(schedule.steps, max(past, default=0) // _MOST_FALL)))

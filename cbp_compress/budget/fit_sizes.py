@@ -5,7 +5,6 @@ import math
 SMALLEST, LARGEST = 32, 16384  # beyond the last, training gains more from a minute
 _SEEN_A_FITTED = 1.25  # inputs of training, for each that the fit gets under a budget of steps
 _FEWEST_FIRST, _FIRST_SHARE = 192, 1 / 16
-_MOST_WEIGHED, _WEIGHED_SHARE, _FEWEST_WEIGHED = 64, 1 / 12, 16
 
 
 def size_for_training(inputs_seen: float) -> int:
@@ -15,15 +14,10 @@ def size_for_training(inputs_seen: float) -> int:
 
 
 def next_smaller(size: int) -> int:
-    """1024, 768, 512, 384 and so on."""
-    return size - (1 << int(math.log2(size - 1)) - 1)
+    """1024, 896, 768, 640, 512, 448 and so on."""
+    return size - (1 << int(math.log2(size - 1)) - 2)
 
 
 def first_inputs(size: int) -> int:
     """Those that go through every layer. The rest join where the layers need them."""
     return min(size, max(_FEWEST_FIRST, int(size * _FIRST_SHARE)))
-
-
-def weighed_inputs(size: int, unit: int = 1) -> int:
-    """Those whose gradients tell what matters. `unit` of them count as one."""
-    return unit * min(_MOST_WEIGHED, max(_FEWEST_WEIGHED, int(size / unit * _WEIGHED_SHARE)))

@@ -10,14 +10,15 @@ from torch import nn
 from cbp_compress.allocation.knapsack import BLAMED_FROM
 from cbp_compress.allocation.rate import Rate
 from cbp_compress.allocation.widths import width_name, with_widths
+from cbp_compress.budget.effort import Effort, layers_of
 from cbp_compress.budget.fit_pacing import as_schedule
-from cbp_compress.budget.fit_sizes import SMALLEST, first_inputs, weighed_inputs
+from cbp_compress.budget.fit_sizes import SMALLEST, first_inputs
 from cbp_compress.budget.limits import Limits
 from cbp_compress.budget.search import Measured, measure, search
 from cbp_compress.budget.weighing import Weighing
 from cbp_compress.fit.fit import Fit, Sizes
 from cbp_compress.fit.journal import Journal
-from cbp_compress.fit.passes import FitInputs, inputs_a_unit
+from cbp_compress.fit.passes import FitInputs
 from cbp_compress.fit.rebase import rebase
 from cbp_compress.fit.rounding import Schemes, round_layers
 from cbp_compress.graph.trace import Trace
@@ -43,12 +44,13 @@ class Preparation:
     notes: dict[str, Any] = field(default_factory=dict)  # on what was chosen. `choice` is the run record's key.
 
     def __post_init__(self) -> None:
-        feed, unit = self.feed, inputs_a_unit(self.feed.example())
-        weighed = weighed_inputs(self.fit_size, unit)
+        feed, example = self.feed, self.feed.example()
+        effort = Effort.of(layers_of(self.model, example), example)
+        weighed = effort.weighed_inputs(self.fit_size)
         self.hardware, self._first_count = self.journal.hardware, first_inputs(self.fit_size) or SMALLEST
         first = feed.calibration(self._first_count)
-        few = feed.calibration(weighed) if unit > 1 else first[: -(-weighed // len(first[0][0]))]
-        self.inputs = FitInputs(first, (), feed.unseen(first), few)
+        few = feed.calibration(weighed) if effort.of_texts else first[: -(-weighed // len(first[0][0]))]
+        self.inputs = FitInputs(first, (), feed.unseen(first), few, effort)
         self.trace = Trace(self.model, [*first, *few, *self.inputs.unseen, *feed.other_shapes()])
 
     def run(self, size_at: Callable[[Sizes, int], int], trial_size: int) -> FitResult | None:
@@ -81,7 +83,7 @@ class Preparation:
             if self.limits.is_coded:  # a new basis would even out the very differences that the coder lives on
                 found["importances"] = weighing.importances()
             elif self.fit_size:
-                how = weighing.probe, self.fit_size, self.hardware.autocast, self.report
+                how = weighing.probe, self.inputs.effort(self.fit_size), self.hardware.autocast, self.report
                 found["rebased"] = rebase(self.model, self.trace, plan, self.inputs.few, *how)
             self.journal.write("weighing", found := self.hardware.share(found))
         self.model.load_state_dict(found["rebased"], strict=False)

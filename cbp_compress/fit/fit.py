@@ -1,6 +1,7 @@
 """Fit each layer in running order to the float network, then each block, and then the last layers together.
 
-The fit's *size* is the number of inputs that it takes. Its rows, its solver's steps and its blocks' steps follow.
+The fit's *size* is the number of inputs that it takes. Its rows, its solver's steps and its blocks' steps follow, as
+budget/effort.py says.
 """
 
 import copy
@@ -18,7 +19,7 @@ from cbp_compress.fit.gains import Dial, tuning_loss
 from cbp_compress.fit.journal import Journal
 from cbp_compress.fit.layer_rows import batches_wanted
 from cbp_compress.fit.metrics import Metric, output_metrics
-from cbp_compress.fit.passes import FitInputs, Passes, activation_budget, inputs_a_unit
+from cbp_compress.fit.passes import FitInputs, Passes, activation_budget
 from cbp_compress.fit.refine import BlockFit
 from cbp_compress.fit.regression import Fitted, LayerFit
 from cbp_compress.fit.rounding import Rounding, Schemes, round_layers
@@ -67,7 +68,7 @@ class Fit:
         self.stretches = stretches_of(self.trace, self.blocks, self.sites)
         self.passes = Passes(self.trace, self.teacher, self.model, self.inputs, self.hardware)
         self._fitted = self._told = 0
-        self._unit, self._alone = inputs_a_unit(self.inputs.first[0]), False
+        self._effort, self._alone = self.inputs.effort, False
 
     def run(self, size_at: Callable[[Sizes, int], int]) -> None:
         """`size_at` is asked before each block, with `sizes` and the number of layers that are done."""
@@ -83,7 +84,7 @@ class Fit:
             if saved:
                 self._replay(stretch, saved)
             else:
-                waits = (self._fit_the_better_way if number >= cut else self._fit)(stretch, size // self._unit)
+                waits = (self._fit_the_better_way if number >= cut else self._fit)(stretch, self._effort(size))
                 self.journal.write(f"block-{number}", {"size": size, "refined": waits, **self._state_of(stretch)})
         self.journal.catch_up()
         self._round_kept(self.schemes)
@@ -122,7 +123,7 @@ class Fit:
 
     def _enter(self, stretch: Stretch, size: int, takes_all: bool) -> None:
         student = self.passes.seen.student
-        wanted = max((batches_wanted(site, student, size // self._unit) for site in stretch.sites), default=0)
+        wanted = max((batches_wanted(site, student, self._effort(size)) for site in stretch.sites), default=0)
         stops = [stretch.nodes[0], *list(self.sites)[self._fitted :]]
         for _ in self.passes.enter(stops, size, None if takes_all else wanted, self._budget):
             self._tell()

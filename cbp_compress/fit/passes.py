@@ -1,6 +1,6 @@
 """The fit's inputs on their way through the network: how many of them each block gets, and on which rank."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
 from statistics import fmean
@@ -19,12 +19,6 @@ _MEMORY_SHARE = 0.35  # of the device's, for stored activations: the models, the
 _MOST_ON_A_CPU = 3 << 30  # bytes, since other programs share its memory
 _SEEN_AN_UNSEEN = 8  # batches that are fitted to, for each that judges the result
 _FEWEST_UNSEEN = 2
-_TEXTS_AN_IMAGE = 8  # a text has some twenty positions, and an image two hundred or more
-
-
-def inputs_a_unit(inputs: Inputs) -> int:
-    """How many such inputs count as one for the work that goes with a fit's size."""
-    return 1 if inputs[0].is_floating_point() else _TEXTS_AN_IMAGE
 
 
 @dataclass(frozen=True)
@@ -35,6 +29,7 @@ class FitInputs:
     more: Iterable[Inputs]
     unseen: Sequence[Inputs]
     few: Sequence[Inputs]  # for gradients
+    effort: Callable[[int], int] = int  # the work that goes with so many
 
 
 def activation_budget(hardware: Hardware) -> int:

@@ -3,7 +3,8 @@ from types import SimpleNamespace
 import pytest
 
 from cbp_compress.budget import clock
-from cbp_compress.budget.costs import Costs, Layer
+from cbp_compress.budget.costs import Costs
+from cbp_compress.budget.effort import Layer
 from cbp_compress.budget.fit_pacing import Pacer, affordable_size, as_schedule
 from cbp_compress.method.schedule import Schedule
 from cbp_compress.units import parse_fit
@@ -41,6 +42,11 @@ def test_the_fit_ends_in_time_when_the_load_changes(at, factor):
 def test_a_late_fit_takes_the_time_of_training_before_it_starves_its_last_layers():
     schedule, share = paced(4096, 0.72, lambda layer: 2 if layer == 12 else 1)
     assert (schedule.steps, 0.8 < share < 1) == (2048, True)
+
+
+def test_a_fit_that_is_a_little_late_keeps_the_inputs_that_have_come_far():
+    schedule, share = paced(4096, 0.78, lambda layer: 1.1 if layer >= 10 else 1)
+    assert (bool(schedule.changes), 0.8 < share < 0.9) == (False, True)
 
 
 def test_a_cut_is_taken_back_when_the_load_passes():

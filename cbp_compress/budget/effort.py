@@ -1,0 +1,65 @@
+"""The work that goes with a fit's size: its rows, its solver's steps and its blocks' steps.
+
+    effort = size / u,   u = 200 / the positions that an input has where most of the weights are
+
+A layer needs rows, and an input gives it one for each position. Where those are few, more inputs gain more than more
+work does: in ResNet-50 three times the inputs take a third off the loss, and all of that in the last layers.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+from torch import Tensor, nn
+
+from cbp_compress.graph.blocks import hooked
+from cbp_compress.method.layer_plan import LAYERS
+from cbp_compress.packing.evaluation import Inputs, try_model
+
+_ENOUGH_POSITIONS, _MOST_A_UNIT = 200, 3
+_TEXTS_A_UNIT = 8  # a text has some twenty positions
+_FULL_UP_TO = 256  # images: with less work, the blocks would get no steps
+_MOST_WEIGHED, _WEIGHED_SHARE, _FEWEST_WEIGHED = 64, 1 / 12, 16
+
+
+class Layer(NamedTuple):
+    depth: int  # weights of one output
+    outputs: int
+    groups: int
+    positions: int  # of its output, for one input
+
+
+def layers_of(model: nn.Module, example: Inputs) -> list[Layer]:
+    layers = []
+
+    def keep(name: str, module: nn.Conv2d, inputs: object, output: Tensor) -> None:
+        outputs = len(module.weight)
+        positions = max(1, output.numel() // outputs // len(example[0]))
+        layers.append(Layer(module.weight[0].numel(), outputs, getattr(module, "groups", 1), positions))
+
+    with hooked(model, [name for name, module in model.named_modules() if isinstance(module, LAYERS)], keep):
+        try_model(model, example)
+    return layers
+
+
+class Effort(NamedTuple):
+    inputs_a_unit: int = 1
+    of_texts: bool = False
+
+    @classmethod
+    def of(cls, layers: Sequence[Layer], example: Inputs) -> Self:
+        if not example[0].is_floating_point():
+            return cls(_TEXTS_A_UNIT, True)
+        ordered = sorted(layers, key=lambda layer: layer.positions)
+        if not len(weights := np.cumsum([layer.depth * layer.outputs for layer in ordered])):
+            return cls()
+        positions = ordered[weights.searchsorted(weights[-1] / 2)].positions
+        return cls(max(1, min(_MOST_A_UNIT, _ENOUGH_POSITIONS // positions)))
+
+    def __call__(self, size: int) -> int:
+        return max(size // self.inputs_a_unit, 0 if self.of_texts else min(size, _FULL_UP_TO))
+
+    def weighed_inputs(self, size: int) -> int:
+        """Those whose gradients tell what matters."""
+        images = min(_MOST_WEIGHED, max(_FEWEST_WEIGHED, int(self(size) * _WEIGHED_SHARE)))
+        return images * (self.inputs_a_unit if self.of_texts else 1)

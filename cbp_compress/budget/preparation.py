@@ -74,7 +74,8 @@ class Preparation:
         return replace(result, spare_bytes=rate.spare_bytes())
 
     def _weigh(self) -> tuple[Schemes, Rate | None]:
-        weighing = Weighing(self.model, self.trace, self.inputs.few, self.job, self.limits, self.report)
+        few, is_fitted = self.inputs.few, self.fit_size > 0
+        weighing = Weighing(self.model, self.trace, few, self.job, self.limits, self.report, is_fitted)
         found = self.journal.read("weighing")
         choice = found["choice"] if found else self.hardware.first(weighing.widths())
         plan = with_widths(self.job.plan, choice.get("widths", {}))
@@ -84,7 +85,7 @@ class Preparation:
                 found["importances"] = weighing.importances()
             elif self.fit_size:
                 how = weighing.probe, self.inputs.effort(self.fit_size), self.hardware.autocast, self.report
-                found["rebased"] = rebase(self.model, self.trace, plan, self.inputs.few, *how)
+                found["rebased"] = rebase(self.model, self.trace, plan, few, *how)
             self.journal.write("weighing", found := self.hardware.share(found))
         self.model.load_state_dict(found["rebased"], strict=False)
         self.notes |= {"choice": choice, "rebased": found["rebased"]}

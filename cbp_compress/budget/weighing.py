@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from cbp_compress.allocation.depth import depth_factors
 from cbp_compress.allocation.importance import row_importances
 from cbp_compress.allocation.rate import Rate
 from cbp_compress.allocation.sensitivity import measure_losses
@@ -29,6 +30,11 @@ class Weighing:
     job: Job
     limits: Limits
     report: Report = silent
+    is_fitted: bool = True
+
+    def _factors(self) -> dict[str, float]:
+        even = {layer.key: 1.0 for layer in self.job.plan}
+        return even | (depth_factors(list(self.trace.sites(even))) if self.is_fitted else {})
 
     def probe(self, inputs: Inputs, generator: torch.Generator) -> Tensor:
         return self.job.output_loss.probe(self.model(*inputs), generator)
@@ -44,11 +50,13 @@ class Weighing:
             batches = batches[: max(1, _REPORTED_INPUTS // len(batches[0][0]))]
         schemes = {key: list(filter(None, each)) for key, each in widths.items()}
         losses = measure_losses(self.model, self.trace, batches, schemes, self.probe, self.report)
+        losses = {key: {name: factor * x for name, x in losses[key].items()} for key, factor in self._factors().items()}
         return choose_widths(self.model, plan, widths, losses, limits.sizes, limits.in_place)
 
     def importances(self) -> dict[str, Tensor]:
         keys = [layer.key for layer in self.job.plan]
-        return row_importances(self.model, self.trace, self.batches, keys, self.job.output_loss, self.report)
+        found = row_importances(self.model, self.trace, self.batches, keys, self.job.output_loss, self.report)
+        return {key: factor * found[key] for key, factor in self._factors().items()}
 
     def rate(self, plan: Sequence[PlannedLayer], importances: dict[str, Tensor]) -> Rate:
         limits = self.limits

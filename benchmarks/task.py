@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -120,7 +120,7 @@ class Task:
 
     @cached_property
     def _teacher(self) -> torch.Tensor:
-        return self._logits(partial(self.hardware.predict, self.model.eval()))
+        return self._logits(lambda x: self.hardware.predict(self.model.eval(), x)[0])
 
     def held_out_figures(self, packed: PackedModel) -> tuple[float, float]:
         """The divergence from the float model, which is the less noisy of the two, and top-1."""

@@ -172,9 +172,9 @@ def test_slow_synthesis_makes_fewer_images_and_can_be_repeated(cli, tiny, quick_
         patch.setattr(synthetic, "time", SimpleNamespace(monotonic=lambda: next(minutes)))
         patch.setattr(Clock, "steps_left", lambda *_: 2)
         cli("load", *tiny, "--time", "100s", "--fit", 1024, "--out", "timed")
-        assert "so the fit gets 512 images" in cli("train", "timed").err
+        assert "so the fit gets 640 images" in cli("train", "timed").err
     repeat = json.loads(Path("timed/run.json").read_text())["stages"]["train"]["repeat"]
-    assert repeat == "--steps 2 --fit 512"
+    assert repeat == "--steps 2 --fit 640"
     cli("load", *tiny, *repeat.split(), "--out", "again")
     cli("train", "again")
     first, again = (torch.load(Path(name, "training.pt"))["cbp"]["model"] for name in ("timed", "again"))

@@ -57,7 +57,7 @@ class Costs:
     multiply_add: float  # in training's precision
     exact_multiply_add: float
     layers: list[Layer]
-    effort: Effort = Effort()
+    effort: Effort
 
     def _solver(self, layer: Layer, steps: int, slices: int = 1, couples: bool = True) -> float:
         products = 2 * layer.outputs * layer.depth * (layer.depth / slices + layer.outputs * couples + _SOLVER_PASSES)

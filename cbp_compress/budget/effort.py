@@ -7,6 +7,7 @@ work does: in ResNet-50 three times the inputs take a third off the loss, and al
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -42,7 +43,8 @@ def layers_of(model: nn.Module, example: Inputs) -> list[Layer]:
     return layers
 
 
-class Effort(NamedTuple):
+@dataclass(frozen=True)
+class Effort:
     inputs_a_unit: int = 1
     of_texts: bool = False
 

@@ -4,12 +4,13 @@ import pytest
 
 from cbp_compress.budget import clock
 from cbp_compress.budget.costs import Costs
-from cbp_compress.budget.effort import Layer
+from cbp_compress.budget.effort import Effort, Layer
 from cbp_compress.budget.fit_pacing import Pacer, affordable_size, as_schedule
 from cbp_compress.method.schedule import Schedule
 from cbp_compress.units import parse_fit
 
-COSTS = Costs(1, 0.12, 1e-11, 3e-11, [Layer(576 << n, 64 << n, 1, 3136 >> 2 * n) for n in range(4) for _ in range(4)])
+LAYERS = [Layer(576 << n, 64 << n, 1, 3136 >> 2 * n) for n in range(4) for _ in range(4)]
+COSTS = Costs(1, 0.12, 1e-11, 3e-11, LAYERS, Effort())
 
 
 def test_the_fit_takes_what_the_time_and_the_steps_allow():

@@ -79,9 +79,9 @@ class Pacer:
                 size = next_smaller(size)
             return size
 
-        # It rises only to what a right timing would have planned. Time that early blocks save goes to training.
-        timed = affordable_size(lambda size: self._slowness * self.costs.fit(size), self.largest, clock.seconds)
         if fitted <= _RISES_WITHIN * len(self.costs.layers):
+            # It rises only to what a right timing would have planned. Time that early blocks save goes to training.
+            timed = affordable_size(lambda size: self._slowness * self.costs.fit(size), self.largest, clock.seconds)
             on_time = largest_by(_LATEST, max(self.planned, timed))
         else:
             on_time = max(largest_by(_LATEST, self.planned), largest_by(_LATEST_WHEN_FAR, schedule.steps))

@@ -68,7 +68,7 @@ class Fit:
         self.stretches = stretches_of(self.trace, self.blocks, self.sites)
         self.passes = Passes(self.trace, self.teacher, self.model, self.inputs, self.hardware)
         self._fitted = self._told = 0
-        self._effort, self._alone = self.inputs.effort, False
+        self._alone = False
 
     def run(self, size_at: Callable[[Sizes, int], int]) -> None:
         """`size_at` is asked before each block, with `sizes` and the number of layers that are done."""
@@ -84,7 +84,8 @@ class Fit:
             if saved:
                 self._replay(stretch, saved)
             else:
-                waits = (self._fit_the_better_way if number >= cut else self._fit)(stretch, self._effort(size))
+                fit = self._fit_the_better_way if number >= cut else self._fit
+                waits = fit(stretch, self.inputs.effort(size))
                 self.journal.write(f"block-{number}", {"size": size, "refined": waits, **self._state_of(stretch)})
         self.journal.catch_up()
         self._round_kept(self.schemes)
@@ -123,7 +124,7 @@ class Fit:
 
     def _enter(self, stretch: Stretch, size: int, takes_all: bool) -> None:
         student = self.passes.seen.student
-        wanted = max((batches_wanted(site, student, self._effort(size)) for site in stretch.sites), default=0)
+        wanted = max((batches_wanted(site, student, self.inputs.effort(size)) for site in stretch.sites), default=0)
         stops = [stretch.nodes[0], *list(self.sites)[self._fitted :]]
         for _ in self.passes.enter(stops, size, None if takes_all else wanted, self._budget):
             self._tell()

@@ -13,7 +13,7 @@ import numpy as np
 
 from cbp_compress.graph.trace import Site, size_of
 
-# In ResNet-50, at 0.9 and 1.6 bits a weight, gradients overstate the first layers against the last some 5 to 15 times.
+# In ResNet-50, at 0.9 and 1.6 bits a weight, gradients overstate the first layers against the last some 5 to 10 times.
 _MOST_TILT = 6.0
 
 

@@ -1,9 +1,9 @@
 """The work that goes with a fit's size: its rows, its solver's steps and its blocks' steps.
 
-    effort = size / u,   u = 200 / the positions that an input has where most of the weights are
+    effort = size / u,   u = 200 / the positions that an input has where most of the weights are, from 1 to 3
 
 A layer needs rows, and an input gives it one for each position. Where those are few, more inputs gain more than more
-work does: in ResNet-50 three times the inputs take a third off the loss, and all of that in the last layers.
+work does: in ResNet-50 a fit of three times the size gains in the last layers alone.
 """
 
 from collections.abc import Sequence

@@ -16,7 +16,8 @@ from cbp_compress.fit import tail
 from cbp_compress.fit.layer_rows import POSITIONS_A_ROW, row_count
 from cbp_compress.fit.rebase import round_count
 from cbp_compress.fit.refine import POSITIONS, step_count
-from cbp_compress.fit.regression import UNSEEN_ROWS, solver_plan
+from cbp_compress.fit.regression import GAIN_ROWS, UNSEEN_ROWS, solver_plan
+from cbp_compress.fit.sharpening import MOST_DIRECTIONS
 from cbp_compress.fit.solver import FEWEST_STEPS, Autocast
 from cbp_compress.hardware import Hardware
 from cbp_compress.method.schedule import Schedule
@@ -36,6 +37,7 @@ _TRIANGLE = 0.6  # of a covariance's products, since one triangle is enough
 _OUTPUT_PRODUCTS = 3  # of the rows with a matrix of the layer's size
 _UNSEEN_PRODUCTS = 11  # the same for the unseen rows: one for each ridge, and three more
 _EIGEN = 9  # times n³ multiply-adds, for an eigendecomposition
+_SHARPENING = 30  # and for one of those with its other products, in float64
 _BLOCK_PASSES = 4  # in a block's step: the teacher's, the student's, and two backward
 _SOLVER_PASSES = 300  # multiply-adds that take half as long as a step's passes over one weight
 _SOLVER_STEP = 2e-4  # seconds that a step of the solver takes, however small
@@ -66,18 +68,20 @@ class Costs:
     def _layer(self, layer: Layer, rows: int, fit_size: int) -> float:
         """Its regression, its solver, and its share of its block's steps."""
         depth, outputs, groups, _ = layer
-        slices, steps, couples = solver_plan(depth, outputs // groups, fit_size)
+        slices, steps, couples = solver_plan(depth, outputs // groups, self.effort(fit_size))
         width = depth / slices
         regression = rows * depth * (groups * (_TRIANGLE * width + _GATHER) + _OUTPUT_PRODUCTS * outputs)
         judging = min(rows, UNSEEN_ROWS) * depth * (groups * width + _UNSEEN_PRODUCTS * outputs)
         eigenbases = depth * width * (_EIGEN * groups * width + 2 * outputs)
         eigenbases += couples * _EIGEN * slices * (outputs // groups) ** 3
+        side = min(depth, outputs) * (groups == slices == 1 and min(depth, outputs) <= MOST_DIRECTIONS)
+        sharpening = side * (min(rows, GAIN_ROWS) * (depth + 2 * outputs) + _SHARPENING * side**2)
         block_step = _BLOCK_PASSES * POSITIONS * outputs * (depth + 2 * _ELEMENTWISE) * self.multiply_add + _BLOCK_STEP
         return (
             regression * self.multiply_add
-            + (judging + eigenbases) * self.exact_multiply_add
+            + (judging + eigenbases + sharpening) * self.exact_multiply_add
             + self._solver(layer, steps, slices, couples)
-            + step_count(fit_size, 2 * depth * outputs) * block_step  # a block has about two such layers
+            + step_count(self.effort.of_steps(fit_size), 2 * depth * outputs) * block_step  # with two such layers
         )
 
     def by_layer(self, fit_size: int, past: Sequence[int] = ()) -> list[float]:
@@ -91,7 +95,7 @@ class Costs:
             wanted = size if in_tail else min(size, POSITIONS_A_ROW * rows / layer.positions)
             joining, inputs = max(0, wanted - inputs), min(size, max(inputs, wanted))
             walking = _WALK * self.item * (joining * behind + _WALKS_A_BLOCK * inputs * _work(layer) / whole)
-            seconds.append(walking + self._layer(layer, rows, self.effort(size)) * (_TAIL_FITS if in_tail else 1))
+            seconds.append(walking + self._layer(layer, rows, size) * (_TAIL_FITS if in_tail else 1))
             behind += _work(layer) / whole
         if seconds:
             seconds[-1] += tail.EPOCHS * inputs * tail.WORK_SHARE * self.item
@@ -116,7 +120,7 @@ def _multiply_add(device: torch.device, autocast: Autocast) -> float:
     return median(times[1:]) / _TRIAL_MATRIX**3
 
 
-def measure_costs(model: nn.Module, feed: Feed, job: Job, hardware: Hardware, seconds: float) -> Costs:
+def measure_costs(model: nn.Module, feed: Feed, job: Job, hardware: Hardware, seconds: float, is_coarse: bool) -> Costs:
     """By a few steps on a copy of the model."""
     teacher, endless = model if job.recipe.distils else None, 10**4
     trainer = Trainer(
@@ -138,4 +142,4 @@ def measure_costs(model: nn.Module, feed: Feed, job: Job, hardware: Hardware, se
     step, item = fmean(times[len(times) // 3 :]), fmean(passes[len(times) // 3 :]) / feed.size
     products = _multiply_add(hardware.device, hardware.autocast), _multiply_add(hardware.device, nullcontext)
     layers = layers_of(model, feed.example())
-    return hardware.first(Costs(step, item, *products, layers, Effort.of(layers, feed.example())))
+    return hardware.first(Costs(step, item, *products, layers, Effort.of(layers, feed.example(), is_coarse)))

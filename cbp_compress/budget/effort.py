@@ -3,7 +3,8 @@
     effort = size / u,   u = 200 / the positions that an input has where most of the weights are, from 1 to 3
 
 A layer needs rows, and an input gives it one for each position. Where those are few, more inputs gain more than more
-work does: in ResNet-50 a fit of three times the size gains in the last layers alone.
+work does: in ResNet-50 a fit of three times the size gains in the last layers alone. But binary and ternary layers
+leave so much error that their blocks' steps keep paying, so those go with the size.
 """
 
 from collections.abc import Sequence
@@ -47,19 +48,23 @@ def layers_of(model: nn.Module, example: Inputs) -> list[Layer]:
 class Effort:
     inputs_a_unit: int = 1
     of_texts: bool = False
+    is_coarse: bool = False
 
     @classmethod
-    def of(cls, layers: Sequence[Layer], example: Inputs) -> Self:
+    def of(cls, layers: Sequence[Layer], example: Inputs, is_coarse: bool = False) -> Self:
         if not example[0].is_floating_point():
-            return cls(_TEXTS_A_UNIT, True)
+            return cls(_TEXTS_A_UNIT, True, is_coarse)
         ordered = sorted(layers, key=lambda layer: layer.positions)
         if not len(weights := np.cumsum([layer.depth * layer.outputs for layer in ordered])):
             return cls()
         positions = ordered[weights.searchsorted(weights[-1] / 2)].positions
-        return cls(max(1, min(_MOST_A_UNIT, _ENOUGH_POSITIONS // positions)))
+        return cls(max(1, min(_MOST_A_UNIT, _ENOUGH_POSITIONS // positions)), False, is_coarse)
 
     def __call__(self, size: int) -> int:
         return max(size // self.inputs_a_unit, 0 if self.of_texts else min(size, _FULL_UP_TO))
+
+    def of_steps(self, size: int) -> int:
+        return min(size, _MOST_A_UNIT * self(size)) if self.is_coarse else self(size)
 
     def weighed_inputs(self, size: int) -> int:
         """Those whose gradients tell what matters."""

@@ -44,3 +44,8 @@ class Limits:
     @property
     def is_coded(self) -> bool:
         return bool(self.download or self.points)
+
+    def leaves_coarse(self, plan: Sequence[PlannedLayer]) -> bool:
+        """Whether most of the constrained weights will be binary or ternary."""
+        votes = sum(x.weights if len(x.scheme.levels) <= 3 else -x.weights for x in plan if x.scheme)
+        return votes > 0 and not (self.in_place or self.is_coded)

@@ -95,7 +95,8 @@ class Compression:
     def _size_for_the_time(self, feed: Feed, clock: Clock, synthesis: Callable[[int], float]) -> int:
         self.report("Timing a few steps to plan the run.")
         teacher = copy.deepcopy(self.model).eval().requires_grad_(False)
-        self.costs = costs = measure_costs(teacher, feed, self.job, self.hardware, clock.seconds)
+        is_coarse = self.limits.leaves_coarse(self.job.plan)
+        self.costs = costs = measure_costs(teacher, feed, self.job, self.hardware, clock.seconds, is_coarse)
         left, largest = self.hardware.first(clock.left), size_for_training(clock.most_steps * feed.size)
         check_time(costs, left)
         if self.fit_size is None:

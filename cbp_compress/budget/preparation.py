@@ -45,12 +45,12 @@ class Preparation:
 
     def __post_init__(self) -> None:
         feed, example = self.feed, self.feed.example()
-        effort = Effort.of(layers_of(self.model, example), example)
+        effort = Effort.of(layers_of(self.model, example), example, self.limits.leaves_coarse(self.job.plan))
         weighed = effort.weighed_inputs(self.fit_size)
         self.hardware, self._first_count = self.journal.hardware, first_inputs(self.fit_size) or SMALLEST
         first = feed.calibration(self._first_count)
         few = feed.calibration(weighed) if effort.of_texts else first[: -(-weighed // len(first[0][0]))]
-        self.inputs = FitInputs(first, (), feed.unseen(first), few, effort)
+        self.inputs = FitInputs(first, (), feed.unseen(first), few, effort, effort.of_steps)
         self.trace = Trace(self.model, [*first, *few, *self.inputs.unseen, *feed.other_shapes()])
 
     def run(self, size_at: Callable[[Sizes, int], int], trial_size: int) -> FitResult | None:

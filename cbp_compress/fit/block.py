@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.fx import Node
 
 from cbp_compress.fit.metrics import Metric
-from cbp_compress.graph.walk import Values, Walks
+from cbp_compress.graph.walk import After, Values, Walks
 
 _CROP = 14  # the side of a crop's output: in a smaller one, the cut edges would be most of the error
 _MOST_STRIDE = 4
@@ -38,6 +38,7 @@ class Block:
     crops: bool = False
     stride: int = 1
     stretch: tuple[Tensor, float] | None = None  # a shift and a factor for the targets
+    lost: float = 1.0  # the share of the targets that the outputs do not explain: 1 - ρ²
     _unseen_targets: list[Tensor] = field(default_factory=list)
 
     def sample(self, rng: np.random.Generator, count: int) -> tuple[Values, Values]:
@@ -52,8 +53,8 @@ class Block:
         index = (slice(first, first + count), slice(None), *(slice(at, at + side) for at in corner))
         return {node: x[index].float() for node, x in true.items()}, {node: x[index].float() for node, x in own.items()}
 
-    def output(self, values: Values) -> Tensor:
-        output: Tensor = self.walks.student.run(self.nodes, values)[self.nodes[-1]]
+    def output(self, values: Values, after: After | None = None) -> Tensor:
+        output: Tensor = self.walks.student.run(self.nodes, values, after)[self.nodes[-1]]
         return output
 
     def target(self, values: Values) -> Tensor:
@@ -87,7 +88,7 @@ class Block:
         energies = self._product(own, own) * self._product(true, true)
         correlation = self._product(own, true) / energies**0.5 if energies > 0 else 1.0
         factor = 1 / max(1 / _MOST_STRETCH, correlation)
-        self.stretch = true_mean * (1 - factor), factor
+        self.stretch, self.lost = (true_mean * (1 - factor), factor), max(0.0, 1 - correlation**2)
         self._unseen_targets = [self._stretched(x) for x in targets]
         return self._error(outputs)
 
@@ -106,5 +107,5 @@ class Block:
         differences = [x - target for x, target in zip(outputs, self._unseen_targets, strict=True)]
         return self._product(differences, differences)
 
-    def unseen_error(self) -> float:
-        return self._error([self.output(own) for _, own in self.unseen])
+    def unseen_error(self, after: After | None = None) -> float:
+        return self._error([self.output(own, after) for _, own in self.unseen])

@@ -24,7 +24,7 @@ from cbp_compress.fit.refine import BlockFit
 from cbp_compress.fit.regression import Fitted, LayerFit
 from cbp_compress.fit.rounding import Rounding, Schemes, round_layers
 from cbp_compress.graph.blocks import find_blocks
-from cbp_compress.graph.stretches import Stretch, stretches_of
+from cbp_compress.graph.stretches import Stretch, stretches_of, with_the_stem_joined
 from cbp_compress.graph.trace import Site, Trace
 from cbp_compress.graph.walk import Values
 from cbp_compress.method.constrained_layer import Start, round_to_int8
@@ -65,7 +65,7 @@ class Fit:
         self.hardware, self.teacher = self.journal.hardware, copy.deepcopy(self.model)
         self.sites = {site.node: site for site in self.trace.sites(self.schemes)}
         self.blocks = find_blocks(self.model, tuple(x[:2] for x in self.inputs.first[0]), with_first=True)
-        self.stretches = stretches_of(self.trace, self.blocks, self.sites)
+        self.stretches = with_the_stem_joined(stretches_of(self.trace, self.blocks, self.sites), self.schemes)
         self.passes = Passes(self.trace, self.teacher, self.model, self.inputs, self.hardware)
         self._fitted = self._told = 0
         self._alone = False
@@ -85,7 +85,7 @@ class Fit:
                 self._replay(stretch, saved)
             else:
                 fit = self._fit_the_better_way if number >= cut else self._fit
-                waits = fit(stretch, self.inputs.effort(size))
+                waits = fit(stretch, size)
                 self.journal.write(f"block-{number}", {"size": size, "refined": waits, **self._state_of(stretch)})
         self.journal.catch_up()
         self._round_kept(self.schemes)
@@ -155,6 +155,7 @@ class Fit:
     def _fit(self, stretch: Stretch, size: int, alone: bool = False) -> bool:
         """Returns whether the quantized network's walks still wait before the block."""
         seen, unseen, entry = self.passes.seen, self.passes.unseen, self.passes.mark()
+        effort, step_effort = self.inputs.effort(size), self.inputs.step_effort(size)
         block = Block(
             stretch.nodes,
             seen,
@@ -168,13 +169,13 @@ class Fit:
             self.passes.stop_before(site.node, only_teacher=alone)
             metric = self._metrics.get(layer_name(site.key))
             with torch.no_grad():
-                self._take(site, fit_layer(site, self.schemes[site.key], metric.G if metric else None, size))
+                self._take(site, fit_layer(site, self.schemes[site.key], metric.G if metric else None, effort))
             self._fitted += 1
             self._tell()
         if alone:  # no steps, and only the float network has walked
             return True
         fit_block = BlockFit(self.model, self.trace, self.schemes, self.starts, self.recipe, self.hardware, self.rate)
-        if not (stretch.name and block.seen[0][0] and fit_block(block, size)):
+        if not (stretch.name and block.seen[0][0] and fit_block(block, stretch.sites, step_effort)):
             return False
         self.passes.go_back(entry, only_student=True)
         self._round_kept(site.key for site in stretch.sites)

@@ -30,6 +30,7 @@ class FitInputs:
     unseen: Sequence[Inputs]
     few: Sequence[Inputs]  # for gradients
     effort: Callable[[int], int] = int  # the work that goes with so many
+    step_effort: Callable[[int], int] = int  # the same for the blocks' steps
 
 
 def activation_budget(hardware: Hardware) -> int:

@@ -5,7 +5,7 @@ A step costs a hundredth of one through the whole network, and its gradient is f
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -14,9 +14,10 @@ from torch.fx import Node
 
 from cbp_compress.fit.attempt import Attempt
 from cbp_compress.fit.block import Block
+from cbp_compress.fit.centring import Centring
 from cbp_compress.fit.rounding import Layers, Rounding
 from cbp_compress.graph.depthwise import FastDepthwise
-from cbp_compress.graph.trace import Trace, size_of
+from cbp_compress.graph.trace import Site, Trace, size_of
 from cbp_compress.hardware import Hardware
 from cbp_compress.method.constrained_layer import ConstrainedLayer, Start
 from cbp_compress.method.recipes import Recipe
@@ -25,8 +26,12 @@ from cbp_compress.method.schedule import Schedule
 from cbp_compress.method.schemes import Scheme
 
 POSITIONS = 400  # of the block's output, in one step
-_ITEMS = 2, 4  # the fewest and the most in a step
-_FEWEST_STEPS, _MOST_STEPS = 100, 1000  # fewer flip weights without time to mend that, and more gain nothing
+_MOST_POSITIONS = 1600  # a block that cannot be cropped so small gets fewer steps
+_ITEMS = 2, 8  # the fewest and the most in a step
+# Of a block's output. With less, the rates fall with its root, since a step's noise must stay below the error. That of
+# the scales and biases falls only so far: they are few, and add little noise.
+_MUCH_LOST, _LEAST_OTHER_SHARE = 0.4, 0.4
+_FEWEST_STEPS, _MOST_STEPS = 100, 2000  # fewer flip weights without time to mend that, and more gain little
 # A small fit would learn its inputs by heart. In a larger one the steps pay well: up to binary ResNet-50's layer2,
 # two to four times the steps take a third more time in all, and lose a quarter less.
 _STEPS_AN_INPUT, _INPUTS_FOR_A_STEP_EACH, _STEPS_A_ROOT = 0.6, 320, 36
@@ -61,8 +66,12 @@ class BlockFit:
     hardware: Hardware
     rate: Rounding | None = None
 
+    def _recipe_for(self, lost: float) -> Recipe:
+        share, recipe = self.hardware.first(min(1.0, math.sqrt(lost / _MUCH_LOST))), self.recipe
+        return replace(recipe, lr=share * recipe.lr, other_lr=max(share, _LEAST_OTHER_SHARE) * recipe.other_lr)
+
     @torch.no_grad()
-    def __call__(self, block: Block, fit_size: int) -> bool:
+    def __call__(self, block: Block, sites: Sequence[Site], fit_size: int) -> bool:
         """Changes the model and `starts`, unless the block would come out worse. Returns whether it did."""
         live, hardware = own_parameters(self.trace, self.model, block.nodes), self.hardware
         own = {self.trace.keys[node]: parameter for node, parameter in live.items()}
@@ -77,8 +86,7 @@ class BlockFit:
         axis = 1 - sample.ndim if sample.ndim > 3 or block.crops else -1
         axis = block.metric.axis % sample.ndim - sample.ndim if block.metric else axis
         positions = sample.numel() // sample.shape[axis]
-        most = _ITEMS[1] * POSITIONS
-        steps = hardware.first(steps * most // max(positions, most))  # a block that cannot be cropped has dear steps
+        steps = hardware.first(steps * _MOST_POSITIONS // max(positions, _MOST_POSITIONS))
         if steps < _FEWEST_STEPS:
             return False
 
@@ -86,17 +94,18 @@ class BlockFit:
         block.unseen = block.unseen[: max(_FEWEST_UNSEEN_BATCHES, _UNSEEN_POSITIONS // in_a_batch)]
         with hardware.autocast():
             error_before = block.stretch_targets(axis)
+            centring = Centring(block, [site for site in sites if self.trace.is_unshared(site.shift)], rng, hardware)
         for layer in layers:
             layer.start(True, self.starts[layer.key])
         others = [parameter for key, parameter in own.items() if not self.schemes.get(key)]
-        rule, schedule = FastRule(layers, self.model, others, self.recipe), Schedule(steps)
+        rule, schedule = FastRule(layers, self.model, others, self._recipe_for(block.lost)), Schedule(steps)
         attempt = Attempt(layers, others, hardware)
         for done in range(steps):
             true, given = block.sample(rng, max(_ITEMS[0], min(_ITEMS[1], POSITIONS // positions)))
             with torch.enable_grad(), hardware.autocast():
                 target = block.target(true)
                 with FastDepthwise():
-                    output = block.output(given | live)
+                    output = block.output(given | live, centring.apply)
             if output.requires_grad:
                 output.backward(block.gradient(output.detach() - target))
             hardware.average_gradients(own.values())
@@ -109,8 +118,9 @@ class BlockFit:
             if self.rate and not self.rate.allows(as_they_are()):
                 return math.inf
             with hardware.autocast():  # anew each time, since it keeps copies of the weights
-                return block.unseen_error()
+                return block.unseen_error(centring.apply)
 
         strength, _ = attempt.keep_the_best(error, error_before)
+        centring.fold()
         self.starts |= {layer.key: Start(layer.scale, layer.latent) for layer in layers}
         return strength > 0

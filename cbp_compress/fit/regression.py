@@ -6,8 +6,8 @@ is ridge regression toward the pretrained weights w₀, and the solver then puts
 on rows of unseen inputs, up to infinity, which leaves w₀. Plain rounding is taken where it does better on those rows.
 
 Under much noise, least squares gives up the directions of small variance. But rare, large signals lie there, such as
-the evidence for one class of a thousand. A layer that is fitted *alone* keeps them: its x is the float network's, so
-it makes up for nothing, and only w₀ is put on its levels.
+the evidence for one class of a thousand. sharpening.py brings back what the rows show of them. A layer that is fitted
+*alone* keeps them all: its x is the float network's, so it makes up for nothing, and only w₀ is put on its levels.
 """
 
 import copy
@@ -23,6 +23,7 @@ from torch import Tensor
 from cbp_compress.fit.layer_rows import Rows, gather_rows, row_count
 from cbp_compress.fit.metrics import MOST_CHANNELS, damped
 from cbp_compress.fit.rounding import Rounding
+from cbp_compress.fit.sharpening import MOST_DIRECTIONS, sharpened
 from cbp_compress.fit.solver import FEWEST_STEPS, Curvature, Grid, narrowed, round_plainly, round_weights
 from cbp_compress.graph.rows import Geometry
 from cbp_compress.graph.trace import Site
@@ -41,7 +42,7 @@ UNSEEN_ROWS = 2000  # enough to tell those apart
 _LEAST_DAMPING, _DAMPING_A_WEIGHT = 0.01, 0.3  # the second is for a layer with as many weights an output as rows
 _DAMPING_FLOOR = 0.3  # of the mean variance, so that channels that were silent are damped too
 _SPECTRUM_BANDS = 16  # a single direction's unseen variance is too noisy to go by
-_GAIN_ROWS = 8192  # both variances come from the same rows, so few will do
+GAIN_ROWS = 8192  # both variances come from the same rows, so few will do
 _GAIN_RANGE = 0.5, 2.0  # beyond it a channel is mostly noise
 
 
@@ -149,6 +150,7 @@ class _Problem:
             if first or not self.alone:  # or nothing is lacking
                 moments = hardware.total((lack.mT.to(x.dtype) @ x).float()) / self.count
                 weights = before + _ridge_step(H, moments, rotated, unseen_lack)
+                weights = self._sharpened(weights) if slices == 1 else weights
             real = weights
             if grid:
                 with autocast():
@@ -164,6 +166,18 @@ class _Problem:
             w[..., first::slices] = weights
         return _Rounded(w, grid.scale, latent) if grid else _Rounded(w)
 
+    def _some_outputs(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        """Those that w gives, and those that it should give."""
+        some = slice(0, None, 1 + len(self.seen) // GAIN_ROWS)
+        return (self.seen.x[:, some] @ w.mT.to(self.seen.x.dtype)).float(), self.seen.y[:, some]
+
+    def _sharpened(self, w: Tensor) -> Tensor:
+        groups, *sides = w.shape
+        if groups > 1 or min(sides) > MOST_DIRECTIONS:
+            return w
+        given, y = self._some_outputs(w)
+        return sharpened(w[0], given[0], y[0], self.hardware)[None]
+
     def unseen_error(self, w: Tensor) -> float:
         lack = self.unseen.y - self.unseen.outputs(w)
         return float((lack * (lack if self.G is None else lack @ self.G)).sum())
@@ -173,8 +187,7 @@ class _Problem:
 
         The gain restores the output's variance. Alone, it restores the response to the signal: E[ŷ | y] = y.
         """
-        some = slice(0, None, 1 + len(self.seen) // _GAIN_ROWS)
-        y, given = self.seen.y[:, some], (self.seen.x[:, some] @ w.mT.to(self.seen.x.dtype)).float()
+        given, y = self._some_outputs(w)
         wanted, own, shared = (self.hardware.total(x.sum(1)) for x in (y * y, given * given, y * given))
         gain = wanted / shared.abs() if self.alone else (wanted / own).sqrt()
         return gain.nan_to_num(1, 1, 1).clamp(*_GAIN_RANGE)[..., None]

@@ -28,3 +28,13 @@ def stretches_of(trace: Trace, blocks: Collection[str], sites: Mapping[Node, Sit
             stretches.append(Stretch(nodes, [sites[x] for x in nodes if x in sites], names.get(node, "")))
             nodes = []
     return stretches
+
+
+def with_the_stem_joined(stretches: list[Stretch], constrained: Mapping[str, object]) -> list[Stretch]:
+    """A first convolution that is not constrained joins the next block, and can learn to suit that one's levels."""
+    if len(stretches) < 3:
+        return stretches
+    stem, block, *rest = stretches
+    if not stem.sites or any(constrained[site.key] or site.channel_axis == -1 for site in stem.sites):
+        return stretches
+    return [Stretch(stem.nodes + block.nodes, stem.sites + block.sites, block.name), *rest]

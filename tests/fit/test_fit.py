@@ -13,8 +13,10 @@ from torch import nn
 from cbp_compress.fit import fit as fitting
 from cbp_compress.fit import regression
 from cbp_compress.fit.block import Block
+from cbp_compress.fit.centring import Centring
 from cbp_compress.fit.gains import Gains
 from cbp_compress.fit.metrics import _shrunk
+from cbp_compress.fit.sharpening import sharpened
 from cbp_compress.fit.solver import Curvature, Grid, round_weights
 from cbp_compress.graph.trace import Trace
 from cbp_compress.graph.walk import Walk, Walks
@@ -107,6 +109,49 @@ def test_a_blocks_crops_give_as_many_outputs_whatever_its_stride(stride):
     assert block.target(block.sample(np.random.default_rng(0), 2)[0]).shape == (2, 4, 14, 14)
 
 
+@pytest.mark.parametrize(
+    ("layers", "shape"),
+    [
+        ([nn.Conv2d(4, 6, 3, groups=2, bias=False), nn.BatchNorm2d(6)], (64, 4, 9, 9)),
+        ([nn.Conv1d(4, 6, 1)], (64, 4, 200)),
+        ([nn.Linear(4, 6)], (64, 20, 4)),
+    ],
+)
+def test_centring_holds_the_mean_output_and_folds_into_the_layer(layers, shape):
+    torch.manual_seed(0)
+    model, x = nn.Sequential(*layers).eval().requires_grad_(False), torch.randn(shape) + 5
+    trace = Trace(model, [(x,)])
+    given = {trace.inputs[0]: x}
+    block = Block(trace.nodes[:-1], Walks(trace, model, model), [(given, given)], [], None)
+    centring, before = Centring(block, trace.sites(["0.weight"]), np.random.default_rng(0), CPU), model(x)
+    model[0].weight.add_(0.1)
+    assert (model(x) - before).mean() > 1
+    held = block.output(given, centring.apply)
+    assert (held - before).mean().abs() < 0.02
+    centring.fold()
+    torch.testing.assert_close(model(x), held)
+
+
+def test_a_kept_stem_is_trained_with_the_first_block():
+    fit = fitted(Tiny().eval(), smooth(4))
+    assert [site.key for site in fit.stretches[0].sites][:2] == ["stem.weight", "blocks.0.first.weight"]
+
+
+@pytest.mark.parametrize("outputs", [3, 12])
+def test_sharpening_gives_a_regression_the_covariance_of_its_targets(outputs):
+    torch.manual_seed(0)
+    clean = torch.randn(20000, 3) * torch.tensor([2.0, 1.0, 0.6])
+    x, y = clean + torch.randn(20000, 3), clean @ torch.linalg.qr(torch.randn(outputs, 3))[0].T
+    w = torch.linalg.lstsq(x, y).solution.T
+
+    def shares(w):
+        true, directions = torch.linalg.eigh(y.T.cov())
+        return ((x @ w.T @ directions).var(0) / true)[-3:]
+
+    assert shares(w).min() < 0.4
+    torch.testing.assert_close(shares(sharpened(w, x @ w.T, y, CPU)), torch.ones(3), atol=0.15, rtol=0)
+
+
 def test_a_loud_channel_that_nothing_reads_does_not_stretch_the_targets():
     torch.manual_seed(0)
     teacher, student, x = nn.Linear(3, 2, bias=False), nn.Linear(3, 2, bias=False), torch.randn(1000, 3)
@@ -146,7 +191,7 @@ def test_a_fit_that_goes_wrong_gives_way_to_plain_rounding(monkeypatch):
 def test_a_blocks_steps_that_do_harm_are_undone(monkeypatch):
     torch.manual_seed(0)
     teacher, batches, unseen = Tiny().eval(), smooth(4), smooth(2)
-    monkeypatch.setattr(Block, "gradient", lambda self, x: x if not x.grad_fn and len(x) > 4 else -x)
+    monkeypatch.setattr(Block, "gradient", lambda self, x: x if not x.grad_fn and len(x) > 8 else -x)
     spoilt = fitted(teacher, batches, 128, unseen=unseen)
     monkeypatch.setattr("cbp_compress.fit.refine._MOST_STEPS", 0)
     torch.testing.assert_close(

@@ -67,14 +67,15 @@ class Costs:
 
     def _layer(self, layer: Layer, rows: int, fit_size: int) -> float:
         """Its regression, its solver, and its share of its block's steps."""
-        depth, outputs, groups, _ = layer
+        depth, outputs, groups = layer.depth, layer.outputs, layer.groups
         slices, steps, couples = solver_plan(depth, outputs // groups, self.effort(fit_size))
         width = depth / slices
         regression = rows * depth * (groups * (_TRIANGLE * width + _GATHER) + _OUTPUT_PRODUCTS * outputs)
         judging = min(rows, UNSEEN_ROWS) * depth * (groups * width + _UNSEEN_PRODUCTS * outputs)
         eigenbases = depth * width * (_EIGEN * groups * width + 2 * outputs)
         eigenbases += couples * _EIGEN * slices * (outputs // groups) ** 3
-        side = min(depth, outputs) * (groups == slices == 1 and min(depth, outputs) <= MOST_DIRECTIONS)
+        is_sharpened = layer.convolves and groups == slices == 1 and min(depth, outputs) <= MOST_DIRECTIONS
+        side = min(depth, outputs) * is_sharpened
         sharpening = side * (min(rows, GAIN_ROWS) * (depth + 2 * outputs) + _SHARPENING * side**2)
         block_step = _BLOCK_PASSES * POSITIONS * outputs * (depth + 2 * _ELEMENTWISE) * self.multiply_add + _BLOCK_STEP
         return (

@@ -29,6 +29,7 @@ class Layer(NamedTuple):
     outputs: int
     groups: int
     positions: int  # of its output, for one input
+    convolves: bool = True
 
 
 def layers_of(model: nn.Module, example: Inputs) -> list[Layer]:
@@ -37,7 +38,8 @@ def layers_of(model: nn.Module, example: Inputs) -> list[Layer]:
     def keep(name: str, module: nn.Conv2d, inputs: object, output: Tensor) -> None:
         outputs = len(module.weight)
         positions = max(1, output.numel() // outputs // len(example[0]))
-        layers.append(Layer(module.weight[0].numel(), outputs, getattr(module, "groups", 1), positions))
+        groups, convolves = getattr(module, "groups", 1), module.weight.ndim > 2
+        layers.append(Layer(module.weight[0].numel(), outputs, groups, positions, convolves))
 
     with hooked(model, [name for name, module in model.named_modules() if isinstance(module, LAYERS)], keep):
         try_model(model, example)

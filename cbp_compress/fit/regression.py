@@ -122,6 +122,7 @@ class _Problem:
     G: Tensor | None
     fit_size: int
     hardware: Hardware
+    convolves: bool
     _curvatures: dict[int, Curvature] = field(default_factory=dict)  # by slice, should the layer be rounded again
 
     def solve(self, grid: Grid | None) -> _Rounded:
@@ -150,7 +151,8 @@ class _Problem:
             if first or not self.alone:  # or nothing is lacking
                 moments = hardware.total((lack.mT.to(x.dtype) @ x).float()) / self.count
                 weights = before + _ridge_step(H, moments, rotated, unseen_lack)
-                weights = self._sharpened(weights) if slices == 1 else weights
+                if self.convolves and slices == 1:  # sharpened Linear layers raise MiniLM's loss
+                    weights = self._sharpened(weights)
             real = weights
             if grid:
                 with autocast():
@@ -270,4 +272,5 @@ class LayerFit:
         for rows in (seen, unseen):
             rows.centre(x_mean, y_mean, pretrained.dtype)
         G = None if metric is None or len(w) > 1 else damped(metric.to(w.device))
-        return _Problem(w, seen, unseen, count, self.alone, G, fit_size, hardware), x_mean, y_mean
+        convolves = site.channel_axis != -1
+        return _Problem(w, seen, unseen, count, self.alone, G, fit_size, hardware, convolves), x_mean, y_mean

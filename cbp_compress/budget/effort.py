@@ -4,7 +4,7 @@
 
 A layer needs rows, and an input gives it one for each position. Where those are few, more inputs gain more than more
 work does: in ResNet-50 a fit of three times the size gains in the last layers alone. But binary and ternary layers
-leave so much error that their blocks' steps keep paying, so those go with the size.
+leave so much error that their blocks' steps keep paying, so for images those go with the size.
 """
 
 from collections.abc import Sequence
@@ -55,7 +55,7 @@ class Effort:
     @classmethod
     def of(cls, layers: Sequence[Layer], example: Inputs, is_coarse: bool = False) -> Self:
         if not example[0].is_floating_point():
-            return cls(_TEXTS_A_UNIT, True, is_coarse)
+            return cls(_TEXTS_A_UNIT, True)  # more texts gain more than more steps, whatever the scheme
         ordered = sorted(layers, key=lambda layer: layer.positions)
         if not len(weights := np.cumsum([layer.depth * layer.outputs for layer in ordered])):
             return cls()
@@ -66,7 +66,7 @@ class Effort:
         return max(size // self.inputs_a_unit, 0 if self.of_texts else min(size, _FULL_UP_TO))
 
     def of_steps(self, size: int) -> int:
-        return min(size, _MOST_A_UNIT * self(size)) if self.is_coarse else self(size)
+        return size if self.is_coarse else self(size)
 
     def weighed_inputs(self, size: int) -> int:
         """Those whose gradients tell what matters."""

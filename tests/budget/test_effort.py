@@ -11,7 +11,7 @@ from cbp_compress.method.layer_plan import plan_layers
 
 
 def effort_of(model, example):
-    return Effort.of(layers_of(model.eval(), (example,)), (example,))
+    return Effort.of(layers_of(model.eval(), (example,)), (example,), is_coarse=True)
 
 
 @pytest.mark.parametrize(("stride", "efforts"), [(1, [64, 512, 3072]), (2, [64, 256, 1024])])
@@ -22,7 +22,7 @@ def test_inputs_outgrow_the_work_where_most_weights_have_few_positions(stride, e
 
 def test_eight_texts_count_as_an_image():
     effort = effort_of(nn.Sequential(nn.Embedding(9, 4), nn.Linear(4, 4)), torch.zeros(2, 5, dtype=torch.long))
-    assert (effort(2048), effort.weighed_inputs(2048)) == (256, 168)
+    assert (effort(2048), effort.of_steps(2048), effort.weighed_inputs(2048)) == (256, 256, 168)
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ from cbp_compress.fit.layer_rows import POSITIONS_A_ROW, row_count
 from cbp_compress.fit.rebase import round_count
 from cbp_compress.fit.refine import POSITIONS, step_count
 from cbp_compress.fit.regression import GAIN_ROWS, UNSEEN_ROWS, solver_plan
-from cbp_compress.fit.sharpening import MOST_DIRECTIONS
+from cbp_compress.fit.sharpening import is_sharpened
 from cbp_compress.fit.solver import FEWEST_STEPS, Autocast
 from cbp_compress.hardware import Hardware
 from cbp_compress.method.schedule import Schedule
@@ -74,8 +74,7 @@ class Costs:
         judging = min(rows, UNSEEN_ROWS) * depth * (groups * width + _UNSEEN_PRODUCTS * outputs)
         eigenbases = depth * width * (_EIGEN * groups * width + 2 * outputs)
         eigenbases += couples * _EIGEN * slices * (outputs // groups) ** 3
-        is_sharpened = layer.convolves and groups == slices == 1 and min(depth, outputs) <= MOST_DIRECTIONS
-        side = min(depth, outputs) * is_sharpened
+        side = min(depth, outputs) * is_sharpened(layer.convolves, groups, slices, outputs, depth)
         sharpening = side * (min(rows, GAIN_ROWS) * (depth + 2 * outputs) + _SHARPENING * side**2)
         block_step = _BLOCK_PASSES * POSITIONS * outputs * (depth + 2 * _ELEMENTWISE) * self.multiply_add + _BLOCK_STEP
         return (

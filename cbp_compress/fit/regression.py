@@ -23,7 +23,7 @@ from torch import Tensor
 from cbp_compress.fit.layer_rows import Rows, gather_rows, row_count
 from cbp_compress.fit.metrics import MOST_CHANNELS, damped
 from cbp_compress.fit.rounding import Rounding
-from cbp_compress.fit.sharpening import MOST_DIRECTIONS, sharpened
+from cbp_compress.fit.sharpening import is_sharpened, sharpened
 from cbp_compress.fit.solver import FEWEST_STEPS, Curvature, Grid, narrowed, round_plainly, round_weights
 from cbp_compress.graph.rows import Geometry
 from cbp_compress.graph.trace import Site
@@ -151,8 +151,9 @@ class _Problem:
             if first or not self.alone:  # or nothing is lacking
                 moments = hardware.total((lack.mT.to(x.dtype) @ x).float()) / self.count
                 weights = before + _ridge_step(H, moments, rotated, unseen_lack)
-                if self.convolves and slices == 1:  # sharpened Linear layers raise MiniLM's loss
-                    weights = self._sharpened(weights)
+                if is_sharpened(self.convolves, len(w), slices, w.shape[1], w.shape[2]):
+                    given, y = self._some_outputs(weights)
+                    weights = sharpened(weights[0], given[0], y[0], hardware)[None]
             real = weights
             if grid:
                 with autocast():
@@ -172,13 +173,6 @@ class _Problem:
         """Those that w gives, and those that it should give."""
         some = slice(0, None, 1 + len(self.seen) // GAIN_ROWS)
         return (self.seen.x[:, some] @ w.mT.to(self.seen.x.dtype)).float(), self.seen.y[:, some]
-
-    def _sharpened(self, w: Tensor) -> Tensor:
-        groups, *sides = w.shape
-        if groups > 1 or min(sides) > MOST_DIRECTIONS:
-            return w
-        given, y = self._some_outputs(w)
-        return sharpened(w[0], given[0], y[0], self.hardware)[None]
 
     def unseen_error(self, w: Tensor) -> float:
         lack = self.unseen.y - self.unseen.outputs(w)
@@ -272,5 +266,4 @@ class LayerFit:
         for rows in (seen, unseen):
             rows.centre(x_mean, y_mean, pretrained.dtype)
         G = None if metric is None or len(w) > 1 else damped(metric.to(w.device))
-        convolves = site.channel_axis != -1
-        return _Problem(w, seen, unseen, count, self.alone, G, fit_size, hardware, convolves), x_mean, y_mean
+        return _Problem(w, seen, unseen, count, self.alone, G, fit_size, hardware, site.convolves), x_mean, y_mean

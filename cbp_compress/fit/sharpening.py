@@ -12,9 +12,14 @@ from torch import Tensor
 
 from cbp_compress.hardware import Hardware
 
-MOST_DIRECTIONS = 1024  # the work grows with their cube
+_MOST_DIRECTIONS = 1024  # the work grows with their cube
 _MOST_STRETCH = 3.0  # beyond it a direction is mostly noise
 _DAMPING, _FLOOR = 0.01, 0.1  # of each channel's variance, and of their mean: what is nearly silent is left alone
+
+
+def is_sharpened(convolves: bool, groups: int, slices: int, outputs: int, depth: int) -> bool:
+    """Linear layers are left out: sharpened, they raise MiniLM's loss."""
+    return convolves and groups == slices == 1 and min(outputs, depth) <= _MOST_DIRECTIONS
 
 
 def _sharpening(given: Tensor, wanted: Tensor, hardware: Hardware) -> Tensor:

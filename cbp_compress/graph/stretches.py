@@ -35,6 +35,6 @@ def with_the_stem_joined(stretches: list[Stretch], constrained: Mapping[str, obj
     if len(stretches) < 3:
         return stretches
     stem, block, *rest = stretches
-    if not stem.sites or any(constrained[site.key] or site.channel_axis == -1 for site in stem.sites):
+    if not stem.sites or any(constrained[site.key] or not site.convolves for site in stem.sites):
         return stretches
     return [Stretch(stem.nodes + block.nodes, stem.sites + block.sites, block.name), *rest]

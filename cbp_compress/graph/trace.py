@@ -52,6 +52,10 @@ class Site:
         return 1 - int(self.node.args[1].meta["val"].ndim)  # type: ignore[union-attr]
 
     @property
+    def convolves(self) -> bool:
+        return self.channel_axis != -1
+
+    @property
     def shift(self) -> Any:
         """What can move its output by a constant: its BatchNorm's mean, which is subtracted, or else its bias."""
         return self.norm.args[3] if self.norm else self.bias

@@ -12,7 +12,7 @@ from cbp_compress.fit.passes import FitInputs
 from cbp_compress.graph.trace import Trace
 from cbp_compress.hardware import Hardware
 from cbp_compress.method.layer_plan import plan_layers
-from cbp_compress.method.recipes import FAST, for_blocks
+from cbp_compress.method.recipes import FAST
 from cbp_compress.tasks.output_loss import OutputLoss
 
 CPU = Hardware(torch.device("cpu"))
@@ -35,10 +35,10 @@ def error(model, teacher, batches):
     return sum(float(OutputLoss().divergence(model(*x), teacher(*x))) for x in batches)
 
 
-def fitted(teacher, batches, size=0, scheme="binary", unseen=None, **more):
+def fitted(teacher, batches, size=0, scheme="binary", unseen=None, stages=False, journal=None, **more):
     model = copy.deepcopy(teacher)
     schemes = {layer.key: layer.scheme for layer in plan_layers(model, batches[0], scheme, [], {})}
-    inputs = FitInputs(batches[:4], batches[4:], unseen or smooth(2), batches[:2])
-    fit = Fit(model, Trace(model, batches), schemes, inputs, OutputLoss(), for_blocks(FAST), Journal(CPU), **more)
+    inputs = FitInputs(batches[:4], lambda: batches[4:], unseen or smooth(2), batches[:2], trains_stages=stages)
+    fit = Fit(model, Trace(model, batches), schemes, inputs, OutputLoss(), FAST, journal or Journal(CPU), **more)
     fit.run(lambda *_: size)
     return fit

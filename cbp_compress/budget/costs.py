@@ -19,6 +19,7 @@ from cbp_compress.fit.refine import POSITIONS, step_count
 from cbp_compress.fit.regression import GAIN_ROWS, UNSEEN_ROWS, solver_plan
 from cbp_compress.fit.sharpening import is_sharpened
 from cbp_compress.fit.solver import FEWEST_STEPS, Autocast
+from cbp_compress.fit.stage import SHOWINGS, items_a_step, stage_step_count
 from cbp_compress.hardware import Hardware
 from cbp_compress.method.schedule import Schedule
 from cbp_compress.training.feeds import Feed
@@ -26,6 +27,8 @@ from cbp_compress.training.trainer import Job, Trainer
 
 _TRIAL_SHARE, _TRIAL_SECONDS, _TRIAL_STEPS = 0.01, 10.0, 40  # of the budget, and at most
 _TRIAL_MATRIX = 768
+_FEWEST_IN_A_STAGE = 3  # layers
+_USUAL_BATCH = 8
 _TAIL_FITS = 1.3  # a guess: some of the last blocks may be fitted both ways
 
 # Measured once, as multiples of what is timed at each run.
@@ -42,12 +45,25 @@ _BLOCK_PASSES = 4  # in a block's step: the teacher's, the student's, and two ba
 _SOLVER_PASSES = 300  # multiply-adds that take half as long as a step's passes over one weight
 _SOLVER_STEP = 2e-4  # seconds that a step of the solver takes, however small
 _BLOCK_STEP = 1.5e-3  # and that a layer takes in a step of its block
+_STAGE_PASS = 0.7  # of a step's passes: the student's alone
+_UPDATE = 700  # multiply-adds that take as long as the update of one weight
 _WEIGHING_STEPS = 2  # for each input whose gradients are taken: for the widths, and for the metrics
 
 
 def _work(layer: Layer) -> int:
     """In a forward pass."""
     return layer.outputs * layer.positions * (layer.depth + _ELEMENTWISE)
+
+
+def _stages(layers: Sequence[Layer]) -> dict[int, list[Layer]]:
+    """A guess at them, by the index of their last layer. The layer before a smaller map opens the next stage."""
+    whole, behind, by_positions = sum(map(_work, layers)), 0, dict[int, list[int]]()
+    for index, layer in enumerate(layers):
+        if (behind := behind + _work(layer)) > (1 - tail.WORK_SHARE) * whole:
+            break
+        following = next((x.positions for x in layers[index + 1 :] if x.positions > 1), layer.positions)
+        by_positions.setdefault(following, []).append(index)
+    return {run[-1]: [layers[x] for x in run] for run in by_positions.values() if len(run) >= _FEWEST_IN_A_STAGE}
 
 
 @dataclass(frozen=True)
@@ -84,12 +100,21 @@ class Costs:
             + step_count(self.effort.of_steps(fit_size), 2 * depth * outputs) * block_step  # with two such layers
         )
 
+    def _stage(self, stage: Sequence[Layer], fit_size: int, behind: float) -> float:
+        """`behind` is the share of the network's work up to its end."""
+        weights, share = sum(x.depth * x.outputs for x in stage), sum(map(_work, stage)) / sum(map(_work, self.layers))
+        items = items_a_step(stage[-1].positions, _USUAL_BATCH)
+        passes = items * self.item * (_STAGE_PASS * share + _WALK * (behind - share / 2) / SHOWINGS)
+        update = weights * _UPDATE * self.multiply_add + len(stage) * _BLOCK_STEP
+        return stage_step_count(fit_size, weights, items) * (passes + update)
+
     def by_layer(self, fit_size: int, past: Sequence[int] = ()) -> list[float]:
         """Roughly: what the fit does take comes off the steps. `past` has its sizes at the layers that are done."""
         sizes = [*past, *[fit_size] * len(self.layers)]
         whole = max(1, sum(_work(layer) for layer in self.layers))
         seconds, inputs, behind = [], float(first_inputs(sizes[0]) if sizes else 0), 0.0
-        for layer, size in zip(self.layers, sizes, strict=False):
+        stages = _stages(self.layers) if self.effort.is_coarse else {}
+        for index, (layer, size) in enumerate(zip(self.layers, sizes, strict=False)):
             rows = min(size * layer.positions, row_count(layer.depth, layer.outputs, layer.groups, self.effort(size)))
             in_tail = behind >= 1 - tail.WORK_SHARE
             wanted = size if in_tail else min(size, POSITIONS_A_ROW * rows / layer.positions)
@@ -97,6 +122,8 @@ class Costs:
             walking = _WALK * self.item * (joining * behind + _WALKS_A_BLOCK * inputs * _work(layer) / whole)
             seconds.append(walking + self._layer(layer, rows, size) * (_TAIL_FITS if in_tail else 1))
             behind += _work(layer) / whole
+            if index in stages and (training := self._stage(stages[index], size, behind)):
+                seconds[-1], inputs = seconds[-1] + training, 0  # the walks start over
         if seconds:
             seconds[-1] += tail.EPOCHS * inputs * tail.WORK_SHARE * self.item
         return seconds

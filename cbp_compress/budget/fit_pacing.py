@@ -13,8 +13,10 @@ from cbp_compress.method.schedule import Schedule
 
 # Of the time, with synthesis. What the fit leaves, training on fresh inputs mends faster than a larger fit would.
 FIT_SHARE = 0.72
-# The share of the time by which it should end. Once its inputs have come far, dropping them saves little.
-_LATEST, _LATEST_WHEN_FAR = 0.8, 0.9
+# But a fit that trains its stages gains more from a minute than the gains do, should they be all that follows.
+SHARE_WITH_STAGES = 0.88
+# The part of training's time that a late fit may take. Once its inputs have come far, dropping them saves little.
+_OVERRUN, _OVERRUN_WHEN_FAR = 0.3, 0.65
 _LEAST_FIT_SHARE = 0.9  # even the smallest fit gains far more than training does
 _TO_RISE = 0.85  # of what is left: it rises only with room to spare
 _RISES_WITHIN = 0.5  # of the layers: later, the new inputs would first have to catch up through most of the network
@@ -22,10 +24,10 @@ _MOST_FALL = 2  # times, from its largest size: the last layers need inputs most
 _TRUST = 0.05  # the trial's timing counts as much as this share of the time
 
 
-def affordable_size(seconds_for: Callable[[int], float], largest: int, left: float) -> int:
+def affordable_size(seconds_for: Callable[[int], float], largest: int, left: float, share: float = FIT_SHARE) -> int:
     """0 where even the smallest fit would take nearly all the time that is `left`."""
     size = largest
-    while size > SMALLEST and seconds_for(size) > FIT_SHARE * left:
+    while size > SMALLEST and seconds_for(size) > share * left:
         size = next_smaller(size)
     return size if seconds_for(size) <= _LEAST_FIT_SHARE * left else 0
 
@@ -58,6 +60,7 @@ class Pacer:
     largest: int  # that it may rise to
     clock: Clock
     costs: Costs
+    share: float = FIT_SHARE
     _last: tuple[int, float] | None = None  # layers and seconds, when it was last asked
     _slowness: float = 1.0  # the seconds that the fit takes for each that was worked out
 
@@ -79,10 +82,11 @@ class Pacer:
                 size = next_smaller(size)
             return size
 
+        latest, latest_when_far = (self.share + x * (1 - self.share) for x in (_OVERRUN, _OVERRUN_WHEN_FAR))
         if fitted <= _RISES_WITHIN * len(self.costs.layers):
             # It rises only to what a right timing would have planned. Time that early blocks save goes to training.
-            timed = affordable_size(lambda size: self._slowness * self.costs.fit(size), self.largest, clock.seconds)
-            on_time = largest_by(_LATEST, max(self.planned, timed))
+            timed = affordable_size(self.costs.fit, self.largest, clock.seconds / self._slowness, self.share)
+            on_time = largest_by(latest, max(self.planned, timed))
         else:
-            on_time = max(largest_by(_LATEST, self.planned), largest_by(_LATEST_WHEN_FAR, schedule.steps))
+            on_time = max(largest_by(latest, self.planned), largest_by(latest_when_far, schedule.steps))
         return max(on_time, largest_by(1.0, min(schedule.steps, max(past, default=0) // _MOST_FALL)))

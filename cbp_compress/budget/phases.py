@@ -13,7 +13,7 @@ from torch import nn
 from cbp_compress.allocation.widths import with_widths
 from cbp_compress.budget.clock import Clock
 from cbp_compress.budget.costs import Costs, measure_costs
-from cbp_compress.budget.fit_pacing import FIT_SHARE, Pacer, affordable_size, check_time, size_at
+from cbp_compress.budget.fit_pacing import FIT_SHARE, SHARE_WITH_STAGES, Pacer, affordable_size, check_time, size_at
 from cbp_compress.budget.fit_sizes import SMALLEST, size_for_training
 from cbp_compress.budget.limits import Limits
 from cbp_compress.budget.preparation import Preparation
@@ -29,7 +29,7 @@ from cbp_compress.method.schedule import Schedule
 from cbp_compress.progress import Progress, Report, silent
 from cbp_compress.training.feeds import FEWEST_TO_HOLD_OUT, Feed
 from cbp_compress.training.trainer import FitResult, Job, Trainer, settling_batches
-from cbp_compress.training.tuning import tuning_steps
+from cbp_compress.training.tuning import ALL_STEPS, tuning_steps
 
 LARGE_LOSS = 1.0  # predicted. Binary ResNet-50, which is ruined, has 16; the demo, which loses a point, has 0.1.
 _FORESEEING_INPUTS = 8
@@ -67,6 +67,7 @@ class Compression:
 
     costs: Costs | None = None
     synthesis_seconds: float = math.inf
+    fit_share: float = FIT_SHARE  # of the time
     largest_fit: int = 0  # should the machine turn out faster than it was timed
     trial_size: int | None = None  # of a search's quick fits
 
@@ -89,7 +90,7 @@ class Compression:
             self.fit_size = size_for_training(self.job.schedule.planned * feed.size) if size is None else size
         if self.clock and self.costs and self.fit_size and not self.cuts:
             work = synthesis(self.fit_size) * self.costs.item
-            self.synthesis_seconds = FIT_SHARE * self.clock.left * work / (work + self.costs.fit(self.fit_size))
+            self.synthesis_seconds = self.fit_share * self.clock.left * work / (work + self.costs.fit(self.fit_size))
         return self.fit_size
 
     def _size_for_the_time(self, feed: Feed, clock: Clock, synthesis: Callable[[int], float]) -> int:
@@ -104,12 +105,17 @@ class Compression:
         if self.limits.points and self.trial_size is None:
             self.trial_size = affordable_size(costs.fit, largest, _TRIALS_SHARE * left / TRIALS)
         left *= 1 - _TRIALS_SHARE * bool(self.limits.points)
-        return affordable_size(lambda size: costs.fit(size) + synthesis(size) * costs.item, largest, left)
+        if costs.effort.is_coarse and self._tuning_steps(int((1 - FIT_SHARE) * left / costs.step), feed) == ALL_STEPS:
+            self.fit_share = SHARE_WITH_STAGES
+        return affordable_size(lambda x: costs.fit(x) + synthesis(x) * costs.item, largest, left, self.fit_share)
+
+    def _tuning_steps(self, steps: int, feed: Feed) -> int:
+        return tuning_steps(steps, feed.size, sum(layer.weights for layer in self.job.plan if layer.scheme))
 
     def _pace(self) -> Callable[[Sizes, int], int]:
         planned = self.fit_size or 0
         if self.clock and self.costs and not self.cuts:
-            return Pacer(planned, self.largest_fit, self.clock, self.costs)
+            return Pacer(planned, self.largest_fit, self.clock, self.costs, self.fit_share)
         return lambda sizes, fitted: size_at(Schedule(planned, self.cuts), fitted)
 
     def _prepare(
@@ -142,8 +148,7 @@ class Compression:
             schedule = Schedule(self.hardware.first(steps))
         if not (fit and fit.dials):
             return schedule
-        weights = sum(layer.weights for layer in self.job.plan if layer.scheme)
-        return replace(schedule, start=tuning_steps(schedule.planned, feed.size, weights))
+        return replace(schedule, start=self._tuning_steps(schedule.planned, feed))
 
     def trainer(
         self, feed: Feed, path: Path | None = None, parts: Path | None = None, stop: Callable[[], bool] = bool

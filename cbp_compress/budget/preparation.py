@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from typing import Any
 
 from torch import nn
@@ -22,7 +23,6 @@ from cbp_compress.fit.passes import FitInputs
 from cbp_compress.fit.rebase import rebase
 from cbp_compress.fit.rounding import Schemes, round_layers
 from cbp_compress.graph.trace import Trace
-from cbp_compress.method.recipes import for_blocks
 from cbp_compress.packing.evaluation import recurrent_gradients
 from cbp_compress.packing.packed_model import layer_name
 from cbp_compress.progress import Report
@@ -47,10 +47,11 @@ class Preparation:
         feed, example = self.feed, self.feed.example()
         effort = Effort.of(layers_of(self.model, example), example, self.limits.leaves_coarse(self.job.plan))
         weighed = effort.weighed_inputs(self.fit_size)
-        self.hardware, self._first_count = self.journal.hardware, first_inputs(self.fit_size) or SMALLEST
-        first = feed.calibration(self._first_count)
+        self.hardware, first_count = self.journal.hardware, first_inputs(self.fit_size) or SMALLEST
+        first = feed.calibration(first_count)
         few = feed.calibration(weighed) if effort.of_texts else first[: -(-weighed // len(first[0][0]))]
-        self.inputs = FitInputs(first, (), feed.unseen(first), few, effort, effort.of_steps)
+        more = partial(feed.beyond, first_count)
+        self.inputs = FitInputs(first, more, feed.unseen(first), few, effort, effort.of_steps, effort.is_coarse)
         self.trace = Trace(self.model, [*first, *few, *self.inputs.unseen, *feed.other_shapes()])
 
     def run(self, size_at: Callable[[Sizes, int], int], trial_size: int) -> FitResult | None:
@@ -97,9 +98,9 @@ class Preparation:
             model,
             self.trace,
             schemes,
-            replace(self.inputs, more=self.feed.beyond(self._first_count)),
+            self.inputs,
             self.job.output_loss,
-            for_blocks(self.job.recipe),
+            self.job.recipe,
             journal,
             kept_in_int8=self.job.kept_in_int8,
             rate=rate,

@@ -37,6 +37,8 @@ class Block:
     metric: Metric | None
     crops: bool = False
     stride: int = 1
+    axis: int = -1  # of its output's channels, from the end
+    channels: int = 1
     stretch: tuple[Tensor, float] | None = None  # a shift and a factor for the targets
     lost: float = 1.0  # the share of the targets that the outputs do not explain: 1 - ρ²
     _unseen_targets: list[Tensor] = field(default_factory=list)
@@ -77,6 +79,15 @@ class Block:
             self.crops = False
         if self.crops:  # a block that shrinks its input would otherwise see little but the crop's borders
             self.stride = min(_MOST_STRIDE, max(1, round(next(iter(crop.values())).shape[-1] / output.shape[-1])))
+
+    def find_layout(self, rng: np.random.Generator) -> int:
+        """Whether it can be cropped, and where its channels are. Returns the positions of a sample of one item."""
+        self.try_crops()
+        sample = self.target(self.sample(rng, 1)[0])
+        axis = 1 - sample.ndim if sample.ndim > 3 or self.crops else -1
+        self.axis = self.metric.axis % sample.ndim - sample.ndim if self.metric else axis
+        self.channels = sample.shape[self.axis]
+        return sample.numel() // self.channels
 
     def stretch_targets(self, axis: int) -> float:
         """Least squares shrinks what it cannot predict, and the faded signal would then fall below the thresholds of

@@ -1,4 +1,4 @@
-"""Fit each layer in running order to the float network, then each block, and then the last layers together.
+"""Fit each layer in running order to the float network, then each block and stage, and then the last layers together.
 
 The fit's *size* is the number of inputs that it takes. Its rows, its solver's steps and its blocks' steps follow, as
 budget/effort.py says.
@@ -15,20 +15,22 @@ from torch import Tensor, nn
 
 from cbp_compress.fit import tail
 from cbp_compress.fit.block import Block
+from cbp_compress.fit.cbp_steps import Student
 from cbp_compress.fit.gains import Dial, tuning_loss
 from cbp_compress.fit.journal import Journal
 from cbp_compress.fit.layer_rows import batches_wanted
 from cbp_compress.fit.metrics import Metric, output_metrics
 from cbp_compress.fit.passes import FitInputs, Passes, activation_budget
-from cbp_compress.fit.refine import BlockFit
+from cbp_compress.fit.refine import refine
 from cbp_compress.fit.regression import Fitted, LayerFit
 from cbp_compress.fit.rounding import Rounding, Schemes, round_layers
+from cbp_compress.fit.stage import StageFit, stage_step_count
 from cbp_compress.graph.blocks import find_blocks
-from cbp_compress.graph.stretches import Stretch, stretches_of, with_the_stem_joined
+from cbp_compress.graph.stretches import Stretch, stages_of, stretches_of, with_the_stem_joined
 from cbp_compress.graph.trace import Site, Trace
 from cbp_compress.graph.walk import Values
 from cbp_compress.method.constrained_layer import Start, round_to_int8
-from cbp_compress.method.recipes import Recipe
+from cbp_compress.method.recipes import Recipe, for_blocks, for_stages
 from cbp_compress.method.schemes import Scheme
 from cbp_compress.packing.packed_model import layer_name
 from cbp_compress.progress import Progress, Report, silent
@@ -49,7 +51,7 @@ class Fit:
     schemes: Schemes  # by layer. What `rate` chooses goes into it.
     inputs: FitInputs
     loss: OutputLoss
-    recipe: Recipe  # for the blocks
+    recipe: Recipe
     journal: Journal
     kept_in_int8: bool = True
     rate: Rounding | None = None
@@ -74,6 +76,7 @@ class Fit:
         """`size_at` is asked before each block, with `sizes` and the number of layers that are done."""
         self._prepare()
         cut, stored = self._tail_start(), (list[Values](), list[Values]())
+        stages = stages_of(self.stretches[:cut]) if self.inputs.trains_stages else {}
         for number, stretch in enumerate(self.stretches):
             saved = self.journal.read(f"block-{number}")
             size = saved["size"] if saved else self.hardware.first(size_at(self.sizes, self._fitted))
@@ -86,7 +89,11 @@ class Fit:
             else:
                 fit = self._fit_the_better_way if number >= cut else self._fit
                 waits = fit(stretch, size)
-                self.journal.write(f"block-{number}", {"size": size, "refined": waits, **self._state_of(stretch)})
+                weights = self._student.constrained_weights(stages[number].nodes) if number in stages else 0
+                saved = {"size": size, "refined": waits, "ends_stage": stage_step_count(size, weights, 1) > 0}
+                self.journal.write(f"block-{number}", saved | self._state_of(stretch))
+            if saved.get("ends_stage"):  # older journals lack the key, and had no stages
+                self._train_stage(stages[number], size, f"stage-{number}")
         self.journal.catch_up()
         self._round_kept(self.schemes)
         self._finish(cut, *stored)
@@ -131,8 +138,9 @@ class Fit:
 
     def _fit_the_better_way(self, stretch: Stretch, size: int) -> bool:
         """In the last layers, regression may blur more than it mends, which only the network's output shows. Once a
-        block has done better alone, so do the rest. The last is cheap, and is tried both ways all the same."""
-        if self._alone and stretch is not self.stretches[-1]:
+        block has done better alone, so do the rest: a classifier that made up for their errors would learn its few rows
+        by heart, and leave nothing on them for the gains to learn from."""
+        if self._alone:
             return self._fit(stretch, size, alone=True)
         targets, entry, fitted = self.passes.unseen_outputs(of_teacher=True), self.passes.mark(), self._fitted
 
@@ -155,7 +163,8 @@ class Fit:
     def _fit(self, stretch: Stretch, size: int, alone: bool = False) -> bool:
         """Returns whether the quantized network's walks still wait before the block."""
         seen, unseen, entry = self.passes.seen, self.passes.unseen, self.passes.mark()
-        effort, step_effort = self.inputs.effort(size), self.inputs.step_effort(size)
+        step_effort = self.inputs.step_effort(size)
+        effort = step_effort if alone else self.inputs.effort(size)  # the solver gets the time of the steps
         block = Block(
             stretch.nodes,
             seen,
@@ -174,13 +183,32 @@ class Fit:
             self._tell()
         if alone:  # no steps, and only the float network has walked
             return True
-        fit_block = BlockFit(self.model, self.trace, self.schemes, self.starts, self.recipe, self.hardware, self.rate)
-        if not (stretch.name and block.seen[0][0] and fit_block(block, stretch.sites, step_effort)):
+        recipe = for_blocks(self.recipe)
+        if not (stretch.name and block.seen[0][0] and refine(self._student, block, stretch.sites, recipe, step_effort)):
             return False
         self.passes.go_back(entry, only_student=True)
         self._round_kept(site.key for site in stretch.sites)
         self._count(site.key for site in stretch.sites)
         return True
+
+    @property
+    def _student(self) -> Student:
+        return Student(self.model, self.trace, self.schemes, self.starts, self.hardware, self.rate)
+
+    def _train_stage(self, stage: Stretch, size: int, part: str) -> None:
+        def tell(done: int, steps: int) -> None:
+            self.report(Progress(f"Training the stage up to {stage.name}", done, steps))
+            self.check_for_stop()
+
+        self.passes.start_over()
+        if saved := self.journal.read(part):
+            self._restore(stage, saved)
+            return
+        recipe = for_stages(self.recipe)
+        train = StageFit(self._student, self.teacher, self.inputs, recipe, self.journal, self._budget, tell)
+        train(stage, self._metrics.get(stage.name), size, part)
+        self._round_kept(site.key for site in stage.sites)
+        self.journal.write(part, self._state_of(stage))
 
     def _take(self, site: Site, fitted: Fitted) -> None:
         key, names = site.key, self.trace.keys

@@ -47,13 +47,15 @@ class Journal:
     folder: Path | None = None
     clock: Stopwatch | None = None
     _follows: bool = True  # a part counts only if all those before it were read too
+    _missed: str = ""  # the first that was not
     _spent: float | None = None
 
     def read(self, part: str) -> dict[str, Any] | None:
         """What an earlier process wrote, if it came so far."""
         self.catch_up()
         path = self.folder and self.folder / f"{part}.pt"
-        self._follows = self._follows and self.hardware.first(bool(path and path.exists()))
+        if self._follows and not self.hardware.first(bool(path and path.exists())):
+            self._follows, self._missed = False, part
         if not (path and self._follows):
             return None
         saved = read_state(path, self.hardware.device)
@@ -61,6 +63,16 @@ class Journal:
             raise CBPError(f"{path} was made by a newer release. Upgrade cbp-compress.")
         self._spent = saved["spent"]
         return saved
+
+    def read_unfinished(self, part: str) -> dict[str, Any] | None:
+        """How far that part had come, after `read` has not found it."""
+        self._follows = self._missed == part
+        saved, self._follows = self.read(f"{part}-unfinished"), False
+        self.catch_up()
+        return saved
+
+    def write_unfinished(self, part: str, state: Mapping[str, Any]) -> None:
+        self.write(f"{part}-unfinished", state)
 
     def catch_up(self) -> None:
         """Going over the parts that were read is not held against the run's time."""

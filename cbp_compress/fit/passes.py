@@ -26,11 +26,12 @@ class FitInputs:
     """Batches. Later layers have fewer positions in an input and more weights, so they get `more` too."""
 
     first: Sequence[Inputs]
-    more: Iterable[Inputs]
+    more: Callable[[], Iterable[Inputs]]  # the same at each call
     unseen: Sequence[Inputs]
     few: Sequence[Inputs]  # for gradients
     effort: Callable[[int], int] = int  # the work that goes with so many
     step_effort: Callable[[int], int] = int  # the same for the blocks' steps
+    trains_stages: bool = False
 
 
 def activation_budget(hardware: Hardware) -> int:
@@ -45,10 +46,16 @@ class Passes:
     def __init__(self, trace: Trace, teacher: nn.Module, model: nn.Module, inputs: FitInputs, hardware: Hardware):
         self.trace, self.hardware, self.batch_size = trace, hardware, round(fmean(len(x[0]) for x in inputs.first))
         self.seen, self.unseen = Walks(trace, teacher, model), Walks(trace, teacher, model)
-        first = hardware.own_part(inputs.first)
-        self._fewest, self._unseen = len(first), inputs.unseen
+        self._inputs, self._first = inputs, hardware.own_part(inputs.first)
+        self._fewest, self._unseen = len(self._first), inputs.unseen
+        self.start_over()
+
+    def start_over(self) -> None:
+        """Drops all batches, as when earlier layers have changed. They join again at the next block."""
+        for walks in (self.seen, self.unseen):
+            walks.keep_first(0)
         self.taken = 0  # inputs, also those that a smaller size has dropped again
-        self._waiting = chain(first, islice(inputs.more, hardware.rank, None, hardware.ranks))
+        self._waiting = chain(self._first, islice(self._inputs.more(), self.hardware.rank, None, self.hardware.ranks))
 
     @property
     def input_count(self) -> int:

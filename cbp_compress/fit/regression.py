@@ -8,6 +8,7 @@ on rows of unseen inputs, up to infinity, which leaves w₀. Plain rounding is t
 Under much noise, least squares gives up the directions of small variance. But rare, large signals lie there, such as
 the evidence for one class of a thousand. sharpening.py brings back what the rows show of them. A layer that is fitted
 *alone* keeps them all: its x is the float network's, so it makes up for nothing, and only w₀ is put on its levels.
+It takes no G either, which knows only the signals of its few inputs.
 """
 
 import copy
@@ -41,6 +42,7 @@ _RIDGES = (0.0, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, math.inf)  # of the mean varianc
 UNSEEN_ROWS = 2000  # enough to tell those apart
 _LEAST_DAMPING, _DAMPING_A_WEIGHT = 0.01, 0.3  # the second is for a layer with as many weights an output as rows
 _DAMPING_FLOOR = 0.3  # of the mean variance, so that channels that were silent are damped too
+_NOISE_FLOOR = 0.3  # of the mean variance, for a layer that is fitted alone: its inputs will be noisy all over
 _SPECTRUM_BANDS = 16  # a single direction's unseen variance is too noisy to go by
 GAIN_ROWS = 8192  # both variances come from the same rows, so few will do
 _GAIN_RANGE = 0.5, 2.0  # beyond it a channel is mostly noise
@@ -94,11 +96,12 @@ def _ridge_step(H: Curvature, moments: Tensor, unseen_x: Tensor, unseen_lack: Te
     return H.weights_from_eigenbasis(moments / (H.values + ridge))
 
 
-def _widened_to_unseen(H: Curvature, unseen_x: Tensor) -> Curvature:
+def _widened_to_unseen(H: Curvature, unseen_x: Tensor, floor: float) -> Curvature:
     """Directions that the rows hardly took are less empty on other inputs, and the solver would hide errors there."""
     ratio, reach = unseen_x.square().mean(1, keepdim=True) / H.values, H.values.shape[2] // _SPECTRUM_BANDS // 2
     widened = copy.copy(H)
-    widened.values = H.values * F.avg_pool1d(ratio, 2 * reach + 1, 1, reach, count_include_pad=False).clamp_min(1)
+    widening = F.avg_pool1d(ratio, 2 * reach + 1, 1, reach, count_include_pad=False).clamp_min(1)
+    widened.values = (H.values * widening + floor) / (1 + floor)
     return widened
 
 
@@ -157,7 +160,8 @@ class _Problem:
             real = weights
             if grid:
                 with autocast():
-                    q, scale = round_weights(real, _widened_to_unseen(H, rotated), G, grid, steps)
+                    widened = _widened_to_unseen(H, rotated, _NOISE_FLOOR * self.alone)
+                    q, scale = round_weights(real, widened, G, grid, steps)
                     weights, grid = q * scale, grid._replace(scale=scale)
                     slope = (weights - real) @ H.matrix / H.diagonal
                     slope = slope if G is None else G @ slope / G.diagonal(0, 1, 2)[..., None]
@@ -265,5 +269,5 @@ class LayerFit:
         x_mean, y_mean = (hardware.total(x) / count * centred for x in (seen.x_sum(), seen.y.sum(1, keepdim=True)))
         for rows in (seen, unseen):
             rows.centre(x_mean, y_mean, pretrained.dtype)
-        G = None if metric is None or len(w) > 1 else damped(metric.to(w.device))
+        G = None if metric is None or len(w) > 1 or self.alone else damped(metric.to(w.device))
         return _Problem(w, seen, unseen, count, self.alone, G, fit_size, hardware, site.convolves), x_mean, y_mean

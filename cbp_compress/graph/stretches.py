@@ -1,12 +1,12 @@
 """A trace cut after each of its blocks."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 from torch import Tensor
 from torch.fx import Node
 
-from cbp_compress.graph.trace import Site, Trace
+from cbp_compress.graph.trace import Site, Trace, size_of
 
 
 class Stretch(NamedTuple):
@@ -30,6 +30,11 @@ def stretches_of(trace: Trace, blocks: Collection[str], sites: Mapping[Node, Sit
     return stretches
 
 
+def _joined(stretches: Sequence[Stretch]) -> Stretch:
+    nodes, sites = [x for each in stretches for x in each.nodes], [x for each in stretches for x in each.sites]
+    return Stretch(nodes, sites, stretches[-1].name)
+
+
 def with_the_stem_joined(stretches: list[Stretch], constrained: Mapping[str, object]) -> list[Stretch]:
     """A first convolution that is not constrained joins the next block, and can learn to suit that one's levels."""
     if len(stretches) < 3:
@@ -37,4 +42,22 @@ def with_the_stem_joined(stretches: list[Stretch], constrained: Mapping[str, obj
     stem, block, *rest = stretches
     if not stem.sites or any(constrained[site.key] or not site.convolves for site in stem.sites):
         return stretches
-    return [Stretch(stem.nodes + block.nodes, stem.sites + block.sites, block.name), *rest]
+    return [_joined([stem, block]), *rest]
+
+
+def _continues(before: Stretch, after: Stretch) -> bool:
+    """What is read further on, as by a U-Net's long shortcuts, must end a stage: only that end is held to a target."""
+    inside = {*before.nodes, *after.nodes}
+    is_closed = all(inside.issuperset(node.users) for node in before.nodes)
+    return bool(before.name and after.name) and is_closed and size_of(before.nodes[-1]) == size_of(after.nodes[-1])
+
+
+def stages_of(stretches: Sequence[Stretch]) -> dict[int, Stretch]:
+    """Each run of several blocks whose outputs have one size, by the number of its last."""
+    runs: list[list[int]] = []
+    for number, stretch in enumerate(stretches):
+        if runs and _continues(stretches[number - 1], stretch):
+            runs[-1].append(number)
+        else:
+            runs.append([number])
+    return {run[-1]: _joined([stretches[number] for number in run]) for run in runs if len(run) > 1}

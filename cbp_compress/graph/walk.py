@@ -46,9 +46,12 @@ class Walk:
     def _advanced(self, nodes: Iterable[Node], stored: Values) -> Values:
         return {x: v if v is stored.get(x) else _shrunk(v) for x, v in self.run(nodes, stored).items()}
 
+    def catch_up(self, inputs: Inputs) -> Values:
+        """A batch's values where the walk has stopped."""
+        return self._advanced(self.nodes[: self.done], dict(zip(self.inputs, inputs, strict=True)))
+
     def add(self, inputs: Inputs) -> None:
-        """One more batch, which catches up with the others."""
-        self.values.append(self._advanced(self.nodes[: self.done], dict(zip(self.inputs, inputs, strict=True))))
+        self.values.append(self.catch_up(inputs))
 
     def stop_before(self, stop: Node) -> None:
         end = self.nodes.index(stop, self.done)

@@ -63,6 +63,11 @@ def for_blocks(recipe: Recipe) -> Recipe:
     return replace(recipe, lr=0.03, other_lr=0.025, momentum=0.8, hold=0.3)
 
 
+def for_stages(recipe: Recipe) -> Recipe:
+    """Their blocks have had steps already, and these are many."""
+    return replace(recipe, lr=0.01, other_lr=0.01, momentum=0.9, hold=0.1)
+
+
 PAPER_NETWORKS = ("alexnet", "alexnet_bn", "resnet18", "resnet50", "googlenet", "googlenet_raw")
 
 

@@ -250,7 +250,8 @@ def test_the_last_blocks_are_fitted_the_better_way(spoilt, monkeypatch):
     teacher, said = Tiny().eval(), []
     fit = fitted(teacher, smooth(8), report=said.append)
     assert {alone for key, alone in ways if key == "blocks.0.first.weight"} == {False}
-    assert {alone for key, alone in ways if key == "head.weight"} == {False, True}
+    assert {alone for key, alone in ways if key == "blocks.1.second.weight"} == {False, True}
+    assert {alone for key, alone in ways if key == "head.weight"} == {True, not spoilt}
     assert not any("plainly" in str(each) for each in said)
     assert error(fit.model, teacher, smooth(2)) < 1
 

@@ -1,0 +1,122 @@
+"""CBP on all the blocks of a stage together, toward the float network's output at the stage's end.
+
+A block by itself must get its own output right. Together, each may leave to the others what its levels cannot do. The
+steps take about  size × √weights / 450  inputs, which come in rounds: a round's inputs go through the network once, up
+to the stage, and are then shown twice.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain, islice, repeat
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from cbp_compress.fit.block import Block
+from cbp_compress.fit.cbp_steps import FEWEST_STEPS, Steps, Student
+from cbp_compress.fit.journal import Journal
+from cbp_compress.fit.metrics import Metric
+from cbp_compress.fit.passes import FitInputs
+from cbp_compress.graph.stretches import Stretch
+from cbp_compress.graph.trace import size_of
+from cbp_compress.graph.walk import Values, Walks
+from cbp_compress.method.recipes import Recipe
+from cbp_compress.packing.evaluation import Inputs
+
+_ROOT_FOR_AN_INPUT_EACH = 450  # of the weights: in ResNet-50 the stages then take as long as the rest of the fit
+SHOWINGS = 2  # of an input. Its way to the stage costs as much as one, but a third teaches little.
+POSITIONS = 750  # of the stage's output in one step, at the least. With fewer, the weights' update takes the time.
+_ROUND = 64  # batches
+_MEMORY_SHARE = 0.25  # of the budget for stored activations, on top of those
+_FIRST_BATCHES = 2  # for the layers' mean inputs
+_UNSEEN_BATCHES = 4
+
+
+def items_a_step(positions: int, batch_size: int) -> int:
+    return min(batch_size, math.ceil(POSITIONS / positions))
+
+
+def stage_step_count(fit_size: int, weights: int, items: int) -> int:
+    """For steps of so many items."""
+    steps = int(fit_size * math.sqrt(weights) / _ROOT_FOR_AN_INPUT_EACH / items)
+    return steps if steps >= FEWEST_STEPS else 0
+
+
+@dataclass
+class StageFit:
+    """Trains a stage whose blocks are fitted. All ranks run it together, and save after each round."""
+
+    student: Student
+    teacher: nn.Module
+    inputs: FitInputs
+    recipe: Recipe
+    journal: Journal
+    budget: int  # bytes
+    tell: Callable[[int, int], None]
+
+    def _block(self, stage: Stretch, metric: Metric | None) -> Block:
+        def stopped(batches: Sequence[Inputs]) -> Walks:
+            walks = Walks(self.student.trace, self.teacher, self.student.model)
+            walks.stop_before(stage.nodes[0])
+            for inputs in batches:
+                walks.add(inputs)
+            return walks
+
+        seen, unseen = stopped(self.inputs.first[:_FIRST_BATCHES]), stopped(self.inputs.unseen[:_UNSEEN_BATCHES])
+        return Block(stage.nodes, seen, seen.inputs_of(stage.nodes), unseen.inputs_of(stage.nodes), metric)
+
+    def _batches(self, skipped: int) -> Iterator[Inputs]:
+        """This rank's, over and over."""
+        hardware = self.student.hardware
+        endless = chain.from_iterable(chain(x.first, x.more()) for x in repeat(self.inputs))
+        return islice(endless, skipped * hardware.ranks + hardware.rank, None, hardware.ranks)
+
+    def _examples(self, block: Block, batches: Iterable[Inputs], items: int) -> list[tuple[Values, Tensor]]:
+        """The student's inputs to the stage and the targets, a step's worth each."""
+        own, true, examples = block.walks.student, block.walks.teacher, []
+        for inputs in batches:
+            with self.student.hardware.autocast():
+                given = {x: value for x, value in own.catch_up(inputs).items() if x in block.seen[0][1]}
+                target = block.target(true.catch_up(inputs))
+            if block.crops:  # so the items are along the first axis
+                parts = [slice(start, start + items) for start in range(0, len(target), items)]
+                examples += [({x: value[part] for x, value in given.items()}, target[part]) for part in parts]
+            else:
+                examples.append((given, target))
+        return examples
+
+    @torch.no_grad()
+    def __call__(self, stage: Stretch, metric: Metric | None, fit_size: int, part: str) -> None:
+        """`part` is its name in the journal."""
+        hardware, batch_size = self.student.hardware, len(self.inputs.first[0][0])
+        weights, rng = self.student.constrained_weights(stage.nodes), np.random.default_rng(hardware.rank)
+        with hardware.autocast():
+            block = self._block(stage, metric)
+            block.find_layout(rng)
+        positions = max(1, size_of(stage.nodes[-1]) // block.channels // batch_size)
+        items = items_a_step(positions, batch_size) if block.crops else batch_size
+        if not (count := stage_step_count(fit_size, weights, items * hardware.ranks)):
+            return
+        steps = Steps(self.student, block, stage.sites, self.recipe, count, rng)
+
+        batch_bytes = 4 * sum(map(size_of, [*block.seen[0][1], stage.nodes[-1]]))
+        a_round = max(1, min(_ROUND, int(_MEMORY_SHARE * self.budget) // batch_bytes))
+        steps_a_round, first = SHOWINGS * math.ceil(batch_size / items) * a_round, 0
+        if saved := self.journal.read_unfinished(part):
+            steps.load_state_dict(saved)
+            first = saved["done"]
+        batches = self._batches(first // steps_a_round * a_round)
+        for start in range(first, count, steps_a_round):
+            end = min(count, start + steps_a_round)
+            examples = self._examples(block, islice(batches, math.ceil(a_round * (end - start) / steps_a_round)), items)
+            rng = np.random.default_rng([hardware.rank, start])
+            order = chain.from_iterable(rng.permutation(len(examples)) for _ in repeat(None))
+            for done, index in zip(range(start, end), order, strict=False):
+                steps.take(done, *examples[index])
+                self.tell(done + 1, count)
+            del examples
+            if end < count:
+                self.journal.write_unfinished(part, {"done": end, **steps.state_dict()})
+        steps.finish()

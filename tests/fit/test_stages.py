@@ -1,0 +1,111 @@
+"""The blocks of a stage, trained together."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+from fitting import CPU, error, fitted, smooth
+from helpers import Block
+from torch import nn
+
+from cbp_compress.budget.costs import Costs
+from cbp_compress.budget.effort import Effort, layers_of
+from cbp_compress.fit import refine, stage
+from cbp_compress.fit.cbp_steps import Steps
+from cbp_compress.fit.journal import Journal
+from cbp_compress.graph.stretches import stages_of, stretches_of
+from cbp_compress.graph.trace import Trace
+
+
+class Deep(nn.Module):
+    """Its last block is the tail, and the three before it are a stage."""
+
+    def __init__(self):
+        super().__init__()
+        self.stem, self.head = nn.Conv2d(3, 7, 3, 2, 1), nn.Linear(7, 3)
+        self.blocks = nn.Sequential(*(Block(7) for _ in range(4)))
+
+    def forward(self, x):
+        return self.head(self.blocks(self.stem(x).relu()).mean((2, 3)))
+
+
+class Skipping(Deep):
+    def forward(self, x):
+        early = self.blocks[:2](self.stem(x).relu())
+        return self.head((self.blocks[2:](early) + early).mean((2, 3)))
+
+
+class Shrinking(Deep):
+    def forward(self, x):
+        return self.blocks[3](self.blocks[:3](self.stem(x))[..., ::2])
+
+
+@pytest.mark.parametrize(("kind", "ends"), [(Deep, [3]), (Skipping, [1, 3]), (Shrinking, [2])])
+def test_a_stage_ends_where_the_size_changes_or_a_long_shortcut_leaves(kind, ends):
+    trace = Trace(kind().eval(), smooth(1))
+    stages = stages_of(stretches_of(trace, [f"blocks.{number}" for number in range(4)], {}))
+    assert [each.name for each in stages.values()] == [f"blocks.{number}" for number in ends]
+
+
+@pytest.fixture
+def fit(monkeypatch):
+    """With about 110 steps for the stage in rounds of 8, and none for its blocks."""
+    monkeypatch.setattr(refine, "_MOST_STEPS", 0)
+    monkeypatch.setattr(stage, "_ROOT_FOR_AN_INPUT_EACH", 2.8)
+    monkeypatch.setattr(stage, "_ROUND", 4)
+    torch.manual_seed(0)
+    teacher, batches, unseen = Deep().eval(), smooth(8), smooth(2)
+    return lambda stages=True, **more: fitted(teacher, batches, 128, unseen=unseen, stages=stages, **more)
+
+
+def test_a_trained_stage_is_nearer_the_float_one_on_other_inputs_and_keeps_its_levels(fit):
+    plain, trained = fit(stages=False), fit()
+    fronts = [nn.Sequential(x.stem, nn.ReLU(), x.blocks[:3]) for x in (plain.model, trained.model, plain.teacher)]
+    others = smooth(4)
+    assert error(fronts[1], fronts[2], others) < 0.95 * error(fronts[0], fronts[2], others)
+    for key, start in trained.starts.items():
+        weight = trained.model.get_parameter(key)
+        torch.testing.assert_close(weight.abs(), start.scale.expand_as(weight))
+
+
+def test_a_stage_that_its_steps_harm_is_put_back(fit, monkeypatch):
+    take = Steps.take
+    monkeypatch.setattr(Steps, "take", lambda self, done, given, target: take(self, done, given, -target))
+    spoilt, plain = fit().model.blocks[:3], fit(stages=False).model.blocks[:3]
+    torch.testing.assert_close(spoilt.state_dict(), plain.state_dict())
+
+
+def test_a_stopped_stage_repeats_one_round_at_most_and_ends_the_same(fit, monkeypatch, tmp_path):
+    whole, take, taken = fit(), Steps.take, []
+
+    def counted(self, done, *example):
+        taken.append(done)
+        if len(taken) == 30:
+            raise KeyboardInterrupt
+        take(self, done, *example)
+
+    monkeypatch.setattr(Steps, "take", counted)
+    with pytest.raises(KeyboardInterrupt):
+        fit(journal=Journal(CPU, tmp_path))
+    resumed = fit(journal=Journal(CPU, tmp_path))
+    assert taken[29:31] == [29, 24]
+    taken.clear()
+    replayed = fit(journal=Journal(CPU, tmp_path))
+    assert not taken
+    for each in (resumed, replayed):
+        torch.testing.assert_close(each.model.state_dict(), whole.model.state_dict(), rtol=0, atol=0)
+
+
+def test_a_journal_from_before_there_were_stages_is_followed_to_its_end(fit, tmp_path):
+    earlier = fit(stages=False, journal=Journal(CPU, tmp_path))
+    for path in tmp_path.glob("block-*.pt"):
+        torch.save({key: value for key, value in torch.load(path).items() if key != "ends_stage"}, path)
+    later = fit(journal=Journal(CPU, tmp_path))
+    torch.testing.assert_close(later.model.state_dict(), earlier.model.state_dict(), rtol=0, atol=0)
+
+
+def test_the_plan_counts_a_stage_in_its_last_block():
+    costs = Costs(1, 0.1, 1e-11, 3e-11, layers_of(Deep().eval(), smooth(1)[0]), Effort())
+    without, with_stages = (replace(costs, effort=Effort(is_coarse=x)).by_layer(16384) for x in (False, True))
+    first = next(index for index, seconds in enumerate(without) if with_stages[index] > seconds)
+    assert first in (5, 6)

@@ -5,6 +5,7 @@ import time
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from itertools import groupby
 from statistics import fmean, median
 
 import torch
@@ -27,8 +28,7 @@ from cbp_compress.training.trainer import Job, Trainer
 
 _TRIAL_SHARE, _TRIAL_SECONDS, _TRIAL_STEPS = 0.01, 10.0, 40  # of the budget, and at most
 _TRIAL_MATRIX = 768
-_FEWEST_IN_A_STAGE = 3  # layers
-_USUAL_BATCH = 8
+_LARGEST_STEP = 8  # items, in a stage: a batch of large images
 _TAIL_FITS = 1.3  # a guess: some of the last blocks may be fitted both ways
 
 # Measured once, as multiples of what is timed at each run.
@@ -46,7 +46,7 @@ _SOLVER_PASSES = 300  # multiply-adds that take half as long as a step's passes 
 _SOLVER_STEP = 2e-4  # seconds that a step of the solver takes, however small
 _BLOCK_STEP = 1.5e-3  # and that a layer takes in a step of its block
 _STAGE_PASS = 0.7  # of a step's passes: the student's alone
-_UPDATE = 700  # multiply-adds that take as long as the update of one weight
+_UPDATE = 1500  # multiply-adds that take as long as one weight's gradient, update and new level do
 _WEIGHING_STEPS = 2  # for each input whose gradients are taken: for the widths, and for the metrics
 
 
@@ -55,15 +55,23 @@ def _work(layer: Layer) -> int:
     return layer.outputs * layer.positions * (layer.depth + _ELEMENTWISE)
 
 
-def _stages(layers: Sequence[Layer]) -> dict[int, list[Layer]]:
-    """A guess at them, by the index of their last layer. The layer before a smaller map opens the next stage."""
-    whole, behind, by_positions = sum(map(_work, layers)), 0, dict[int, list[int]]()
-    for index, layer in enumerate(layers):
-        if (behind := behind + _work(layer)) > (1 - tail.WORK_SHARE) * whole:
-            break
-        following = next((x.positions for x in layers[index + 1 :] if x.positions > 1), layer.positions)
-        by_positions.setdefault(following, []).append(index)
-    return {run[-1]: [layers[x] for x in run] for run in by_positions.values() if len(run) >= _FEWEST_IN_A_STAGE}
+def _tail_start(layers: Sequence[Layer]) -> int:
+    """The index of its first layer, which opens a block if the network has any."""
+    work = [x.outputs * x.positions * x.depth for x in layers]
+    opens = [index + 1 for index, x in enumerate(layers) if x.block_output] or range(len(layers))
+    return next((index for index in opens if sum(work[index:]) <= tail.WORK_SHARE * sum(work)), len(layers))
+
+
+def _stages(layers: Sequence[Layer]) -> dict[int, Sequence[Layer]]:
+    """As graph/stretches.py finds them, by the index of their last layer."""
+    ends = [index for index, x in enumerate(layers[: _tail_start(layers)]) if x.block_output]
+    stages, start = {}, 0
+    for _, run in groupby(ends, lambda index: layers[index].block_output):
+        *earlier, last = run
+        if earlier:
+            stages[last] = layers[start : last + 1]
+        start = last + 1
+    return stages
 
 
 @dataclass(frozen=True)
@@ -103,7 +111,7 @@ class Costs:
     def _stage(self, stage: Sequence[Layer], fit_size: int, behind: float) -> float:
         """`behind` is the share of the network's work up to its end."""
         weights, share = sum(x.depth * x.outputs for x in stage), sum(map(_work, stage)) / sum(map(_work, self.layers))
-        items = items_a_step(stage[-1].positions, _USUAL_BATCH)
+        items = items_a_step(stage[-1].positions, _LARGEST_STEP)
         passes = items * self.item * (_STAGE_PASS * share + _WALK * (behind - share / 2) / SHOWINGS)
         update = weights * _UPDATE * self.multiply_add + len(stage) * _BLOCK_STEP
         return stage_step_count(fit_size, weights, items) * (passes + update)
@@ -113,10 +121,10 @@ class Costs:
         sizes = [*past, *[fit_size] * len(self.layers)]
         whole = max(1, sum(_work(layer) for layer in self.layers))
         seconds, inputs, behind = [], float(first_inputs(sizes[0]) if sizes else 0), 0.0
-        stages = _stages(self.layers) if self.effort.is_coarse else {}
+        stages, tail_start = _stages(self.layers) if self.effort.is_coarse else {}, _tail_start(self.layers)
         for index, (layer, size) in enumerate(zip(self.layers, sizes, strict=False)):
             rows = min(size * layer.positions, row_count(layer.depth, layer.outputs, layer.groups, self.effort(size)))
-            in_tail = behind >= 1 - tail.WORK_SHARE
+            in_tail = index >= tail_start
             wanted = size if in_tail else min(size, POSITIONS_A_ROW * rows / layer.positions)
             joining, inputs = max(0, wanted - inputs), min(size, max(inputs, wanted))
             walking = _WALK * self.item * (joining * behind + _WALKS_A_BLOCK * inputs * _work(layer) / whole)

@@ -14,7 +14,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from torch import Tensor, nn
 
-from cbp_compress.graph.blocks import hooked
+from cbp_compress.graph.blocks import find_blocks, hooked
 from cbp_compress.method.layer_plan import LAYERS
 from cbp_compress.packing.evaluation import Inputs, try_model
 
@@ -30,10 +30,11 @@ class Layer(NamedTuple):
     groups: int
     positions: int  # of its output, for one input
     convolves: bool = True
+    block_output: int = 0  # the values of its block's output, if it is that block's last layer
 
 
 def layers_of(model: nn.Module, example: Inputs) -> list[Layer]:
-    layers = []
+    layers, blocks = list[Layer](), find_blocks(model, example, with_first=True)
 
     def keep(name: str, module: nn.Conv2d, inputs: object, output: Tensor) -> None:
         outputs = len(module.weight)
@@ -41,7 +42,12 @@ def layers_of(model: nn.Module, example: Inputs) -> list[Layer]:
         groups, convolves = getattr(module, "groups", 1), module.weight.ndim > 2
         layers.append(Layer(module.weight[0].numel(), outputs, groups, positions, convolves))
 
-    with hooked(model, [name for name, module in model.named_modules() if isinstance(module, LAYERS)], keep):
+    def end_block(name: str, module: nn.Module, inputs: object, output: object) -> None:
+        if layers and isinstance(output, Tensor):
+            layers[-1] = layers[-1]._replace(block_output=output.numel())
+
+    names = [name for name, module in model.named_modules() if isinstance(module, LAYERS)]
+    with hooked(model, names, keep), hooked(model, blocks, end_block):
         try_model(model, example)
     return layers
 

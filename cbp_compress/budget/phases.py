@@ -34,7 +34,7 @@ from cbp_compress.training.tuning import ALL_STEPS, tuning_steps
 LARGE_LOSS = 1.0  # predicted. Binary ResNet-50, which is ruined, has 16; the demo, which loses a point, has 0.1.
 _FORESEEING_INPUTS = 8
 _FORWARD = 0.28  # of a step
-_JUDGED_MODELS = 5  # at the end: the teacher, and the student at each strength of its tuning
+_JUDGED_MODELS = 6  # at the end: the teacher, and the student at each strength of its tuning
 _TRIALS_SHARE = 0.4  # of the time, for the quick fits of a search
 _TRIAL_SIZE_SHARE = 0.25  # of the fit's size, under a budget of steps
 

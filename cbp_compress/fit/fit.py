@@ -40,6 +40,7 @@ Sizes = list[tuple[int, int]]  # for each block so far, the number of layers bef
 
 _BLAME_BATCHES = 2
 _MUCH_LOST = 0.3  # of the tuning loss, which is a point or two. With less, regression does not blur.
+_ALONE_UP_TO = 1.15  # times regression's loss: that has its means and scales set already, and gains less from tuning
 
 
 @dataclass
@@ -156,7 +157,7 @@ class Fit:
         self._restore(stretch, before | {"alone": True})
         self.passes.go_back(entry)
         self._fit(stretch, size, alone=True)
-        if not loss() < regressed_loss:
+        if not loss() < _ALONE_UP_TO * regressed_loss:
             self._restore(stretch, regressed)
         return True
 

@@ -20,13 +20,14 @@ from torch import Tensor, nn
 from cbp_compress.hardware import Hardware
 from cbp_compress.tasks.output_loss import OutputLoss
 
-_CHANNEL_RATE, _LAYER_RATE = 0.01, 0.02  # at the last layer, of a network that has lost much
+_CHANNEL_RATE, _LAYER_RATE = 0.005, 0.01  # at the last layer, of a network that has lost much
 _FIRST_LAYER_SHARE = 0.1  # of those: a change early on moves all that follows
-_MUCH_LOST = 1.0  # below this divergence, the rates fall with its root: a step's noise must stay below the error
+_MUCH_LOST = 0.25  # below this divergence, the rates fall with its root: a step's noise must stay below the error
 _WARM_UP = 3
 
 Strength = tuple[float, float]  # of the layers' G and B, and of the channels' g and b
-_NONE, _WHOLE, _PARTS = (0.0, 0.0), (1.0, 1.0), ((1.0, 0.3), (0.5, 0.15))  # half has a quarter of the noise
+_NONE, _WHOLE = (0.0, 0.0), (1.0, 1.0)
+_PARTS = (1.0, 0.6), (1.0, 0.3), (0.5, 0.15)  # half has a quarter of the noise
 _TEMPERATURES = 1.0, 2.0  # the higher one tells of the classes that an input does not belong to
 
 

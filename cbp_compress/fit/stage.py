@@ -1,7 +1,7 @@
 """CBP on all the blocks of a stage together, toward the float network's output at the stage's end.
 
 A block by itself must get its own output right. Together, each may leave to the others what its levels cannot do. The
-steps take about  size × √weights / 450  inputs, which come in rounds: a round's inputs go through the network once, up
+steps take about  size × √weights / 600  inputs, which come in rounds: a round's inputs go through the network once, up
 to the stage, and are then shown twice.
 """
 
@@ -25,7 +25,7 @@ from cbp_compress.graph.walk import Values, Walks
 from cbp_compress.method.recipes import Recipe
 from cbp_compress.packing.evaluation import Inputs
 
-_ROOT_FOR_AN_INPUT_EACH = 450  # of the weights: in ResNet-50 the stages then take as long as the rest of the fit
+_ROOT_FOR_AN_INPUT_EACH = 600  # of the weights: in ResNet-50 the stages then take two fifths of the fit's time
 SHOWINGS = 2  # of an input. Its way to the stage costs as much as one, but a third teaches little.
 POSITIONS = 750  # of the stage's output in one step, at the least. With fewer, the weights' update takes the time.
 _ROUND = 64  # batches

@@ -108,4 +108,4 @@ def test_the_plan_counts_a_stage_in_its_last_block():
     costs = Costs(1, 0.1, 1e-11, 3e-11, layers_of(Deep().eval(), smooth(1)[0]), Effort())
     without, with_stages = (replace(costs, effort=Effort(is_coarse=x)).by_layer(16384) for x in (False, True))
     first = next(index for index, seconds in enumerate(without) if with_stages[index] > seconds)
-    assert first in (5, 6)
+    assert first == 6  # the stem, and two layers for each of three blocks

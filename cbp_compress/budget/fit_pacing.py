@@ -18,7 +18,7 @@ SHARE_WITH_STAGES = 0.88
 # The part of training's time that a late fit may take. Once its inputs have come far, dropping them saves little.
 _OVERRUN, _OVERRUN_WHEN_FAR = 0.3, 0.65
 _LEAST_FIT_SHARE = 0.9  # even the smallest fit gains far more than training does
-_TO_RISE = 0.85  # of what is left: it rises only with room to spare
+_TO_RISE = 0.85  # of what is left: it rises only with room to spare, unless training has little use for that
 _RISES_WITHIN = 0.5  # of the layers: later, the new inputs would first have to catch up through most of the network
 _MOST_FALL = 2  # times, from its largest size: the last layers need inputs most, so it first takes training's time
 _TRUST = 0.05  # the trial's timing counts as much as this share of the time
@@ -76,8 +76,9 @@ class Pacer:
         def largest_by(share: float, size: int) -> int:
             """Up to `size`, for the fit to end by that share of the time."""
             left = (share * clock.seconds - clock.spent) / self._slowness
+            to_rise = left * (1 if self.share == SHARE_WITH_STAGES else _TO_RISE)
             while size > SMALLEST:
-                if sum(self.costs.by_layer(size, past)[fitted:]) <= left * (_TO_RISE if size > schedule.steps else 1):
+                if sum(self.costs.by_layer(size, past)[fitted:]) <= (to_rise if size > schedule.steps else left):
                     break
                 size = next_smaller(size)
             return size

@@ -5,7 +5,7 @@ import pytest
 from cbp_compress.budget import clock
 from cbp_compress.budget.costs import Costs
 from cbp_compress.budget.effort import Effort, Layer
-from cbp_compress.budget.fit_pacing import Pacer, affordable_size, as_schedule
+from cbp_compress.budget.fit_pacing import FIT_SHARE, SHARE_WITH_STAGES, Pacer, affordable_size, as_schedule
 from cbp_compress.method.schedule import Schedule
 from cbp_compress.units import parse_fit
 
@@ -22,10 +22,10 @@ def test_the_fit_takes_what_the_time_and_the_steps_allow():
     assert size(600, 512) == 512
 
 
-def paced(planned, share, slowness, largest=0):
+def paced(planned, share, slowness, largest=0, allowed=FIT_SHARE):
     """A fit that is worked out to take that share of the time. Returns its sizes, and the share that it took."""
     timer, sizes = SimpleNamespace(seconds=sum(COSTS.by_layer(planned)) / share, spent=0), []
-    pacer = Pacer(planned, largest, timer, COSTS)
+    pacer = Pacer(planned, largest, timer, COSTS, allowed)
     for layer in range(len(COSTS.layers)):
         sizes.append((layer, pacer(sizes, layer)))
         timer.spent += COSTS.by_layer(sizes[-1][1], [size for _, size in sizes[:-1]])[layer] * slowness(layer)
@@ -59,6 +59,11 @@ def test_a_cut_is_taken_back_when_the_load_passes():
 def test_the_fit_takes_more_on_a_machine_that_was_timed_too_slow(largest, last):
     schedule, share = paced(1024, 0.72, lambda _: 1 / 3, largest)
     assert (schedule.steps, share < 1) == (last, True)
+
+
+def test_a_fit_with_stages_takes_up_the_time_that_it_saves():
+    schedule, share = paced(1024, SHARE_WITH_STAGES, lambda _: 0.8, 4096, SHARE_WITH_STAGES)
+    assert (schedule.steps > 1024, 0.75 < share < 0.96) == (True, True)
 
 
 @pytest.mark.parametrize(("at", "factor"), [(0, 1), (100, 2), (300, 0.5), (540, 3)])

@@ -106,7 +106,9 @@ class Hardware:
         return scaled.permute(0, 3, 1, 2).contiguous(memory_format=self.layout)
 
     def autocast(self) -> torch.autocast:
-        return torch.autocast(self.device.type if self.bfloat16 else "cpu", torch.bfloat16, self.bfloat16)
+        """Without its cache of weights: inside any other autocast, even a disabled one, that outlives a step."""
+        kind = self.device.type if self.bfloat16 else "cpu"
+        return torch.autocast(kind, torch.bfloat16, self.bfloat16, cache_enabled=False)
 
     def predict(self, model: nn.Module, *inputs: NDArray[Any]) -> list[Floats]:
         """Its outputs, in full precision as the exported file will give them. The model is in eval mode."""

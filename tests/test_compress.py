@@ -10,6 +10,8 @@ from torch import nn
 
 from cbp_compress import CBP, InputError, compress
 from cbp_compress.exporters import Predictor, save_cbp, save_onnx
+from cbp_compress.hardware import Hardware
+from cbp_compress.packing.plain_module import plain_torch
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*stay float32")
 
@@ -209,6 +211,15 @@ def test_the_callers_modes_and_wrappers_change_nothing():
     wanted = compress(copy.deepcopy(model).float(), x.float().split(8), **QUICK).packed.tensors
     with torch.inference_mode(), torch.autocast("cpu"):
         assert compress(nn.DataParallel(copy.deepcopy(model)), x.clone().split(8), **QUICK).packed.tensors == wanted
+
+
+def test_mixed_precision_sees_each_steps_weights_inside_a_callers_autocast():
+    layer, x, hardware = nn.Linear(2, 1, bias=False), torch.ones(1, 2), Hardware(torch.device("cpu"), bfloat16=True)
+    with plain_torch():
+        for value in (1.0, 2.0):
+            nn.init.constant_(layer.weight, value)
+            with hardware.autocast():
+                assert layer(x).item() == 2 * value
 
 
 def test_recurrent_layers_learn_as_cudnn_requires():

@@ -101,7 +101,7 @@ class Steps:
         rate = self.student.rate
         if rate and not rate.allows({x.key: (x.weight, x.scheme, Start(x.scale)) for x in self._layers}):
             return math.inf
-        with self.student.hardware.autocast():  # anew each time, since it keeps copies of the weights
+        with self.student.hardware.autocast():
             return self.block.unseen_error(self._centring.apply)
 
     def finish(self) -> bool:

@@ -18,7 +18,7 @@ from cbp_compress.fit.block import Block
 from cbp_compress.fit.cbp_steps import Student
 from cbp_compress.fit.gains import Dial, tuning_loss
 from cbp_compress.fit.journal import Journal
-from cbp_compress.fit.layer_rows import batches_wanted
+from cbp_compress.fit.layer_rows import batches_wanted, has_rows_enough
 from cbp_compress.fit.metrics import Metric, output_metrics
 from cbp_compress.fit.passes import FitInputs, Passes, activation_budget
 from cbp_compress.fit.refine import refine
@@ -139,9 +139,11 @@ class Fit:
 
     def _fit_the_better_way(self, stretch: Stretch, size: int) -> bool:
         """In the last layers, regression may blur more than it mends, which only the network's output shows. Once a
-        block has done better alone, so do the rest: a classifier that made up for their errors would learn its few rows
-        by heart, and leave nothing on them for the gains to learn from."""
-        if self._alone:
+        block has done better alone, so do the rest. The last is cheap, and is tried both ways if it has rows enough: a
+        classifier would learn its few by heart, and leave nothing on them for the gains to learn from."""
+        walk = self.passes.seen.student
+        has_rows = all(has_rows_enough(site, walk, len(walk.values) * self.hardware.ranks) for site in stretch.sites)
+        if self._alone and not (stretch is self.stretches[-1] and self.hardware.first(has_rows)):
             return self._fit(stretch, size, alone=True)
         targets, entry, fitted = self.passes.unseen_outputs(of_teacher=True), self.passes.mark(), self._fitted
 

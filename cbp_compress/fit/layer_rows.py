@@ -33,6 +33,11 @@ def batches_wanted(site: Site, walk: Walk, fit_size: int) -> int:
     return POSITIONS_A_ROW * rows * len(weight) // max(1, size_of(site.node))
 
 
+def has_rows_enough(site: Site, walk: Walk, batches: int) -> bool:
+    weight = walk.fixed[site.node.args[1]]
+    return batches * size_of(site.node) >= _ROWS_A_WEIGHT[0] * weight.numel()
+
+
 @dataclass
 class Rows:
     x: Tensor  # groups × rows × depth

@@ -232,8 +232,9 @@ def test_the_last_layers_gains_are_the_same_for_all_classes():
     assert gains._affine["blocks.1.first.weight"][0].std() < 1e-6
 
 
-@pytest.mark.parametrize("spoilt", [False, True])
-def test_the_last_blocks_are_fitted_the_better_way(spoilt, monkeypatch):
+@pytest.mark.parametrize(("spoilt", "size", "regresses_head"), [(False, 128, True), (False, 0, False), (True, 0, True)])
+def test_the_last_blocks_are_fitted_the_better_way(spoilt, size, regresses_head, monkeypatch):
+    """The head has 7 weights an output, so 64 inputs are too few for it to make up for a block that is alone."""
     monkeypatch.setattr(fitting, "_MUCH_LOST", 0)
     monkeypatch.setattr(fitting.tail, "WORK_SHARE", 0.6)
     fit_layer, ways = regression.LayerFit.__call__, []
@@ -248,10 +249,10 @@ def test_the_last_blocks_are_fitted_the_better_way(spoilt, monkeypatch):
     monkeypatch.setattr(regression.LayerFit, "__call__", one_way_spoilt)
     torch.manual_seed(0)
     teacher, said = Tiny().eval(), []
-    fit = fitted(teacher, smooth(8), report=said.append)
+    fit = fitted(teacher, smooth(8), size, report=said.append)
     assert {alone for key, alone in ways if key == "blocks.0.first.weight"} == {False}
     assert {alone for key, alone in ways if key == "blocks.1.second.weight"} == {False, True}
-    assert {alone for key, alone in ways if key == "head.weight"} == {True, not spoilt}
+    assert {alone for key, alone in ways if key == "head.weight"} == {True, not regresses_head}
     assert not any("plainly" in str(each) for each in said)
     assert error(fit.model, teacher, smooth(2)) < 1
 

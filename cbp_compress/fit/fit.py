@@ -24,7 +24,7 @@ from cbp_compress.fit.passes import FitInputs, Passes, activation_budget
 from cbp_compress.fit.refine import refine
 from cbp_compress.fit.regression import Fitted, LayerFit
 from cbp_compress.fit.rounding import Rounding, Schemes, round_layers
-from cbp_compress.fit.stage import StageFit, stage_step_count
+from cbp_compress.fit.stage import StageFit, is_worth_training
 from cbp_compress.graph.blocks import find_blocks
 from cbp_compress.graph.stretches import Stretch, stages_of, stretches_of, with_the_stem_joined
 from cbp_compress.graph.trace import Site, Trace
@@ -78,6 +78,7 @@ class Fit:
         self._prepare()
         cut, stored = self._tail_start(), (list[Values](), list[Values]())
         stages = stages_of(self.stretches[:cut]) if self.inputs.trains_stages else {}
+        batch_size = len(self.inputs.first[0][0])
         for number, stretch in enumerate(self.stretches):
             saved = self.journal.read(f"block-{number}")
             size = saved["size"] if saved else self.hardware.first(size_at(self.sizes, self._fitted))
@@ -90,8 +91,8 @@ class Fit:
             else:
                 fit = self._fit_the_better_way if number >= cut else self._fit
                 waits = fit(stretch, size)
-                weights = self._student.constrained_weights(stages[number].nodes) if number in stages else 0
-                saved = {"size": size, "refined": waits, "ends_stage": stage_step_count(size, weights, 1) > 0}
+                ends_stage = number in stages and is_worth_training(self._student, stages[number], size, batch_size)
+                saved = {"size": size, "refined": waits, "ends_stage": ends_stage}
                 self.journal.write(f"block-{number}", saved | self._state_of(stretch))
             if saved.get("ends_stage"):  # older journals lack the key, and had no stages
                 self._train_stage(stages[number], size, f"stage-{number}")

@@ -34,7 +34,7 @@ def batches_wanted(site: Site, walk: Walk, fit_size: int) -> int:
 
 
 def has_rows_enough(site: Site, walk: Walk, batches: int) -> bool:
-    weight = walk.fixed[site.node.args[1]]
+    weight: Tensor = walk.fixed[site.node.args[1]]
     return batches * size_of(site.node) >= _ROWS_A_WEIGHT[0] * weight.numel()
 
 

@@ -44,6 +44,17 @@ def stage_step_count(fit_size: int, weights: int, items: int) -> int:
     return steps if steps >= FEWEST_STEPS else 0
 
 
+def _items_of(student: Student, stage: Stretch, batch_size: int) -> int:
+    last = stage.sites[-1]
+    positions = size_of(last.node) // len(student.model.get_parameter(last.key)) // batch_size
+    return items_a_step(max(1, positions), batch_size)
+
+
+def is_worth_training(student: Student, stage: Stretch, fit_size: int, batch_size: int) -> bool:
+    weights = student.constrained_weights(stage.nodes) if stage.sites else 0
+    return bool(weights and stage_step_count(fit_size, weights, _items_of(student, stage, batch_size)))
+
+
 @dataclass
 class StageFit:
     """Trains a stage whose blocks are fitted. All ranks run it together, and save after each round."""
@@ -95,8 +106,7 @@ class StageFit:
         with hardware.autocast():
             block = self._block(stage, metric)
             block.find_layout(rng)
-        positions = max(1, size_of(stage.nodes[-1]) // block.channels // batch_size)
-        items = items_a_step(positions, batch_size) if block.crops else batch_size
+        items = _items_of(self.student, stage, batch_size) if block.crops else batch_size
         if not (count := stage_step_count(fit_size, weights, items * hardware.ranks)):
             return
         steps = Steps(self.student, block, stage.sites, self.recipe, count, rng)

@@ -68,6 +68,13 @@ def test_a_trained_stage_is_nearer_the_float_one_on_other_inputs_and_keeps_its_l
         torch.testing.assert_close(weight.abs(), start.scale.expand_as(weight))
 
 
+def test_a_stage_with_too_few_steps_is_passed_over(fit, monkeypatch):
+    monkeypatch.delattr(stage.StageFit, "__call__")
+    monkeypatch.setattr(stage, "_ROOT_FOR_AN_INPUT_EACH", 20)
+    plain, short = fit(stages=False), fit()
+    torch.testing.assert_close(short.model.state_dict(), plain.model.state_dict(), rtol=0, atol=0)
+
+
 def test_a_stage_that_its_steps_harm_is_put_back(fit, monkeypatch):
     take = Steps.take
     monkeypatch.setattr(Steps, "take", lambda self, done, given, target: take(self, done, given, -target))

@@ -116,3 +116,22 @@ def test_the_plan_counts_a_stage_in_its_last_block():
     without, with_stages = (replace(costs, effort=Effort(is_coarse=x)).by_layer(16384) for x in (False, True))
     first = next(index for index, seconds in enumerate(without) if with_stages[index] > seconds)
     assert first == 6  # the stem, and two layers for each of three blocks
+
+
+class Mixing(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.first, self.second = nn.Linear(12, 24), nn.Linear(24, 12)
+
+    def forward(self, x):
+        return x + self.second(self.first(x.reshape(len(x), 36, 12)).relu()).reshape(x.shape)
+
+
+def test_a_stage_that_knows_its_batch_size_is_shown_whole_batches(monkeypatch):
+    monkeypatch.setattr(refine, "_MOST_STEPS", 0)
+    monkeypatch.setattr(stage, "_ROOT_FOR_AN_INPUT_EACH", 2.8)
+    take, sizes = Steps.take, set()
+    monkeypatch.setattr(Steps, "take", lambda self, *step: (sizes.add(len(step[2])), take(self, *step)))
+    monkeypatch.setattr(stage, "POSITIONS", 36)
+    fitted(nn.Sequential(*(Mixing() for _ in range(5)), nn.Linear(12, 2)).eval(), smooth(8), 128, stages=True)
+    assert sizes == {16}

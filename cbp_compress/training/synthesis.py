@@ -1,10 +1,12 @@
-"""Images made from the float model alone, for runs without data. Noise is optimised to minimise
+"""Images made from the float model alone, for runs without data. Pictures of dead leaves are changed to minimise
 
-    Σ over BatchNorms  |mean - recorded mean| + |deviation - recorded deviation|   -   log p(the image's classes)
+    Σ over BatchNorms (|mean - recorded mean| + |deviation - recorded deviation| + roughness)  -  ½ log p(their classes)
 
-as in ZeroQ (Cai et al., 2020). From DGH (Dikstein et al., 2024) comes that the statistics are those of the whole set,
-that images are shifted and mirrored meanwhile, and that their logits are stretched. Without BatchNorm, the classes and
-smoothness must do.
+as noise is in ZeroQ (Cai et al., 2020). From DGH (Dikstein et al., 2024) comes that the statistics are those of the
+whole set, that images are shifted and mirrored meanwhile, and that their logits are stretched. Without BatchNorm, the
+classes and the roughness must do.
+
+Noise can meet those statistics too, but ends as a gaudy texture, and layers that are fitted to it fail on photographs.
 """
 
 import math
@@ -19,22 +21,26 @@ from torch import Tensor, nn
 
 from cbp_compress.data.batches import SMALL
 from cbp_compress.data.preprocessing import Floats, Pixels, Preprocessing
-from cbp_compress.errors import CBPError, InputError
+from cbp_compress.errors import CBPError
 from cbp_compress.graph.blocks import hooked
 from cbp_compress.graph.depthwise import FastDepthwise
 from cbp_compress.hardware import Hardware
-from cbp_compress.packing.evaluation import try_model
 from cbp_compress.packing.module_state import batch_norms
 from cbp_compress.tasks.output_loss import ExactProbabilities, OutputLoss
+from cbp_compress.training.dead_leaves import OPPONENT_COLOURS, dead_leaves
 
 _ITERATIONS, _FEWEST_ITERATIONS = 40, 4
-_AT_HALF_SIZE, _HALF_SIZE_COST = 0.75, 0.3  # of a large image's iterations, and of such an iteration's time
+_LARGE_IMAGE_ITERATIONS = 12  # more bring its activations' covariances hardly nearer to a photograph's
 _ITERATION_COST = 0.7  # of a training step, which has the teacher's pass too
-_VIEWS = 4  # that the fit makes of each image
+_VIEWS, _LARGE_IMAGE_VIEWS = 4, 3  # that the fit makes of each image
 _MOST_BYTES = 1 << 30
 _HELD_OUT_SHARE, _MOST_HELD_OUT = 1 / 12, 256
-_LR, _LAST_LR = 0.1, 0.01
-_FINE_NOISE, _COARSE_NOISE = 0.06, 0.3  # at the start: photographs have little at the two finest scales
+_LR, _LAST_LR = 0.06, 0.006
+_COLOUR_RATES = 1, 0.25, 0.125  # of the opponent colours, as photographs vary in them
+_FINE_NOISE, _COARSE_NOISE = 0.018, 0.09  # at the start: photographs have little at the two finest scales
+_CLASS_WEIGHT = 0.5  # more makes textures of the classes, which are less like photographs
+_USUAL_DEVIATION = 0.225  # of a photograph's pixels, from 0 to 1. Rates, noise and roughness are in this unit.
+_FLAT = 1e-3  # a squared difference between neighbours below which they count as equal
 _JITTER = 16  # an image is shifted by up to this part of its side, so that it cannot rely on single pixels
 _STRIDE = 7919  # a prime, so that a few images spread over many classes
 _IMAGES_FOR_ALL_CLASSES, _MOST_CLASSES = 192, 6  # with more classes than that, an image gets several, up to so many
@@ -47,17 +53,14 @@ class Synthesis:
     batches: int
     batch_size: int
     iterations: int
-    halved: int = 0  # the first iterations
 
     @classmethod
     def for_fit(cls, fit_size: int, view: Preprocessing) -> Self:
         """It follows from the fit's size alone, so that a run can be repeated."""
-        size = 64 if view.size <= SMALL else 8
-        images = min(fit_size // _VIEWS, _MOST_BYTES // math.prod(view.shape))
-        iterations = min(_ITERATIONS, max(_FEWEST_ITERATIONS, fit_size // 2))
-        return cls(
-            max(2, images // size), size, iterations, 0 if view.size <= SMALL else int(_AT_HALF_SIZE * iterations)
-        )
+        small, large = (64, _VIEWS, _ITERATIONS), (8, _LARGE_IMAGE_VIEWS, _LARGE_IMAGE_ITERATIONS)
+        size, views, most = small if view.size <= SMALL else large
+        images = min(fit_size // views, _MOST_BYTES // math.prod(view.shape))
+        return cls(max(2, images // size), size, min(most, max(_FEWEST_ITERATIONS, fit_size // 2)))
 
     @property
     def images(self) -> int:
@@ -70,7 +73,7 @@ class Synthesis:
     @property
     def work(self) -> float:
         """In images of a training step."""
-        return _ITERATION_COST * self.images * (self.iterations - (1 - _HALF_SIZE_COST) * self.halved)
+        return _ITERATION_COST * self.images * self.iterations
 
 
 @dataclass(frozen=True)
@@ -131,20 +134,20 @@ def _class_loss(logits: Tensor, first_image: int, first_class: int) -> Tensor:
     return -_STRETCH * (logits / _STRETCH).log_softmax(1).gather(1, (numbers * _STRIDE + first_class) % count).mean()
 
 
-def _image(pyramid: list[Tensor]) -> Tensor:
+def _change(pyramid: list[Tensor], view: Preprocessing) -> Tensor:
     """The sum of its levels, the finest first. Coarse shapes so form as fast as fine texture does."""
     x = pyramid[-1]
     for level in reversed(pyramid[:-1]):
         x = F.interpolate(x, level.shape[2:], mode="bilinear") + level
-    return x
+    if view.channels != 3:
+        return x
+    colours = x.new_tensor(OPPONENT_COLOURS) * x.new_tensor(_COLOUR_RATES)[:, None]
+    return torch.einsum("nchw,cd->ndhw", x, colours.flip(1) if view.bgr else colours)
 
 
-def _runs_on(model: nn.Module, x: Tensor) -> bool:
-    try:
-        try_model(model, x)
-    except InputError:
-        return False
-    return True
+def _roughness(x: Tensor) -> Tensor:
+    """The total variation, which spares sharp edges."""
+    return torch.stack([(x.diff(dim=axis).square().sum(1) + _FLAT).sqrt().mean() for axis in (2, 3)]).sum()
 
 
 def _noise_pyramid(view: Preprocessing, count: int, rng: np.random.Generator, device: torch.device) -> list[Tensor]:
@@ -169,9 +172,11 @@ def synthesise(
     called after each iteration: true gives up."""
     rng = np.random.default_rng([2, *seed])
     pyramid = _noise_pyramid(view, plan.batch_size, rng, hardware.device)
+    start = hardware.inputs(np.stack([dead_leaves(view.shape, rng) for _ in range(plan.batch_size)]), view)
     mean, std = (pyramid[0].new_tensor(values)[:, None, None] for values in (view.mean, view.std))
-    optimizer = torch.optim.Adam(pyramid, _LR, betas=(0.5, 0.9))
-    halved = plan.halved if len(pyramid) > 1 and _runs_on(model, pyramid[1][:2]) else 0
+    unit = _USUAL_DEVIATION / std  # so that a change is the same in pixels under any preprocessing
+    cast = torch.zeros_like(mean, requires_grad=True)  # of the whole batch: not all data has a photograph's colours
+    optimizer = torch.optim.Adam(changing := [*pyramid, cast], _LR, betas=(0.5, 0.9))
     seen: list[tuple[Any, Tensor]] = []
 
     def watch(name: str, norm: nn.Module, inputs: tuple[Tensor, ...], output: Tensor) -> None:
@@ -181,24 +186,21 @@ def synthesise(
         for iteration in range(plan.iterations):
             fall = (1 + math.cos(math.pi * iteration / plan.iterations)) / 2
             optimizer.param_groups[0]["lr"] = _LAST_LR + (_LR - _LAST_LR) * fall
-            x = _image(levels := pyramid[iteration < halved :])
+            x = start + unit * (_change(pyramid, view) + cast)
             x = x + (x.clamp(-mean / std, (1 - mean) / std) - x).detach()
             jitter = max(1, x.shape[2] // _JITTER)
             moved = x.roll(rng.integers(-jitter, jitter + 1, 2).tolist(), (2, 3))
             seen.clear()
             with hardware.autocast(), FastDepthwise(), ExactProbabilities():
                 output = model((moved.flip(3) if iteration % 2 else moved).contiguous(memory_format=hardware.layout))
-            if not seen:
-                prior = x.diff(dim=2).square().mean() + x.diff(dim=3).square().mean()
-            else:  # the set's statistics are those at full size
-                prior = _set_mismatch(seen, SetStatistics() if iteration < halved else statistics)
-            loss = prior + _class_loss(OutputLoss(kind).logits(output), seed[1] * plan.batch_size, seed[0])
-            for each, gradient in zip(levels, torch.autograd.grad(loss, levels), strict=True):
+            loss = _CLASS_WEIGHT * _class_loss(OutputLoss(kind).logits(output), seed[1] * plan.batch_size, seed[0])
+            loss = loss + max(1, len(seen)) * _roughness(x / unit) + (_set_mismatch(seen, statistics) if seen else 0)
+            for each, gradient in zip(changing, torch.autograd.grad(loss, changing), strict=True):
                 each.grad = gradient
             optimizer.step()
             if tick():
                 break
-    if not (x := _image(pyramid).detach()).isfinite().all():
+    if not (x := start + unit * (_change(pyramid, view) + cast).detach()).isfinite().all():
         raise CBPError("Synthesis gave NaN images. Try --precision float32, or give some images with --data.")
     pixels = ((x * std + mean) * 255).round().clamp(0, 255)
     pixels = (pixels.flip(1) if view.bgr else pixels).to(torch.uint8).permute(0, 2, 3, 1)

@@ -22,6 +22,7 @@ from cbp_compress.training.feeds import Feed, ImageFeed, TensorFeed
 
 _LARGE_ON_A_CPU, _LARGE, _TEXTS = 8, 32, 32  # in a batch: on large images a CPU does best with many small steps
 _NOISE_IMAGES = 32
+_LEAST_SYNTHETIC_AREA = 0.7  # of a crop
 _MOST_ITEMS = 200_000  # texts or arrays
 
 
@@ -65,14 +66,11 @@ class ImageSupply:
             "colour": view.size <= SMALL or (not self.recipe.is_paper and bool(settings.data)),
         }
         self.kinds = tuple(kind for kind in AUGMENTATIONS if not unwanted.get(kind))
+        least_area = self.recipe.least_area
+        if self.synthesises:  # they have no finer detail to bring out, so enlarging only blurs them
+            view, least_area = replace(view, resize=view.size), _LEAST_SYNTHETIC_AREA
         batches = Batches(
-            images,
-            view,
-            self.size,
-            settings.seed,
-            settings.augment,
-            workers=settings.workers,
-            least_area=self.recipe.least_area,
+            images, view, self.size, settings.seed, settings.augment, workers=settings.workers, least_area=least_area
         )
         self.batches, self.unreadable = batches.cached(context.report if settings.data else silent)
         for message in self.unreadable:

@@ -2,6 +2,7 @@ import copy
 from itertools import islice
 
 import numpy as np
+import pytest
 import torch
 from helpers import Tiny
 from torch import nn
@@ -11,6 +12,7 @@ from cbp_compress.data.batches import Batches
 from cbp_compress.data.images import ArrayImages
 from cbp_compress.hardware import Hardware
 from cbp_compress.training.anchor import Anchors
+from cbp_compress.training.dead_leaves import OPPONENT_COLOURS, dead_leaves
 from cbp_compress.training.feeds import ImageFeed
 from cbp_compress.training.objective import _RelativeError
 from cbp_compress.training.synthesis import SetStatistics, Synthesis, _Moments, synthesise
@@ -69,6 +71,27 @@ def test_synthetic_images_take_on_the_recorded_statistics():
     inputs = view.normalise(synthesise(model, view, Synthesis(1, 32, 60), CPU, (0, 0))[0])
     np.testing.assert_allclose(inputs.mean((0, 2, 3)), [1, 0, -1], atol=0.1)
     np.testing.assert_allclose(inputs.std((0, 2, 3)), 0.5, atol=0.1)
+
+
+@pytest.mark.parametrize("shape", [(3, 48, 64), (1, 28, 28), (3, 2, 1)])
+def test_dead_leaves_have_the_inputs_shape_and_follow_the_seed(shape):
+    first, again, other = (dead_leaves(shape, np.random.default_rng(seed)) for seed in (0, 0, 1))
+    assert (first.shape, first.dtype) == ((*shape[1:], shape[0]), np.uint8)
+    assert (first == again).all() and (first != other).any()
+
+
+@pytest.mark.parametrize("bgr", [False, True])
+def test_synthetic_images_vary_as_photographs_do(bgr):
+    """Noise varies alike in brightness and in colour, has no flat regions, and gives every image the same tone."""
+    torch.manual_seed(0)
+    view = Preprocessing(32, 32, bgr=bgr)
+    model = nn.Sequential(nn.Conv2d(3, 4, 3), nn.AdaptiveAvgPool2d(1), nn.Flatten()).eval()
+    pixels = synthesise(model, view, Synthesis(1, 16, 12), CPU, (0, 0))[0] / 255
+    brightness, *colours = np.moveaxis(pixels @ np.linalg.inv(OPPONENT_COLOURS), 3, 0)
+    assert brightness.std((1, 2)).mean() > 2.5 * np.std(colours, (2, 3)).mean()
+    assert brightness.mean((1, 2)).std() > 0.05
+    steps = np.abs(np.diff(brightness))
+    assert np.median(steps) < 0.6 * steps.mean()
 
 
 def test_without_batch_norm_synthesis_reaches_every_class():

@@ -129,7 +129,6 @@ def test_few_images_cover_many_classes():
     torch.manual_seed(0)
     view, model = Preprocessing(16, 16), nn.Sequential(nn.Flatten(), nn.Linear(768, 600, bias=False))
     model[1].weight.data *= 20
-    inputs = view.normalise(synthesise(model, view, Synthesis(1, 150, 30), CPU, (0, 0))[0])
-    assert (
-        len(np.unique(np.argsort(-CPU.predict(model, inputs)[0])[:, :4])) > 480
-    )  # aiming at one class each would give about 400
+    inputs = view.normalise(synthesise(model, view, Synthesis(1, 150, 80), CPU, (0, 0))[0])
+    best = np.argsort(-CPU.predict(model, inputs)[0])[:, :4]
+    assert len(np.unique(best)) > 480  # aiming at one class each would give about 360

@@ -40,6 +40,7 @@ _COLOUR_RATES = 1, 0.25, 0.125  # of the opponent colours, as photographs vary i
 _FINE_NOISE, _COARSE_NOISE = 0.018, 0.09  # at the start: photographs have little at the two finest scales
 _CLASS_WEIGHT = 0.5  # more makes textures of the classes, which are less like photographs
 _USUAL_DEVIATION = 0.225  # of a photograph's pixels, from 0 to 1. Rates, noise and roughness are in this unit.
+_SMOOTH_SIDE = 224  # a smaller photograph changes more from pixel to pixel, so its roughness counts less
 _FLAT = 1e-3  # a squared difference between neighbours below which they count as equal
 _JITTER = 16  # an image is shifted by up to this part of its side, so that it cannot rely on single pixels
 _STRIDE = 7919  # a prime, so that a few images spread over many classes
@@ -147,7 +148,8 @@ def _change(pyramid: list[Tensor], view: Preprocessing) -> Tensor:
 
 def _roughness(x: Tensor) -> Tensor:
     """The total variation, which spares sharp edges."""
-    return torch.stack([(x.diff(dim=axis).square().sum(1) + _FLAT).sqrt().mean() for axis in (2, 3)]).sum()
+    along = [(x.diff(dim=axis).square().sum(1) + _FLAT).sqrt().mean() for axis in (2, 3) if x.shape[axis] > 1]
+    return min(1, max(x.shape[2:]) / _SMOOTH_SIDE) * sum(along, x.new_zeros(()))
 
 
 def _noise_pyramid(view: Preprocessing, count: int, rng: np.random.Generator, device: torch.device) -> list[Tensor]:

@@ -181,6 +181,9 @@ def synthesise(
     optimizer = torch.optim.Adam(changing := [*pyramid, cast], _LR, betas=(0.5, 0.9))
     seen: list[tuple[Any, Tensor]] = []
 
+    def images() -> Tensor:
+        return start + unit * (_change(pyramid, view) + cast)
+
     def watch(name: str, norm: nn.Module, inputs: tuple[Tensor, ...], output: Tensor) -> None:
         seen.append((norm, torch.stack(_Moments.apply(inputs[0]))))
 
@@ -188,7 +191,7 @@ def synthesise(
         for iteration in range(plan.iterations):
             fall = (1 + math.cos(math.pi * iteration / plan.iterations)) / 2
             optimizer.param_groups[0]["lr"] = _LAST_LR + (_LR - _LAST_LR) * fall
-            x = start + unit * (_change(pyramid, view) + cast)
+            x = images()
             x = x + (x.clamp(-mean / std, (1 - mean) / std) - x).detach()
             jitter = max(1, x.shape[2] // _JITTER)
             moved = x.roll(rng.integers(-jitter, jitter + 1, 2).tolist(), (2, 3))
@@ -202,7 +205,7 @@ def synthesise(
             optimizer.step()
             if tick():
                 break
-    if not (x := start + unit * (_change(pyramid, view) + cast).detach()).isfinite().all():
+    if not (x := images().detach()).isfinite().all():
         raise CBPError("Synthesis gave NaN images. Try --precision float32, or give some images with --data.")
     pixels = ((x * std + mean) * 255).round().clamp(0, 255)
     pixels = (pixels.flip(1) if view.bgr else pixels).to(torch.uint8).permute(0, 2, 3, 1)

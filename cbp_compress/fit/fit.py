@@ -24,7 +24,7 @@ from cbp_compress.fit.passes import FitInputs, Passes, activation_budget
 from cbp_compress.fit.refine import refine
 from cbp_compress.fit.regression import Fitted, LayerFit
 from cbp_compress.fit.rounding import Rounding, Schemes, round_layers
-from cbp_compress.fit.stage import StageFit, is_worth_training
+from cbp_compress.fit.stage import StageFit
 from cbp_compress.graph.blocks import find_blocks
 from cbp_compress.graph.stretches import Stretch, stages_of, stretches_of, with_the_stem_joined
 from cbp_compress.graph.trace import Site, Trace
@@ -78,7 +78,6 @@ class Fit:
         self._prepare()
         cut, stored = self._tail_start(), (list[Values](), list[Values]())
         stages = stages_of(self.stretches[:cut]) if self.inputs.trains_stages else {}
-        batch_size = len(self.inputs.first[0][0])
         for number, stretch in enumerate(self.stretches):
             saved = self.journal.read(f"block-{number}")
             size = saved["size"] if saved else self.hardware.first(size_at(self.sizes, self._fitted))
@@ -86,16 +85,16 @@ class Fit:
             self._enter(stretch, size, takes_all=number == cut)
             if number == cut:
                 stored = list(self.passes.seen.student.values), list(self.passes.unseen.student.values)
+            stage = self._stage_fit(stages[number], size) if number in stages else None
             if saved:
                 self._replay(stretch, saved)
             else:
                 fit = self._fit_the_better_way if number >= cut else self._fit
                 waits = fit(stretch, size)
-                ends_stage = number in stages and is_worth_training(self._student, stages[number], size, batch_size)
-                saved = {"size": size, "refined": waits, "ends_stage": ends_stage}
+                saved = {"size": size, "refined": waits, "ends_stage": bool(stage and stage.step_count)}
                 self.journal.write(f"block-{number}", saved | self._state_of(stretch))
-            if saved.get("ends_stage"):  # older journals lack the key, and had no stages
-                self._train_stage(stages[number], size, f"stage-{number}")
+            if stage and saved.get("ends_stage"):  # older journals lack the key, and had no stages
+                self._train_stage(stage, f"stage-{number}")
         self.journal.catch_up()
         self._round_kept(self.schemes)
         self._finish(cut, *stored)
@@ -199,18 +198,21 @@ class Fit:
     def _student(self) -> Student:
         return Student(self.model, self.trace, self.schemes, self.starts, self.hardware, self.rate)
 
-    def _train_stage(self, stage: Stretch, size: int, part: str) -> None:
+    def _stage_fit(self, stage: Stretch, size: int) -> StageFit:
+        metric, recipe = self._metrics.get(stage.name), for_stages(self.recipe)
+        return StageFit(stage, metric, size, self._student, self.teacher, self.inputs, recipe)
+
+    def _train_stage(self, train: StageFit, part: str) -> None:
         def tell(done: int, steps: int) -> None:
             self.report(Progress(f"Training the stage up to {stage.name}", done, steps))
             self.check_for_stop()
 
+        stage = train.stage
         self.passes.start_over()
         if saved := self.journal.read(part):
             self._restore(stage, saved)
             return
-        recipe = for_stages(self.recipe)
-        train = StageFit(self._student, self.teacher, self.inputs, recipe, self.journal, self._budget, tell)
-        train(stage, self._metrics.get(stage.name), size, part)
+        train(self.journal, part, self._budget, tell)
         self._round_kept(site.key for site in stage.sites)
         self.journal.write(part, self._state_of(stage))
 

@@ -8,6 +8,7 @@ to the stage, and are then shown twice.
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import chain, islice, repeat
 
 import numpy as np
@@ -44,39 +45,54 @@ def stage_step_count(fit_size: int, weights: int, items: int) -> int:
     return steps if steps >= FEWEST_STEPS else 0
 
 
-def _items_of(student: Student, stage: Stretch, batch_size: int) -> int:
-    last = stage.sites[-1]
-    positions = size_of(last.node) // len(student.model.get_parameter(last.key)) // batch_size
-    return items_a_step(max(1, positions), batch_size)
-
-
-def is_worth_training(student: Student, stage: Stretch, fit_size: int, batch_size: int) -> bool:
-    weights = student.constrained_weights(stage.nodes) if stage.sites else 0
-    return bool(weights and stage_step_count(fit_size, weights, _items_of(student, stage, batch_size)))
-
-
 @dataclass
 class StageFit:
     """Trains a stage whose blocks are fitted. All ranks run it together, and save after each round."""
 
+    stage: Stretch
+    metric: Metric | None
+    fit_size: int
     student: Student
     teacher: nn.Module
     inputs: FitInputs
     recipe: Recipe
-    journal: Journal
-    budget: int  # bytes
-    tell: Callable[[int, int], None]
 
-    def _block(self, stage: Stretch, metric: Metric | None) -> Block:
+    def __post_init__(self) -> None:
+        self._batch_size, self._rng = len(self.inputs.first[0][0]), np.random.default_rng(self.student.hardware.rank)
+
+    @cached_property
+    def _block(self) -> Block:
         def stopped(batches: Sequence[Inputs]) -> Walks:
             walks = Walks(self.student.trace, self.teacher, self.student.model)
-            walks.stop_before(stage.nodes[0])
+            walks.stop_before(nodes[0])
             for inputs in batches:
                 walks.add(inputs)
             return walks
 
-        seen, unseen = stopped(self.inputs.first[:_FIRST_BATCHES]), stopped(self.inputs.unseen[:_UNSEEN_BATCHES])
-        return Block(stage.nodes, seen, seen.inputs_of(stage.nodes), unseen.inputs_of(stage.nodes), metric)
+        nodes = self.stage.nodes
+        with torch.no_grad(), self.student.hardware.autocast():
+            seen, unseen = stopped(self.inputs.first[:_FIRST_BATCHES]), stopped(self.inputs.unseen[:_UNSEEN_BATCHES])
+            block = Block(nodes, seen, seen.inputs_of(nodes), unseen.inputs_of(nodes), self.metric)
+            block.find_layout(self._rng)
+        return block
+
+    @cached_property
+    def _fewest_items(self) -> int:
+        last = self.stage.sites[-1]
+        positions = size_of(last.node) // len(self.student.model.get_parameter(last.key)) // self._batch_size
+        return items_a_step(max(1, positions), self._batch_size)
+
+    @property
+    def _items(self) -> int:
+        return self._fewest_items if self._block.crops else self._batch_size
+
+    @cached_property
+    def step_count(self) -> int:
+        """0 where they would be too few, which mostly shows before any input has walked to the stage."""
+        weights, ranks = self.student.constrained_weights(self.stage.nodes), self.student.hardware.ranks
+        if not (self.stage.sites and stage_step_count(self.fit_size, weights, self._fewest_items * ranks)):
+            return 0
+        return stage_step_count(self.fit_size, weights, self._items * ranks)
 
     def _batches(self, skipped: int) -> Iterator[Inputs]:
         """This rank's, over and over."""
@@ -84,8 +100,9 @@ class StageFit:
         endless = chain.from_iterable(chain(x.first, x.more()) for x in repeat(self.inputs))
         return islice(endless, skipped * hardware.ranks + hardware.rank, None, hardware.ranks)
 
-    def _examples(self, block: Block, batches: Iterable[Inputs], items: int) -> list[tuple[Values, Tensor]]:
+    def _examples(self, batches: Iterable[Inputs]) -> list[tuple[Values, Tensor]]:
         """The student's inputs to the stage and the targets, a step's worth each."""
+        block, items = self._block, self._items
         own, true, examples = block.walks.student, block.walks.teacher, []
         for inputs in batches:
             with self.student.hardware.autocast():
@@ -99,34 +116,29 @@ class StageFit:
         return examples
 
     @torch.no_grad()
-    def __call__(self, stage: Stretch, metric: Metric | None, fit_size: int, part: str) -> None:
-        """`part` is its name in the journal."""
-        hardware, batch_size = self.student.hardware, len(self.inputs.first[0][0])
-        weights, rng = self.student.constrained_weights(stage.nodes), np.random.default_rng(hardware.rank)
-        with hardware.autocast():
-            block = self._block(stage, metric)
-            block.find_layout(rng)
-        items = _items_of(self.student, stage, batch_size) if block.crops else batch_size
-        if not (count := stage_step_count(fit_size, weights, items * hardware.ranks)):
+    def __call__(self, journal: Journal, part: str, budget: int, tell: Callable[[int, int], None]) -> None:
+        """`part` is its name in the journal, and `budget` the bytes for stored activations."""
+        if not (count := self.step_count):
             return
-        steps = Steps(self.student, block, stage.sites, self.recipe, count, rng)
+        block, stage, hardware = self._block, self.stage, self.student.hardware
+        steps = Steps(self.student, block, stage.sites, self.recipe, count, self._rng)
 
         batch_bytes = 4 * sum(map(size_of, [*block.seen[0][1], stage.nodes[-1]]))
-        a_round = max(1, min(_ROUND, int(_MEMORY_SHARE * self.budget) // batch_bytes))
-        steps_a_round, first = SHOWINGS * math.ceil(batch_size / items) * a_round, 0
-        if saved := self.journal.read_unfinished(part):
+        a_round = max(1, min(_ROUND, int(_MEMORY_SHARE * budget) // batch_bytes))
+        steps_a_round, first = SHOWINGS * math.ceil(self._batch_size / self._items) * a_round, 0
+        if saved := journal.read_unfinished(part):
             steps.load_state_dict(saved)
             first = saved["done"]
         batches = self._batches(first // steps_a_round * a_round)
         for start in range(first, count, steps_a_round):
             end = min(count, start + steps_a_round)
-            examples = self._examples(block, islice(batches, math.ceil(a_round * (end - start) / steps_a_round)), items)
+            examples = self._examples(islice(batches, math.ceil(a_round * (end - start) / steps_a_round)))
             rng = np.random.default_rng([hardware.rank, start])
             order = chain.from_iterable(rng.permutation(len(examples)) for _ in repeat(None))
             for done, index in zip(range(start, end), order, strict=False):
                 steps.take(done, *examples[index])
-                self.tell(done + 1, count)
+                tell(done + 1, count)
             del examples
             if end < count:
-                self.journal.write_unfinished(part, {"done": end, **steps.state_dict()})
+                journal.write_unfinished(part, {"done": end, **steps.state_dict()})
         steps.finish()

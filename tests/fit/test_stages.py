@@ -12,6 +12,7 @@ from cbp_compress.budget.costs import Costs
 from cbp_compress.budget.effort import Effort, layers_of
 from cbp_compress.fit import refine, stage
 from cbp_compress.fit.cbp_steps import Steps
+from cbp_compress.fit.fit import Fit
 from cbp_compress.fit.journal import Journal
 from cbp_compress.graph.stretches import stages_of, stretches_of
 from cbp_compress.graph.trace import Trace
@@ -135,3 +136,11 @@ def test_a_stage_that_knows_its_batch_size_is_shown_whole_batches(monkeypatch):
     monkeypatch.setattr(stage, "POSITIONS", 36)
     fitted(nn.Sequential(*(Mixing() for _ in range(5)), nn.Linear(12, 2)).eval(), smooth(8), 128, stages=True)
     assert sizes == {16}
+
+
+def test_a_stage_whose_whole_batches_make_too_few_steps_keeps_the_stored_inputs(monkeypatch):
+    monkeypatch.setattr(refine, "_MOST_STEPS", 0)
+    monkeypatch.setattr(stage, "_ROOT_FOR_AN_INPUT_EACH", 20)  # enough for steps of one item
+    monkeypatch.setattr(stage, "POSITIONS", 1)
+    monkeypatch.setattr(Fit, "_train_stage", lambda *_: pytest.fail("The stored inputs were dropped for nothing."))
+    fitted(nn.Sequential(*(Mixing() for _ in range(5)), nn.Linear(12, 2)).eval(), smooth(8), 128, stages=True)

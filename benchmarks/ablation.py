@@ -1,9 +1,13 @@
 """What the constraint is worth: the fast recipe with its window and λ, and with straight-through gradients alone.
 
 OMP_NUM_THREADS=1 python benchmarks/ablation.py resnet20-jpeg.pth cifar10-jpeg
+
+After each run it prints that arm's figures so far.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import product
 from statistics import fmean
 
 from task import Task, parser
@@ -13,7 +17,7 @@ from cbp_compress.method.recipes import FAST
 CONSTRAINTS = {"window": "window and λ", "none": "straight-through alone"}
 
 
-def _mean_and_each(values: list[float], digits: int) -> str:
+def _mean_and_each(values: Sequence[float], digits: int) -> str:
     return f"{fmean(values):.{digits}f} ({', '.join(f'{x:.{digits}f}' for x in values)})"
 
 
@@ -25,11 +29,12 @@ def main() -> None:
     arguments.add_argument("--seeds", type=int, default=3)
     given = arguments.parse_args()
     task = Task(given)
-    for constraint, name in CONSTRAINTS.items():
-        recipe = replace(FAST, constraint=constraint)
-        runs = (task.train(given.scheme, recipe, given.steps, seed=seed, fit=given.fit) for seed in range(given.seeds))
-        models = [task.pack(run.descent) for run in runs]
-        divergences, scores = [task.held_out_figures(x)[0] for x in models], [task.test_top1(x) for x in models]
+    figures: dict[str, list[tuple[float, float]]] = {name: [] for name in CONSTRAINTS.values()}
+    for seed, (constraint, name) in product(range(given.seeds), CONSTRAINTS.items()):
+        run = task.train(given.scheme, replace(FAST, constraint=constraint), given.steps, seed=seed, fit=given.fit)
+        model = task.pack(run.descent)
+        figures[name].append((task.held_out_figures(model)[0], task.test_top1(model)))
+        divergences, scores = zip(*figures[name], strict=True)
         print(f"{name}: held-out KL {_mean_and_each(divergences, 4)}, top-1 {_mean_and_each(scores, 2)}", flush=True)
 
 

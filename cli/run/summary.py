@@ -20,7 +20,7 @@ def _warnings(run: Run, validated: Record, exported: Record, judged: Record) -> 
         )
         warnings += [f"LARGE LOSS: {helps}"] * judged["warning"]
     elif exported["top1"] is None:
-        inputs = f"synthetic {noun}, which flatter it" if validated["data"] is None else f"unlabelled {noun}"
+        inputs = f"unlabelled {noun}" if validated["data"] else f"synthetic {noun}, which say little of real ones"
         warnings.append(
             f"Accuracy was not measured: there are no labels. Agreement with the float model is on held-out {inputs}. "
             f"To measure accuracy, run: {command('validate', run.folder, '--data', 'LABELLED_DIR')}"

@@ -35,10 +35,12 @@ def error(model, teacher, batches):
     return sum(float(OutputLoss().divergence(model(*x), teacher(*x))) for x in batches)
 
 
-def fitted(teacher, batches, size=0, scheme="binary", unseen=None, stages=False, journal=None, **more):
-    model = copy.deepcopy(teacher)
-    schemes = {layer.key: layer.scheme for layer in plan_layers(model, batches[0], scheme, [], {})}
+def fitted(
+    teacher, batches, size=0, scheme="binary", unseen=None, stages=False, journal=None, kind=None, own=None, **more
+):
+    model, loss = copy.deepcopy(teacher), OutputLoss(kind)
+    schemes = {layer.key: layer.scheme for layer in plan_layers(model, batches[0], scheme, [], own or {})}
     inputs = FitInputs(batches[:4], lambda: batches[4:], unseen or smooth(2), batches[:2], trains_stages=stages)
-    fit = Fit(model, Trace(model, batches), schemes, inputs, OutputLoss(), FAST, journal or Journal(CPU), **more)
+    fit = Fit(model, Trace(model, batches), schemes, inputs, loss, FAST, journal or Journal(CPU), **more)
     fit.run(lambda *_: size)
     return fit

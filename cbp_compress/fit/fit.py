@@ -293,6 +293,10 @@ class Fit:
         )
         scales = {key: start.scale for key, start in self.starts.items()}
         self.divergence = last.tune(self.model, self.dials, scales, tell)
+        if (site := next(reversed(self.sites.values()), None)) and site.node in last.keys and site.key in self.dials:
+            is_free = not (self.schemes[site.key] or self.rate)  # under a limit, other weights would take other bytes
+            how = scales.get(site.key), is_free, self.kept_in_int8
+            self.divergence = last.refit_classifier(site, *how, self.divergence)
         self._round_plainly_if_better([target for _, target in last.unseen])
 
     @torch.no_grad()

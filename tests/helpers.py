@@ -38,6 +38,18 @@ class Tiny(nn.Module):
         return self.head(self.drop(self.blocks(self.stem(x).relu()).mean((2, 3))))
 
 
+class Deep(nn.Module):
+    """Its last block is the tail, and the three before it are a stage."""
+
+    def __init__(self):
+        super().__init__()
+        self.stem, self.head = nn.Conv2d(3, 7, 3, 2, 1), nn.Linear(7, 3)
+        self.blocks = nn.Sequential(*(Block(7) for _ in range(4)))
+
+    def forward(self, x):
+        return self.head(self.blocks(self.stem(x).relu()).mean((2, 3)))
+
+
 def write_classes(folder, count, seed=0, names=COLOURS):
     """Noisy images of one colour for each class, in the order of COLOURS."""
     rng = np.random.default_rng(seed)

@@ -9,7 +9,7 @@ import sys
 
 import pytest
 import torch
-from helpers import ROOT
+from helpers import ROOT, TINY, Deep
 
 LOOPBACK = os.environ | {
     "GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0",
@@ -52,14 +52,37 @@ except SystemExit as stop:
     raise
 """
 
+# Before it: a small network trains its stage, and each rank keeps its model after that and after the classifier's fit.
+LATE_PHASES = """
+import os, torch
+from cbp_compress.fit import refine, stage, tail
+
+refine._MOST_STEPS, stage._ROOT_FOR_AN_INPUT_EACH, stage._ROUND = 0, 0.35, 16
+def keep_after(kind, method, tensors_of):
+    work = getattr(kind, method)
+    def work_and_keep(self, *arguments):
+        before = [x.detach().clone() for x in tensors_of(self)]
+        result = work(self, *arguments)
+        torch.save((before, list(tensors_of(self))), kind.__name__ + os.environ["RANK"])
+        return result
+    setattr(kind, method, work_and_keep)
+keep_after(stage.StageFit, "__call__", lambda self: self.student.model.parameters())
+keep_after(tail.Tail, "refit_classifier", lambda self: self.walk.fixed.values())
+
+def leave_the_classes_shifted(self, model, *_):
+    model.head.bias.data += torch.tensor([-3, 0, 3])
+    return self.divergence()
+tail.Tail.tune = leave_the_classes_shifted
+"""
+
 
 @pytest.fixture
 def torchrun(tiny, data, tmp_path):
-    def run(*options):
-        (tmp_path / "entry.py").write_text(ENTRY)
+    def run(*options, model=tiny, before=""):
+        (tmp_path / "entry.py").write_text(before + ENTRY)
         words = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--nnodes=1"]
         words += ["--local-addr=127.0.0.1", "--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "entry.py"]
-        words += ["quantize", *tiny, "--scheme", "binary", "--data", data, "--out", "r", "--json", *options]
+        words += ["quantize", *model, "--scheme", "binary", "--data", data, "--out", "r", "--json", *options]
         return subprocess.run(
             [str(word) for word in words], cwd=tmp_path, env=LOOPBACK, capture_output=True, text=True, timeout=240
         )
@@ -90,6 +113,18 @@ def test_the_ranks_agree_and_end_cleanly(torchrun, tmp_path, recipe):
     if recipe == "fast":  # they shared the fit's inputs
         first, second = (torch.load(tmp_path / f"walked{rank}") for rank in (0, 1))
         assert not any(torch.equal(a, b) for a in first for b in second)
+
+
+def test_the_ranks_agree_after_a_stage_and_after_the_classifier(torchrun, tmp_path):
+    torch.manual_seed(0)
+    torch.save(Deep().state_dict(), tmp_path / "deep.pth")
+    model = ["deep.pth", "--arch", TINY.replace(":Tiny", ":Deep"), "--size", 8, "--batch-size", 8]
+    done = torchrun("--fit", 128, "--steps", 1, "--min-baseline", 0, model=model, before=LATE_PHASES)
+    assert done.returncode == 0, done.stderr
+    for phase in ("StageFit", "Tail"):
+        (before, first), (_, second) = (torch.load(tmp_path / f"{phase}{rank}") for rank in (0, 1))
+        torch.testing.assert_close(first, second, rtol=0, atol=0)
+        assert not all(map(torch.equal, before, first)), phase
 
 
 def test_the_papers_ranks_agree_and_the_first_alone_reports_a_failed_gate(torchrun, tmp_path):

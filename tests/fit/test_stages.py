@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 import torch
 from fitting import CPU, error, fitted, smooth
-from helpers import Block
+from helpers import Deep
 from torch import nn
 
 from cbp_compress.budget.costs import Costs
@@ -16,18 +16,6 @@ from cbp_compress.fit.fit import Fit
 from cbp_compress.fit.journal import Journal
 from cbp_compress.graph.stretches import stages_of, stretches_of
 from cbp_compress.graph.trace import Trace
-
-
-class Deep(nn.Module):
-    """Its last block is the tail, and the three before it are a stage."""
-
-    def __init__(self):
-        super().__init__()
-        self.stem, self.head = nn.Conv2d(3, 7, 3, 2, 1), nn.Linear(7, 3)
-        self.blocks = nn.Sequential(*(Block(7) for _ in range(4)))
-
-    def forward(self, x):
-        return self.head(self.blocks(self.stem(x).relu()).mean((2, 3)))
 
 
 class Skipping(Deep):

@@ -75,7 +75,7 @@ class Tail:
         return gains.fold_the_best(gains.losses_by_strength(lambda: self.divergence(gains), before), model, scales)[1]
 
     def _rows(self, site: Site, examples: Sequence[Example]) -> Rows:
-        before, source = self.nodes[: self.nodes.index(site.node)], site.node.args[0]
+        before, source = self.nodes[: self.nodes.index(site.node)], site.node.all_input_nodes[0]
         with self.hardware.autocast(), ExactProbabilities():
             x = [self.walk.run(before, values)[source].flatten(1).float().cpu() for values, _ in examples]
         return Rows(torch.cat(x), torch.cat([self.loss.logits(target).cpu() for _, target in examples]))

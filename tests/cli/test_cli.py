@@ -10,6 +10,7 @@ import pytest
 import torch
 from helpers import SAMPLES, TINY, Tiny, write_classes
 
+from cbp_compress import demo
 from cbp_compress.cli.main import cli as group
 from cbp_compress.exporters import Predictor
 from cbp_compress.exporters.cbp_file import load_cbp, save_cbp
@@ -274,3 +275,10 @@ def test_flags_in_combination(cli, tiny, data, tmp_path, monkeypatch, formats, o
     cli("quantize", *tiny, "--scheme", "ternary", "--data", data, "--steps", 4, "--out", "r", *chosen, *others)
     assert set(json.loads((tmp_path / "r/summary.json").read_text())["models"]) == {"float", "trained", *formats}
     assert "times smaller" in (tmp_path / "r/report.html").read_text()
+
+
+def test_the_demo_runs_on_its_bundled_files(cli, monkeypatch):
+    monkeypatch.setattr("cbp_compress.cli.commands.DEMO", demo.SETTINGS | {"steps": 1, "fit": 0})
+    summary = cli("demo", "--json").json
+    assert (summary["passed"], summary["images"]) == (True, 2000)
+    assert summary["models"]["float"]["top1"] > 90

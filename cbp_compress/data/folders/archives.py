@@ -65,12 +65,16 @@ def _mnist(folder: Path, split: str) -> Listing:
     return Listing(ArrayImages(pixels[..., None], labels.astype(np.int64)))
 
 
-def read_archive(root: Path, split: str) -> Listing | None:
-    """The "train" or "test" split of the one such data set in `root`, or None where there is none."""
+def find_archives(root: Path) -> dict[Path, str]:
+    """The folders of such data sets in `root`, each with the file that tells its kind."""
     places = [root, root / "raw", *root.glob("cifar-10*"), *root.glob("*MNIST/raw")]
     markers = ("batches.meta", "meta", "t10k-images-idx3-ubyte", "t10k-images-idx3-ubyte.gz")
-    found = {place: marker for place in places for marker in markers if (place / marker).is_file()}
-    if not found:
+    return {place: marker for place in places for marker in markers if (place / marker).is_file()}
+
+
+def read_archive(root: Path, split: str) -> Listing | None:
+    """The "train" or "test" split of the one such data set in `root`, or None where there is none."""
+    if not (found := find_archives(root)):
         return None
     if len(found) > 1:
         raise InputError(f"{root} holds several data sets ({some(map(str, found))}). Give one of them.")

@@ -12,6 +12,7 @@ from typing import Self
 import numpy as np
 
 from cbp_compress.data.classes import clean, match_classes
+from cbp_compress.data.folders.archives import find_archives
 from cbp_compress.data.folders.label_file import LABEL_COLUMN
 from cbp_compress.data.folders.listing import entries, is_image
 from cbp_compress.data.folders.rows import Row, is_whole_number, json_rows
@@ -26,6 +27,7 @@ _TEXT_COLUMN = r"(text|sentence|question|query|passage|premise|hypothesis|review
 _FIRST_OF_A_PAIR = r"question|query|premise|.*[1a]"
 _TARGET_COLUMN = rf"{LABEL_COLUMN}|(similarity[ _-]?)?score|similarity|sentiment"
 _NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d{1,3})?")
+_ABOUT_THE_DATA = re.compile(r"(readme|licen).*|(classes|labels|(class|label)[ _-]?names)\.txt", re.IGNORECASE)
 _MOST_CLASS_NAMES = 0.2  # different values, as a share of the rows: a column with more holds texts
 _TITLE_ROWS = 5  # that may stand above a table's header
 
@@ -35,6 +37,8 @@ def _files(root: Path) -> dict[str, Path]:
     if not root.is_dir():
         return {"": root} if root.suffix.lower() in _SUFFIXES else {}
     inside = entries(root)
+    if find_archives(root):
+        return {}
     if any(is_image(x.name) or (x.is_dir() and any(is_image(y.name) for y in Path(x.path).rglob("*"))) for x in inside):
         return {}
     tables = [Path(entry.path) for entry in inside if entry.name.lower().endswith(_SUFFIXES)]
@@ -45,9 +49,7 @@ def _files(root: Path) -> dict[str, Path]:
             raise InputError(f"{root} has {some(path.name for path in named)}, which are the same split. Keep one.")
         if named:
             found[role] = named[0]
-    return found or (
-        {"": tables[0]} if len(tables) == 1 and not tables[0].stem.upper().startswith(("README", "LICEN")) else {}
-    )
+    return found or ({"": tables[0]} if len(tables) == 1 and not _ABOUT_THE_DATA.fullmatch(tables[0].name) else {})
 
 
 def is_text_data(root: Path) -> bool:

@@ -31,9 +31,10 @@ def main() -> None:
     task = Task(given)
     figures: dict[str, list[tuple[float, float]]] = {name: [] for name in CONSTRAINTS.values()}
     for seed, (constraint, name) in product(range(given.seeds), CONSTRAINTS.items()):
-        run = task.train(given.scheme, replace(FAST, constraint=constraint), given.steps, seed=seed, fit=given.fit)
-        model = task.pack(run.descent)
-        figures[name].append((task.held_out_figures(model)[0], task.test_top1(model)))
+        run = task.train(
+            replace(FAST, constraint=constraint), scheme=given.scheme, steps=given.steps, seed=seed, fit=given.fit
+        )
+        figures[name].append((task.held_out_figures(run.packed, seed)[0], task.test_top1(run.packed)))
         divergences, scores = zip(*figures[name], strict=True)
         print(f"{name}: held-out KL {_mean_and_each(divergences, 4)}, top-1 {_mean_and_each(scores, 2)}", flush=True)
 

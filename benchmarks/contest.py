@@ -25,8 +25,8 @@ def main() -> None:
     task = Task(given)
     for name in given.only:
         if name == OURS:
-            trained, lr = task.train("binary", FAST, seconds=given.seconds), FAST.lr
-            packed, steps, seconds = task.pack(trained.descent), trained.descent.done, trained.seconds
+            trained, lr = task.train(FAST, scheme="binary", time=given.seconds), FAST.lr
+            packed, steps, seconds = trained.packed, trained.steps, trained.seconds
         else:  # held-out images choose among the rates, and only that run meets the test split
             runs = {lr: run_peer(task, name, lr, given.seconds) for lr in given.rates}
             lr = min(runs, key=lambda rate: task.held_out_figures(runs[rate][0])[0] if len(runs) > 1 else 0)

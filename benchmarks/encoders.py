@@ -21,15 +21,16 @@ from common import table
 from onnxruntime.quantization import matmul_nbits_quantizer, quantize_dynamic
 from onnxscript import optimizer
 
-from cbp_compress.cli.run.context import Context
-from cbp_compress.cli.run.folder import Run
 from cbp_compress.cli.show.figures import figure_table
 from cbp_compress.data.folders.finding import find_data
 from cbp_compress.exporters import Predictor, load_cbp
 from cbp_compress.exporters.c.engine import CEngine
+from cbp_compress.exporters.engines import all_outputs
 from cbp_compress.packing.onnx_graph import to_onnx
+from cbp_compress.pipeline.context import Context
+from cbp_compress.pipeline.folder import Run
 from cbp_compress.progress import silent
-from cbp_compress.tasks.heads import head_for
+from cbp_compress.store import Store
 
 REPEAT = 5
 PEAK = r"""
@@ -61,20 +62,23 @@ def make_peers(run: Path, folder: Path) -> dict[str, Path]:
     return paths
 
 
-def runner(path: Path) -> Callable[..., np.ndarray]:
+def runner(path: Path) -> Callable[..., list[np.ndarray]]:
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads, options.log_severity_level = 1, 3
     session = onnxruntime.InferenceSession(path, options)
     names = [value.name for value in session.get_inputs()]
-    return lambda *inputs: session.run(None, dict(zip(names, map(np.ascontiguousarray, inputs), strict=True)))[0]
+    return lambda *inputs: session.run(None, dict(zip(names, map(np.ascontiguousarray, inputs), strict=True)))
 
 
 def accuracy(context: Context, peers: dict[str, Path], data: Path) -> str:
-    loaded, ours = context.run.stages["load"], context.path("model.cbp")
+    loaded, ours = context.run.stages["load"], context.store.path("model.cbp")
     items = find_data(data, None, silent, training=False, column=None).for_validation(loaded["outputs"], ())
     models = {name: runner(path) for name, path in peers.items()}
-    models |= {"model.cbp": Predictor(ours).logits, "model.cbp in C": Predictor(ours, "c").logits}
-    kept, head = context.answers(models, context.reader, items, context.output, ""), head_for(context.output)
+    models |= {
+        name: partial(all_outputs, Predictor(ours, x))
+        for name, x in (("model.cbp", "onnxruntime"), ("model.cbp in C", "c"))
+    }
+    head, kept = context.task, context.answers(models, items, "")
     titles, cells = figure_table({name: head.figures(x, items, kept["float"]) for name, x in kept.items()})
     print("C against onnxruntime:", json.dumps(head.figures(kept["model.cbp in C"], items, kept["model.cbp"])))
     return table(["", "bytes", *titles], [[x, f"{peers.get(x, ours).stat().st_size:,}", *cells[x]] for x in cells])
@@ -116,7 +120,7 @@ def main() -> None:
     given = parser.parse_args()
     logging.disable(logging.WARNING)
     given.folder.mkdir(parents=True, exist_ok=True)
-    context, peers = Context(Run.open(given.run), silent), make_peers(given.run, given.folder)
+    context, peers = Context(Run.open(Store(given.run))), make_peers(given.run, given.folder)
     if given.data:
         print(accuracy(context, peers, given.data))
     if given.rounds:

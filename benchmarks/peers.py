@@ -23,14 +23,14 @@ from torchao.prototype.parq.optim import ProxPARQ, QuantOptimizer
 from torchao.prototype.parq.quant import LSBQuantizer
 
 from cbp_compress import PackedModel
+from cbp_compress.feeds.images import ImageFeed
 from cbp_compress.graph.blocks import find_blocks
 from cbp_compress.method.layer_plan import plan_layers
 from cbp_compress.method.recipes import FAST
 from cbp_compress.packing.pack import pack_model
 from cbp_compress.packing.packed_model import Metadata, PackedTensor, layer_name
-from cbp_compress.tasks.output_loss import OutputLoss
-from cbp_compress.training.feeds import ImageFeed
-from cbp_compress.training.objective import Objective
+from cbp_compress.quantize.refine.objective import Objective
+from cbp_compress.tasks.losses import ClassLoss
 
 BATCH_SIZE, SETTLING_STEPS, QRONOS_IMAGES = 16, 8, 32
 
@@ -108,7 +108,7 @@ def run_peer(task: Task, name: str, lr: float, seconds: float) -> tuple[PackedMo
         parq(model, keys, lr) if name == "PARQ" else brevitas(model, keys, lr, feed if "Qronos" in name else None)
     )
     objective = Objective(
-        model.eval(), teacher, blocks, OutputLoss("logits"), FAST.for_data(feed.count / task.outputs), task.hardware
+        model.eval(), teacher, blocks, ClassLoss(), FAST.for_data(feed.count / task.outputs), task.hardware
     )
     steps, training_began = 100, time.perf_counter()
     for step, sample in enumerate(feed.stream(range(10**6))):

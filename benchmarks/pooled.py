@@ -13,7 +13,7 @@ import onnxruntime
 from tokenizers import Tokenizer
 
 from cbp_compress.data.texts import TOKEN_INPUTS
-from cbp_compress.tasks.heads import spearman
+from cbp_compress.tasks.scores import spearman
 
 
 def main() -> None:

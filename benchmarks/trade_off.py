@@ -54,7 +54,7 @@ def of_run(task: Task, run: Path) -> Point:
 
 def static_int8(task: Task) -> Point:
     """Per channel, calibrated on 64 train images."""
-    batches = [x[None].contiguous().numpy() for (batch,) in task.feed(FAST).calibration(64) for x in batch]
+    batches = [x[None].contiguous().numpy() for (batch,) in task.feed(FAST, 8).calibration(64) for x in batch]
     with tempfile.TemporaryDirectory() as folder:
         plain, small = Path(folder, "float.onnx"), Path(folder, "int8.onnx")
         torch.onnx.export(

@@ -13,17 +13,17 @@ from cbp_compress.method.recipes import FAST
 def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument(
-        "trials", nargs="+", help="scheme, steps, seed, fit, size and fields of Recipe, as name=value,..."
+        "trials", nargs="+", help="scheme, steps, seed, fit, batch_size and fields of Recipe, as name=value,..."
     )
     given = arguments.parse_args()
     task = Task(given)
     for trial in given.trials:
         values = {"steps": "600"} | dict(item.split("=") for item in trial.split(","))
         scheme = values.pop("scheme", "binary")
-        counts = {name: int(values.pop(name)) for name in ("steps", "seed", "fit", "size") if name in values}
+        counts = {name: int(values.pop(name)) for name in ("steps", "seed", "fit", "batch_size") if name in values}
         recipe = replace(FAST, **{name: type(getattr(FAST, name))(text) for name, text in values.items()})
-        trained = task.train(scheme, recipe, **counts)
-        divergence, top1 = task.held_out_figures(task.pack(trained.descent))
+        trained = task.train(recipe, scheme=scheme, **counts)
+        divergence, top1 = task.held_out_figures(trained.packed, counts.get("seed", 0))
         print(f"{trial}: KL {divergence:.4f}, top-1 {top1:.2f}, {trained.seconds:.0f} s", flush=True)
 
 

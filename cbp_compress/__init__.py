@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 from cbp_compress.errors import CBPError, GateError, InputError
 
 if TYPE_CHECKING:
-    from cbp_compress.compression import Compressed, compress
     from cbp_compress.data.preprocessing import Preprocessing
     from cbp_compress.method.cbp import CBP
     from cbp_compress.method.cfs import CFS
     from cbp_compress.packing.module_state import load_into
     from cbp_compress.packing.packed_model import PackedModel
+    from cbp_compress.pipeline.compress import Compressed, compress
 
 __all__ = [
     "CBP",
@@ -33,8 +33,8 @@ __all__ = [
 _MODULES = {
     "CBP": "method.cbp",
     "CFS": "method.cfs",
-    "Compressed": "compression",
-    "compress": "compression",
+    "Compressed": "pipeline.compress",
+    "compress": "pipeline.compress",
     "PackedModel": "packing.packed_model",
     "Preprocessing": "data.preprocessing",
     "load_into": "packing.module_state",

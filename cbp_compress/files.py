@@ -2,32 +2,34 @@
 
 import codecs
 import hashlib
-import io
 import os
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
-
-import numpy as np
+from typing import BinaryIO
 
 from cbp_compress.errors import CBPError, InputError
 
 StrPath = str | os.PathLike[str]
 
 
-def write_whole(path: Path, data: bytes | memoryview) -> None:
+@contextmanager
+def whole_file(path: Path) -> Iterator[BinaryIO]:
     """Write beside the target, flush to the disk, then rename."""
     partial = path.with_name(f".{path.name}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with partial.open("wb") as file:
-            file.write(data)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
-    except OSError as error:
+    except (OSError, RuntimeError) as error:
+        # torch.save meets a full disk, and then raises an error of its own while it closes its archive.
+        if not isinstance(cause := error if isinstance(error, OSError) else error.__context__, OSError):
+            raise
         raise CBPError(
-            f"Could not write {path}: {error.strerror}. Earlier files are intact: "
+            f"Could not write {path}: {cause.strerror}. Earlier files are intact: "
             "free some space or fix the folder's permissions, then run the same command again."
         ) from error
     finally:
@@ -35,10 +37,9 @@ def write_whole(path: Path, data: bytes | memoryview) -> None:
             partial.unlink()
 
 
-def write_arrays(path: Path, **arrays: Any) -> None:
-    buffer = io.BytesIO()
-    np.savez(buffer, **arrays)
-    write_whole(path, buffer.getbuffer())
+def write_whole(path: Path, data: bytes) -> None:
+    with whole_file(path) as file:
+        file.write(data)
 
 
 def read_bytes(path: Path, limit: int = -1) -> bytes:

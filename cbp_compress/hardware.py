@@ -1,9 +1,7 @@
 """Where the work runs: the device, its precision, and the other ranks under torchrun."""
 
-import ctypes
 import gc
 import os
-import platform
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
@@ -20,14 +18,12 @@ from torch.utils._pytree import tree_map_only
 from cbp_compress.cpus import compute_threads, usable_memory
 from cbp_compress.data.preprocessing import Floats, Pixels, Preprocessing
 from cbp_compress.errors import InputError
+from cbp_compress.memory import keep_freed_memory
 from cbp_compress.packing.evaluation import Inputs, tensors_in, try_model
+from cbp_compress.packing.plain_module import moved
 from cbp_compress.ranks import is_distributed
 
 T = TypeVar("T")
-
-
-def example_input(view: Preprocessing) -> Tensor:
-    return torch.randn(2, *view.shape, generator=torch.Generator().manual_seed(0))
 
 
 def _laid_out(x: Tensor, layout: torch.memory_format) -> Tensor:
@@ -75,7 +71,7 @@ class Hardware:
 
     def place(self, model: nn.Module, example: Tensor | Inputs) -> nn.Module:
         """On the device, and in its layout unless the forward views feature maps."""
-        _lay_out(model.to(self.device), self.layout)
+        _lay_out(moved(model, self.device), self.layout)
         inputs = example if isinstance(example, tuple) else (example,)
         try:
             try_model(model, tuple(_laid_out(x.to(self.device), self.layout) for x in inputs))
@@ -197,14 +193,6 @@ def _has_fast_bfloat16(device: torch.device) -> bool:
     return device.type == "cpu" and bool(getattr(torch.cpu, "_is_avx512_bf16_supported", bool)())
 
 
-def _keep_freed_memory() -> None:
-    """glibc hands large blocks back to the system, and every step would fault them in again."""
-    if platform.libc_ver()[0] == "glibc":
-        m_trim_threshold, m_mmap_max = -1, -4
-        ctypes.CDLL(None).mallopt(m_trim_threshold, 2**31 - 1)
-        ctypes.CDLL(None).mallopt(m_mmap_max, 0)
-
-
 def local_hardware(device: str = "auto", precision: str = "auto") -> Hardware:
     """This process alone, with none of its settings changed."""
     place = _device(device)
@@ -219,7 +207,7 @@ def find_hardware(device: str = "auto", precision: str = "auto") -> Hardware:
     if precision == "float32":  # TF32 keeps only 10 bits of each factor
         torch.backends.cudnn.allow_tf32 = torch.backends.cuda.matmul.allow_tf32 = False
     if place.type == "cpu":
-        _keep_freed_memory()
+        keep_freed_memory()
     if not is_distributed():
         return alone
     if not dist.is_initialized():

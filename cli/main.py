@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from cbp_compress.cli.options import OPTIONS, SETTINGS
+from cbp_compress.cli.options import GROUPS, OPTIONS, SETTINGS
 from cbp_compress.errors import CBPError, GateError, InputError, Interrupted, first_line, is_out_of_memory
 from cbp_compress.quiet import without_warnings
 from cbp_compress.ranks import is_distributed, is_leader
@@ -22,14 +22,25 @@ class _Commands(click.Group):
         return list(self.commands)  # in the order of use
 
 
+class _Grouped(click.Command):
+    """For a command that takes every setting."""
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        rows = {str(x.name): row for x in self.get_params(ctx) if (row := x.get_help_record(ctx))}
+        sections = {title: [rows.pop(name) for name in names] for title, names in GROUPS.items()}
+        for title, own in (sections | {"Others": list(rows.values())}).items():
+            with formatter.section(title):
+                formatter.write_dl(own)
+
+
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="cbp-compress")
 def cli() -> None:
-    """Post-train a PyTorch network to 1 to 4 bits a weight, pack it, and measure the exported files.
+    """Make a pretrained network small, export it, and measure the exported files.
 
     \b
     Example:
-      cbp-compress quantize resnet50.pth --scheme binary --data imagenet
+      cbp-compress quantize resnet50.pth --max-download 4MB --data photos
 
     Exit codes: 0 done, 1 a fault at run time, 2 bad usage or input, 3 a gate failed.
     """
@@ -59,7 +70,8 @@ def _command(name: str, arguments: Sequence[str], options: Sequence[str], text: 
     ]
     parameters += [OPTIONS[option] for option in (*options, "json", "debug")]
     text = f"{text}\n\n\b\nExample:\n  cbp-compress {name} {example}"
-    cli.add_command(click.Command(name, callback=callback, params=parameters, help=text))
+    kind = _Grouped if set(SETTINGS) <= set(options) else click.Command
+    cli.add_command(kind(name, callback=callback, params=parameters, help=text))
 
 
 _EVERYTHING = (*SETTINGS, "config", "force")
@@ -86,10 +98,10 @@ _command(
     "quantize",
     ["CHECKPOINT"],
     _EVERYTHING,
-    "Run all six stages, or those that are left.\n\nCHECKPOINT is a file, a Hugging Face or timm folder or hub id, "
-    "or the name of torchvision weights. "
+    "Run all six stages, or those that are left.\n\nCHECKPOINT is a torch or ONNX file, a Hugging Face or timm "
+    "folder or hub id, or the name of torchvision weights. "
     "Without --data, inputs are made from the model. The run folder is ./<checkpoint>-<scheme> by default.",
-    "resnet18.pth --scheme ternary --data photos --time 30m",
+    "resnet18.pth --max-download 2MB --data photos --time 30m",
 )
 _command(
     "load",
@@ -101,7 +113,13 @@ _command(
 _command(
     "train", ["RUN"], [*_TRAINING, "min_baseline", "force"], "Stage 2: train with CBP, or resume.", "run --steps 600"
 )
-_command("verify", ["RUN"], ["max_cfs", "device"], "Stage 3: check the constraint-failure score.", "run --max-cfs 0.1")
+_command(
+    "verify",
+    ["RUN"],
+    ["max_cfs", "device"],
+    "Stage 3: measure what forcing the weights to their levels cost.",
+    "run --max-cfs 0.1",
+)
 _command(
     "pack", ["RUN"], ["keep_as", "max_cfs"], "Stage 4: pack the weights into 1 to 4 bits.", "run --keep-as float16"
 )
@@ -109,7 +127,7 @@ _command("export", ["RUN"], ["format", "activations"], "Stage 5: write the files
 _command(
     "validate",
     ["RUN|FILE"],
-    ["data", "labels", "label_column", "classes", "engine", "max_drop"],
+    ["data", "labels", "label_column", "classes", "engine", "min_baseline", "max_drop"],
     "Stage 6: measure the exported files.",
     "run/model.onnx --data photos",
 )
@@ -118,7 +136,7 @@ _command(
     "predict",
     ["FILE", "IMAGE|TEXT..."],
     ["top", "engine"],
-    "Give the top classes or the embeddings of images or texts.",
+    "Give the model's answers for images or texts.",
     "run/model.cbp cat.jpg",
 )
 

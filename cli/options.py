@@ -8,11 +8,11 @@ from typing import Any
 
 import click
 
-from cbp_compress.cli.run.settings import FORMATS
 from cbp_compress.errors import InputError
 from cbp_compress.method.recipes import RECIPES
 from cbp_compress.method.schedule import Schedule
 from cbp_compress.method.schemes import NAMED, STORAGES, parse_scheme
+from cbp_compress.pipeline.config import FORMATS
 from cbp_compress.units import parse_bytes, parse_duration, parse_fit, parse_steps
 
 
@@ -44,11 +44,10 @@ def _size(text: str) -> int | tuple[int, int]:
 
 def _scheme(text: str) -> str:
     try:
-        scheme = parse_scheme(text)
+        scheme = parse_scheme(text := text.lower())
     except InputError as error:
         raise ValueError(str(error)) from None
-    # Run folders of version 1 hold even levels spelled out, and must not find their setting changed.
-    return scheme.spelled if scheme.name.startswith("even") and text not in NAMED else scheme.name
+    return scheme.name
 
 
 def _layer(text: str) -> str:
@@ -110,42 +109,78 @@ _ALL = [
     _option("--size", _size, "N|HxW", "The input's height and width."),
     _flag("--crop/--no-crop", "--no-crop resizes the whole image to --size, whatever its shape."),
     _flag("--bgr/--rgb", "The order of the network's channels, and of --mean and --std."),
-    _option("--resize", _COUNT, "N", "The shorter side, before the centre is cropped."),
-    _option("--mean", _numbers, "R,G,B", "Subtracted from pixels in 0..1."),
-    _option("--std", _numbers, "R,G,B", "What they are then divided by."),
+    _option("--resize", _COUNT, "N", "The length of the shorter side, before the centre is cropped."),
+    _option("--mean", _numbers, "R,G,B", "What is subtracted from pixels that run from 0 to 1."),
+    _option("--std", _numbers, "R,G,B", "What the pixels are then divided by."),
     _option("--keep", str, "PATTERN", "Leave these layers unconstrained. Repeatable.", multiple=True),
     _option("--layer", _layer, "PATTERN=SCHEME", "Give these layers another scheme. Repeatable.", multiple=True),
     _option(
-        "--keep-as", click.Choice(STORAGES), "TYPE", "Unconstrained layers: int8 (fast), float16 or float32 (paper)."
+        "--keep-as",
+        click.Choice(STORAGES),
+        "TYPE",
+        "How unconstrained layers are stored: int8, float16, or float32 as in paper.",
     ),
-    _option("--recipe", click.Choice(RECIPES), None, "fast by default."),
+    _option("--recipe", click.Choice(RECIPES), None, "fast is the default, and paper is the published algorithm."),
     _option("--epochs", _positive, "N", "Train for this many passes over the data."),
     _option("--steps", _paced(parse_steps), "N", "Train for this many batches."),
-    _option("--fit", _paced(parse_fit), "N", "Images for the fit before training, or 0. By default, by the budget."),
-    _option("--time", parse_duration, "30m", "Train for this long. By default 10 epochs or 30m, whichever is less."),
-    _option("--batch-size", click.IntRange(min=2), "N", "Over all ranks."),
-    _option("--lr", _positive, "RATE", "The learning rate of the constrained weights."),
+    _option(
+        "--fit",
+        _paced(parse_fit),
+        "N",
+        "Calibration inputs for the fit, or 0 for no fit. By default they follow from the budget.",
+    ),
+    _option(
+        "--time", parse_duration, "30m", "Fit and train for this long. By default 10 epochs, or 30m if that is less."
+    ),
+    _option("--batch-size", click.IntRange(min=2), "N", "The inputs in one step of training, over all ranks."),
+    _option("--lr", _positive, "RATE", "The weights' learning rate in CBP's steps on the whole network."),
     _flag("--augment/--no-augment", "Whether training may crop, flip and jitter. It may by default."),
     _flag("--flip/--no-flip", "Whether it may mirror images. By default, if the float model's classes stay."),
-    _option("--seed", click.IntRange(0, 2**32 - 1), "N", "For batches, synthesis and held-out images."),
+    _option(
+        "--seed", click.IntRange(0, 2**32 - 1), "N", "The seed of the batches, the synthesis and the held-out inputs."
+    ),
     _option("--device", str, "DEVICE", "auto (default), cpu, cuda, cuda:N or mps."),
     _option(
-        "--precision", click.Choice(("auto", "float32", "bfloat16")), "TYPE", "Of training: auto, float32 or bfloat16."
+        "--precision",
+        click.Choice(("auto", "float32", "bfloat16")),
+        "TYPE",
+        "The precision of training: auto, float32 or bfloat16.",
     ),
     _option(
-        "--workers", click.IntRange(min=0), "N", "That prepare batches, for each rank. By default, the spare CPUs."
+        "--workers",
+        click.IntRange(min=0),
+        "N",
+        "The workers that prepare batches, for each rank. By default, the spare CPUs.",
     ),
-    _flag("--compile", "Use torch.compile, which pays off in long runs."),
-    _option("--format", click.Choice(list(FORMATS)), None, "Repeatable. onnx and cbp by default.", multiple=True),
+    _flag("--compile", "Use torch.compile for CBP's steps on the whole network, which pays off in long runs."),
+    _option(
+        "--format",
+        click.Choice(list(FORMATS)),
+        None,
+        "A file or folder to export. Repeatable; onnx and cbp by default.",
+        multiple=True,
+    ),
     _option(
         "--activations",
         click.Choice(("float32", "int8")),
         None,
-        "int8: calibrate, for the C runtime to compute in 8 bits.",
+        "int8 calibrates them, so that the C runtime computes in 8 bits.",
     ),
-    _option("--min-baseline", _number, "PERCENT", "Stop if the float model's top-1 is lower. By default, near chance."),
-    _option("--max-cfs", _number, "X", "Stop if the relative CFS is higher. 0.05 by default."),
-    _option("--max-drop", _number, "POINTS", "Fail if an exported file loses more top-1."),
+    _option(
+        "--min-baseline",
+        _number,
+        "PERCENT",
+        "Stop if the float model scores lower on the labels. By default, near chance.",
+    ),
+    _option(
+        "--max-cfs",
+        _number,
+        "X",
+        "Stop if the weights' relative CFS was higher before they were forced to their levels.",
+    ),
+    _option(
+        "--max-drop", _number, "POINTS", "Fail if an exported file loses more of its task's main figure, such as top-1."
+    ),
 ]
 SETTINGS = {str(option.name): option for option in _ALL}
 
@@ -158,4 +193,16 @@ OPTIONS = SETTINGS | {
     "top": _option("--top", _COUNT, "N", "How many classes to show. 5 by default."),
     "json": _flag("--json", "Print one JSON object on stdout."),
     "debug": _flag("--debug", "Show a traceback on errors."),
+}
+
+# As --help shows them. The rest come last.
+GROUPS = {
+    "Most runs need only these": ("max_download", "data", "time", "format", "out"),
+    "Other ways to give a size": ("target_drop", "max_bytes", "scheme", "layer", "keep", "keep_as"),
+    "The model": ("arch", "revision", "key", "trust_pickle", "output"),
+    "Labels": ("labels", "label_column", "classes"),
+    "How images are prepared": ("size", "resize", "crop", "mean", "std", "bgr"),
+    "Training": ("recipe", "epochs", "steps", "fit", "batch_size", "lr", "augment", "flip", "seed"),
+    "The machine": ("device", "precision", "workers", "compile"),
+    "Gates": ("max_drop", "min_baseline", "max_cfs"),
 }

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from cbp_compress.cpus import compute_threads
-from cbp_compress.data.outputs import as_logits, scored
+from cbp_compress.data.outputs import as_logits
 from cbp_compress.data.preprocessing import Floats
 from cbp_compress.errors import InputError, first_line
 from cbp_compress.exporters.c.engine import CEngine
@@ -113,11 +113,6 @@ class Predictor:
         return outputs[0] if len(outputs) == 1 else tuple(outputs)
 
 
-def scoring(predictor: Predictor) -> Callable[..., Floats]:
-    """What `scored` makes of its outputs."""
-
-    def predict(*inputs: ArrayLike) -> Floats:
-        outputs = predictor(*inputs)
-        return scored(outputs if isinstance(outputs, tuple) else [outputs], predictor.output)
-
-    return predict
+def all_outputs(predictor: Predictor, *inputs: ArrayLike) -> list[NDArray[Any]]:
+    outputs = predictor(*inputs)
+    return list(outputs) if isinstance(outputs, tuple) else [outputs]

@@ -16,10 +16,12 @@ from safetensors.torch import save_file
 
 from cbp_compress.data.batches import Batches
 from cbp_compress.data.folders.splits import Data
+from cbp_compress.data.sources.images import ImageSource
 from cbp_compress.demo import FOLDER
-from cbp_compress.hardware import example_input, find_hardware
+from cbp_compress.hardware import find_hardware
 from cbp_compress.models.catalogue import DEMO_INPUT
 from cbp_compress.models.networks import DemoNet
+from cbp_compress.pipeline.torch_models import example_for
 from cbp_compress.progress import silent
 
 EPOCHS, BATCH_SIZE = 4, 128
@@ -38,7 +40,7 @@ def main(source: Path) -> None:
 
     torch.manual_seed(0)
     hardware, steps = find_hardware("cpu"), EPOCHS * len(splits.train) // BATCH_SIZE
-    model = hardware.place(DemoNet(), example_input(DEMO_INPUT))
+    model = hardware.place(DemoNet(), example_for(ImageSource(DEMO_INPUT)))
     optimizer = torch.optim.AdamW(model.parameters(), weight_decay=0.05)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 5e-3, steps)
     batches, _ = Batches(splits.train, DEMO_INPUT, BATCH_SIZE, augment=False).cached(silent)

@@ -8,10 +8,11 @@ import pytest
 import torch
 from torch import nn
 
-from cbp_compress import CBP, InputError, compress
-from cbp_compress.exporters import Predictor, save_cbp, save_onnx
+from cbp_compress import CBP, CBPError, InputError, compress
+from cbp_compress.exporters import Predictor, load_cbp, save_cbp, save_onnx
 from cbp_compress.hardware import Hardware
 from cbp_compress.packing.plain_module import plain_torch
+from cbp_compress.quantize.quantization import Quantization
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*stay float32")
 
@@ -78,8 +79,6 @@ def test_recurrent_layers_are_constrained(kind, tmp_path):
 
 def test_integer_inputs_several_inputs_and_embeddings(tmp_path):
     model, batches = Tagger(), [(torch.randint(300, (8, 5)), torch.rand(8, 5)) for _ in range(6)]
-    with pytest.warns(UserWarning, match=r"stay float32: words\.weight"):
-        CBP(model := Tagger(), batches[0], steps=1, check_export=False).pack()
     result = compress(model, batches, max_bytes="6kB", steps=5, layer_schemes={"words": "even4"}, free_axes=[1])
     assert (result.schemes["words"], result.bytes <= 6000) == ("even4", True)
     assert_files_match(result, (torch.randint(300, (3, 9)), torch.rand(3, 9)), tmp_path)
@@ -87,9 +86,36 @@ def test_integer_inputs_several_inputs_and_embeddings(tmp_path):
         Predictor(tmp_path / "m.onnx")(batches[0][0])
 
 
+def test_a_tuple_of_tokens_keeps_its_length():
+    class Fixed(nn.Sequential):
+        def forward(self, input_ids):
+            return super().forward(input_ids)
+
+    model = Fixed(nn.Embedding(9, 2), nn.Flatten(), *mlp())
+    assert compress(model, torch.randint(9, (16, 4)), "even16", steps=1, fit=0).packed.input_shape == (4,)
+
+
 def test_linear_blocks_are_refined_in_any_precision():
     model, batches = mlp(), torch.randn(64, 8).split(8)
     assert compress(model, batches, "binary", steps=1, fit=128).error < 1
+
+
+@pytest.mark.parametrize("size", [{"scheme": "ternary"}, {"max_download": 2000}], ids=str)
+def test_the_command_and_the_call_give_the_same_weights(cli, size):
+    torch.manual_seed(0)
+    model, x = mlp().eval(), torch.randn(96, 8)
+    torch.save(model.state_dict(), "m.pth"), np.savez("x.npz", x=x)
+    torch.onnx.export(model, (x[:2],), "m.onnx", dynamic_shapes=[{0: "batch"}], external_data=False, verbose=False)
+    flags = [word for name, value in size.items() for word in (f"--{name.replace('_', '-')}", value)]
+    ways = {"torch": (model, ["m.pth", "--arch", f"{__file__}:mlp"]), "onnx": ("m.onnx", ["m.onnx"])}
+    found = []
+    for name, (given, words) in ways.items():
+        cli("quantize", *words, *flags, "--data", "x.npz", "--steps", 6, "--fit", 64, "--out", name)
+        for packed in (load_cbp(f"{name}/model.cbp"), compress(given, x.split(5), steps=6, fit=64, **size).packed):
+            found.append([packed.tensors[key].values() for key in packed.metadata.layers])
+    np.testing.assert_equal(found[0], found[1]), np.testing.assert_equal(found[2], found[3])
+    if "scheme" in size:  # under a download, the graph's own bytes leave the weights other room
+        torch.testing.assert_close(found[0], found[2], atol=1e-4, rtol=0)
 
 
 def test_a_timed_run_can_be_repeated():
@@ -243,5 +269,45 @@ def test_recurrent_layers_learn_as_cudnn_requires():
 
 def test_a_model_beyond_onnxs_limit_is_refused_before_any_work(monkeypatch):
     monkeypatch.setattr("cbp_compress.packing.onnx_graph.MOST_BYTES", 900)
+    monkeypatch.delattr(Quantization, "run")
     with pytest.raises(InputError, match="holds 2 GB at most"):
-        compress(mlp(), [torch.randn(4, 8)], "binary", keep_as="float32", report=pytest.fail)
+        compress(mlp(), [torch.randn(4, 8)], "binary", keep_as="float32")
+
+
+class Masked(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.layers, self.gains = nn.Sequential(*(nn.Linear(6, 6) for _ in range(3))), torch.linspace(1, 2, 6)
+        self.register_buffer("mask", nn.Transformer.generate_square_subsequent_mask(5))
+
+    def forward(self, x):
+        y = self.layers(x * self.gains)
+        return (y @ y.mT + self.mask).softmax(-1) @ y
+
+
+def test_a_causal_mask_is_no_fault(tmp_path):
+    model, x = Masked(), torch.randn(40, 5, 6)
+    result = compress(model, x.split(8), "even16", steps=1, fit=32)
+    save_cbp(result.packed, tmp_path / "m.cbp")
+    np.testing.assert_allclose(Predictor(tmp_path / "m.cbp")(x.numpy()), result.model(x).detach(), atol=1e-5)
+    model.layers[0].weight.data[0, 0] = torch.inf
+    with pytest.raises(CBPError, match="NaN or infinity"):
+        compress(model, x.split(8), "even16", steps=1, fit=32)
+
+
+def test_a_tensor_that_is_a_plain_attribute_moves_with_its_module():
+    x = torch.randn(2, 5, 6)
+    assert Hardware(torch.device("meta")).place(Masked(), (x,))(x.to("meta")).device.type == "meta"
+
+
+@pytest.mark.parametrize(("scheme", "for_the_table"), [("binary", "even16"), ("even16", "int8")])
+def test_a_table_gets_a_width_that_suits_the_scheme(scheme, for_the_table):
+    batches = [(torch.randint(300, (8, 5)), torch.rand(8, 5)) for _ in range(5)]
+    result = compress(Tagger(), batches, scheme, steps=1, fit=32)
+    assert result.schemes["words"] == for_the_table
+    assert result.packed.tensors["words.weight"].encoding != "float32"
+
+
+def test_a_large_tensor_that_stays_float32_is_named():
+    with pytest.warns(UserWarning, match="stay float32: mask"):
+        CBP(Masked(), torch.randn(2, 5, 6), steps=1, check_export=False).pack(max_cfs=9)

@@ -7,7 +7,7 @@ from cbp_compress.cli.main import cli
 from cbp_compress.cli.options import OPTIONS
 from cbp_compress.exporters import load_cbp
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def examples(page):

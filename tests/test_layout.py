@@ -16,11 +16,11 @@ def imported(node):
     return [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
 
 
-@pytest.mark.parametrize(("folder", "above"), [("cbp_compress", "cbp_compress.exporters"), ("exporters", "torch")])
-def test_imports_point_down(folder, above):
-    names = {name for _, node in nodes(folder) for name in imported(node)}
+def test_the_library_needs_no_terminal_and_the_exporters_no_torch():
+    names = {name for _, node in [*nodes("cbp_compress"), *nodes("exporters")] for name in imported(node)}
     assert "numpy" in names
-    assert not {name for name in names if name.startswith((above, "cbp_compress.cli", "click", "rich"))}
+    assert not {name for name in names if name.startswith(("cbp_compress.cli", "click", "rich"))}
+    assert not {name for _, node in nodes("exporters") for name in imported(node) if name.startswith("torch")}
 
 
 @pytest.mark.parametrize("folder", ["cbp_compress", "exporters"])
@@ -31,9 +31,12 @@ def test_the_library_never_prints_or_exits(folder):
 
 
 def test_the_librarys_folders_import_in_one_direction():
-    order = ["budget", "training", "allocation", "fit", "graph", "method", "tasks", "models", "packing", "data"]
+    order = ["pipeline", "exporters", "quantize", "feeds", "graph", "method", "tasks", "models", "packing", "data"]
     for rank, folder in enumerate(order):
-        names = {name for _, node in nodes(f"cbp_compress/{folder}") for name in imported(node)}
+        names = {
+            name for _, node in nodes(folder if rank == 1 else f"cbp_compress/{folder}") for name in imported(node)
+        }
+        assert names
         assert not {name for name in names if name.startswith(tuple(f"cbp_compress.{x}." for x in order[:rank]))}
 
 

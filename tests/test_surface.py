@@ -1,4 +1,4 @@
-"""All that the first release offered to programs is still there. That release wrote samples/surface-v1.json."""
+"""All that a release offered to programs is still there. Each samples/surface-*.json was written by its release."""
 
 import dataclasses
 import inspect
@@ -17,7 +17,7 @@ from cbp_compress.cli.main import cli as group
 
 def parameters(function):
     return [
-        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
+        [p.name, p.kind.name, None if p.default is p.empty else re.sub(" at 0x\\w+", "", repr(p.default))]
         for p in inspect.signature(function).parameters.values()
     ]
 
@@ -70,12 +70,16 @@ def json_keys(call, model, data):
     return sorted(path for path in found if ".class_losses." not in path)  # a good model has none
 
 
-RELEASED = json.loads((SAMPLES / "surface-v1.json").read_text())
+RELEASES = [json.loads(path.read_text()) for path in sorted(SAMPLES.glob("surface-*.json"))]
+
+
+def released(part):
+    return {name for release in RELEASES for name in release[part]}
 
 
 def test_python_names_and_arguments():
     now = python_surface()
-    for name, before in RELEASED["python"].items():
+    for name, before in (item for release in RELEASES for item in release["python"].items()):
         in_order = [parameter for parameter in before if parameter[1] != "KEYWORD_ONLY"]
         assert now[name][: len(in_order)] == in_order, name
         assert all(parameter in now[name] for parameter in before), name
@@ -83,12 +87,12 @@ def test_python_names_and_arguments():
 
 
 def test_flags_and_the_c_header():
-    assert set(RELEASED["flags"]) <= set(flags())
-    assert set(RELEASED["c"]) <= set(c_declarations(ROOT / "exporters/c/cbp.h"))
+    assert released("flags") <= set(flags())
+    assert released("c") <= set(c_declarations(ROOT / "exporters/c/cbp.h"))
 
 
 def test_json_keys(cli, tiny, data):
-    assert set(RELEASED["json"]) <= set(json_keys(lambda *words: cli(*words).json, tiny, data))
+    assert released("json") <= set(json_keys(lambda *words: cli(*words).json, tiny, data))
 
 
 def test_the_module_and_the_script_run(tmp_path):

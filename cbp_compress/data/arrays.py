@@ -15,7 +15,7 @@ MASK = "attention_mask"
 
 @dataclass(frozen=True, eq=False)
 class NamedArrays:
-    items: NDArray[np.object_]  # each a dict with an array for every input, without the batch axis
+    items: NDArray[np.object_]  # each a mapping with an array for every input, without the batch axis
     labels: Indices | None = None
 
     def __len__(self) -> int:

@@ -162,7 +162,7 @@ class Batches(Dataset[Batch]):
         """The batches of these steps. Where images need work one by one, workers prepare them."""
         spare = usable_cpus() // int(os.environ.get("LOCAL_WORLD_SIZE", 1)) - 1
         workers = min(12, max(1, spare)) if self.workers is None else self.workers
-        if self._is_one_array or len(steps) < 8 or not workers:
+        if not workers or (self.workers is None and (self._is_one_array or len(steps) < 8)):
             return (self[step] for step in steps)
         if isinstance(self.images, ArrayImages):  # without fork, each process would get a copy of them all
             return map_ahead(self.__getitem__, steps, workers)

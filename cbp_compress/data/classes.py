@@ -7,9 +7,13 @@ from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
 
+import numpy as np
+from numpy.typing import NDArray
+
 from cbp_compress.errors import InputError, some, suggest
 from cbp_compress.files import read_text
 
+_FEWEST_TELLING, _CLEARLY = 3, 3  # a class's items that go to another output, and how many times its own output's
 _WAY_OUT = "Give --classes FILE with the network's class names, one a line, in the order of its outputs."
 
 
@@ -68,3 +72,13 @@ def match_classes(names: Sequence[str], known: Sequence[str], outputs: int) -> t
             raise InputError(f"The class '{name}' {fault} the network's classes.{suggest(name, known)} {_WAY_OUT}")
     index = {name: output for output, name in enumerate(known)}
     return [index[name] for name in names], known
+
+
+def misplaced_classes(answers: NDArray[np.int64], labels: NDArray[np.int64]) -> dict[int, int]:
+    """The classes that the model clearly knows under each other's outputs, each with that output."""
+    moves = {}
+    for label in np.unique(labels).tolist():
+        output, count = Counter(answers[labels == label].tolist()).most_common(1)[0]
+        if count >= max(_FEWEST_TELLING, _CLEARLY * int((answers[labels == label] == label).sum())):
+            moves[label] = output
+    return {label: output for label, output in moves.items() if output in moves and label in moves.values()}

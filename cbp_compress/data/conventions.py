@@ -42,8 +42,12 @@ def _others(view: Preprocessing, given: Collection[str]) -> dict[str, Preprocess
     return {flags: other for flags, other in others.items() if other != view}
 
 
-def better_convention(predict: Predict, images: Images, view: Preprocessing, given: Collection[str]) -> str | None:
-    """A sentence that names it. `images` are labelled train images, and `given` the settings that the user chose."""
+def better_convention(
+    predict: Predict, images: Images, view: Preprocessing, given: Collection[str]
+) -> tuple[str, float]:
+    """A sentence that names it, if there is one, and the points that it gains.
+
+    `images` are labelled train images, and `given` the settings that the user chose."""
     order = np.random.default_rng(0).permutation(len(images))
 
     def hits(way: Preprocessing, chosen: Indices) -> NDArray[np.bool_]:
@@ -53,16 +57,16 @@ def better_convention(predict: Predict, images: Images, view: Preprocessing, giv
 
     own = hits(view, order[:_FIRST_LOOK])
     if (~own).sum() < 3:
-        return None
+        return "", 0
     looks = {flags: (way, hits(way, order[:_FIRST_LOOK])) for flags, way in _others(view, given).items()}
     flags = max(looks, key=lambda each: looks[each][1].sum(), default="")
     if not flags or looks[flags][1].sum() < own.sum() + 2:
-        return None
+        return "", 0
     way, other = looks[flags]
     own, other = (np.append(x, hits(y, order[_FIRST_LOOK:_SECOND_LOOK])) for x, y in ((own, view), (other, way)))
     if other.sum() - own.sum() <= 2 * math.sqrt((other != own).sum()):  # a sign test
-        return None
+        return "", 0
     return (
         f"With {flags} the float model scores {other.mean():.0%} on {len(own)} train images, against {own.mean():.0%} "
         "as it is. If it was trained that way, give that."
-    )
+    ), 100 * float(other.mean() - own.mean())

@@ -27,7 +27,7 @@ _FRAMES = (
 )
 
 
-def made_up_texts(tokenizer: Tokenizer, seed: int, paired: bool) -> Texts:
+def made_up_texts(tokenizer: Tokenizer, seed: int, paired: bool, count: int = COUNT) -> Texts:
     native, rng = tokenizer.native, np.random.default_rng([5, seed])
     decoded = native.decode_batch([[number] for number in range(native.get_vocab_size())])
     words = [word for word in map(str.strip, decoded) if word.isalpha() and len(word) > 1] or ["word"]
@@ -37,4 +37,4 @@ def made_up_texts(tokenizer: Tokenizer, seed: int, paired: bool) -> Texts:
         first, *parts = " ".join(frames).split("_")
         return first + "".join(words[int(len(words) * rng.random() ** _RANK_POWER)] + part for part in parts)
 
-    return Texts.of([(text(), text()) if paired and number % 2 else (text(),) for number in range(COUNT)])
+    return Texts.of([(text(), text()) if paired and number % 2 else (text(),) for number in range(count)])

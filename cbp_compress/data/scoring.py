@@ -1,7 +1,7 @@
 """Running models over a set of items, and counting what they got right."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,15 +10,14 @@ from numpy.typing import NDArray
 
 from cbp_compress.data.images import Images, Indices
 from cbp_compress.data.preprocessing import Floats, Preprocessing
-from cbp_compress.data.readers import ImageReader, Items, Reader
+from cbp_compress.data.sources.images import ImageSource
+from cbp_compress.data.sources.source import Chunk
 from cbp_compress.errors import CBPError, InputError
 from cbp_compress.progress import Progress, Report
 
 Predict = Callable[..., Floats]  # of a batch of each input
 
 UNREAD = -1
-WARN_ABOVE = 3.0  # points
-LARGE_ERROR = 0.1  # of the variance: embeddings then have a cosine of 0.95, and classifiers lose about 3 points
 
 
 @dataclass(frozen=True)
@@ -29,19 +28,23 @@ class Score:
     unreadable: int
 
 
+def widened(rows: NDArray[Any], width: int, filling: float) -> NDArray[Any]:
+    lacking = width - rows.shape[1]
+    return np.pad(rows, ((0, 0), (0, lacking)), constant_values=filling) if lacking > 0 else rows
+
+
 def run_models(
     models: Mapping[str, Predict],
-    reader: Reader,
-    items: Items,
+    batches: Iterable[Chunk],
+    count: int,
     keep: Callable[[Floats], NDArray[Any]],
     unread: float,
-    tell: Callable[[int, int, list[str]], None],
-    share: slice = slice(None),
+    tell: Callable[[int, list[str]], None] = lambda done, unreadable: None,
 ) -> dict[str, NDArray[Any]]:
-    """What `keep` takes of each model's outputs, a row for each item. Those that are unreadable, or outside `share`,
-    are `unread`. `tell` hears how many are done, of how many, and which were unreadable."""
-    found, wanted, done = dict[str, NDArray[Any]](), range(len(items))[share], 0
-    for indices, inputs, unreadable in reader.batches(items, wanted):
+    """What `keep` takes of each model's outputs, a row for each of `count` items. Those that are in none of the batches
+    are `unread`. `tell` hears how many are done, and which were unreadable."""
+    found, done = dict[str, NDArray[Any]](), 0
+    for indices, inputs, unreadable in batches:
         for name, predict in models.items():
             if not indices:
                 break
@@ -49,15 +52,16 @@ def run_models(
                 raise CBPError(f"The {name} model gives NaN or infinite outputs. Check its weights.")
             rows = keep(outputs)
             if name not in found:
-                found[name] = np.full((len(items), rows.shape[1]), unread, rows.dtype)
-            found[name][indices] = rows
+                found[name] = np.full((count, rows.shape[1]), unread, rows.dtype)
+            found[name] = widened(found[name], rows.shape[1], unread)
+            found[name][indices, : rows.shape[1]] = rows
         done += len(indices) + len(unreadable)
-        tell(done, len(wanted), unreadable)
-    return {name: found.get(name, np.full((len(items), 1), unread)) for name in models}
+        tell(done, unreadable)
+    return {name: found.get(name, np.full((count, 1), unread)) for name in models}
 
 
-def telling(report: Report, task: str) -> Callable[[int, int, list[str]], None]:
-    def tell(done: int, total: int, unreadable: list[str]) -> None:
+def telling(report: Report, task: str, total: int) -> Callable[[int, list[str]], None]:
+    def tell(done: int, unreadable: list[str]) -> None:
         for message in unreadable:
             report(f"{message} It is left out.")
         report(Progress(task, done, total))
@@ -72,7 +76,9 @@ def best_five(logits: Floats) -> Indices:
 
 def rank_classes(predict: Predict, images: Images, view: Preprocessing) -> Indices:
     """The five best classes for each image."""
-    return run_models({"": predict}, ImageReader(view), images, best_five, UNREAD, lambda *_: None)[""]
+    return run_models(
+        {"": predict}, ImageSource(view).batches(images, range(len(images))), len(images), best_five, UNREAD
+    )[""]
 
 
 def score(best: Indices, labels: Indices | None) -> Score:

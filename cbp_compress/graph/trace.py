@@ -4,6 +4,7 @@ import operator
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -49,7 +50,7 @@ class Site:
     @property
     def channel_axis(self) -> int:
         """Of its output, counted from the end."""
-        return 1 - int(self.node.args[1].meta["val"].ndim)  # type: ignore[union-attr]
+        return 1 - self.weight.ndim
 
     @property
     def convolves(self) -> bool:
@@ -60,10 +61,26 @@ class Site:
         """What can move its output by a constant: its BatchNorm's mean, which is subtracted, or else its bias."""
         return self.norm.args[3] if self.norm else self.bias
 
+    @cached_property
+    def weight(self) -> Tensor:
+        """With its shape, and without values."""
+        weight: Tensor = self.node.all_input_nodes[1].meta["val"]
+        return weight
+
+    @property
+    def depth(self) -> int:
+        """The weights of one output, which is its fan-in."""
+        return self.weight.numel() // len(self.weight)
+
+    @cached_property
+    def positions(self) -> int:
+        """Of its output, for the batch that was traced."""
+        return max(1, size_of(self.node) // len(self.weight))
+
     @property
     def multiply_adds(self) -> int:
         """For the batch that was traced."""
-        return size_of(self.node) * int(self.node.args[1].meta["val"][0].numel())  # type: ignore[union-attr]
+        return self.positions * self.weight.numel()
 
     @property
     def epsilon(self) -> Any:
@@ -84,7 +101,7 @@ class Trace:
             for xs in zip(*batches, strict=True)
         ]
         example = max(batches, key=lambda inputs: min(min(x.shape, default=2) for x in inputs) + len(inputs[0]))
-        shapes = torch.export.ShapesCollection()
+        self.example, shapes = example, torch.export.ShapesCollection()
         for x, axes in zip(example, free, strict=True):
             shapes[x] = axes
         try:

@@ -1,5 +1,6 @@
 """Constrained Backpropagation inside any training loop."""
 
+import copy
 import math
 import warnings
 from collections.abc import Mapping, Sequence
@@ -9,11 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from cbp_compress import migrations
 from cbp_compress.data.preprocessing import Preprocessing
 from cbp_compress.errors import CBPError, GateError, InputError, some
 from cbp_compress.method.cfs import CFS, MAX_CFS
-from cbp_compress.method.descent import Descent
-from cbp_compress.method.layer_plan import PlannedLayer, check_module, check_onnx_size, plan_layers, plan_of_state
+from cbp_compress.method.descent import Descent, check_state
+from cbp_compress.method.layer_plan import PlannedLayer, check_module, check_onnx_size, plan_layers
 from cbp_compress.method.recipes import Recipe, recipe_for
 from cbp_compress.method.schedule import Schedule
 from cbp_compress.method.schemes import check_storage, parse_scheme
@@ -72,7 +74,8 @@ class CBP:
         recipe = recipe if isinstance(recipe, Recipe) else recipe_for(recipe, parse_scheme(scheme))
         plan = plan_layers(model, self._example, scheme, keep, layer_schemes or {})
         if resume is not None:
-            plan = plan_of_state(model, plan, resume)
+            check_state(resume)
+            plan = migrations.plan_of_state(plan, resume)
         self._keys = [planned.key for planned in plan]
         if check_export and resume is None and not self._example[0].is_meta:
             self._try_export(model, plan)
@@ -151,7 +154,7 @@ class CBP:
         check_view(preprocessing, self._example)
         model, metadata = self._descent.model, Metadata(preprocessing, tuple(map(str, classes)))
         packed = pack_model(
-            model,
+            copy.deepcopy(model),
             self._example,
             self._descent.tensors(),
             self._keys,

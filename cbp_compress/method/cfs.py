@@ -5,6 +5,29 @@ from dataclasses import dataclass
 from typing import Self
 
 MAX_CFS = 0.05
+MAX_FORCING_COST = 0.25  # after a fit it is below 0, since the layers make up for each other's rounding
+_HARMLESS = 0.05  # a divergence that costs about a point: below it, the cost is counted as a share of this
+
+
+@dataclass(frozen=True)
+class Forcing:
+    """The divergence from the float model on held-out inputs, before and after the weights are forced."""
+
+    before: float
+    after: float
+
+    @property
+    def cost(self) -> float:
+        """The share of the divergence that forcing added."""
+        return (self.after - self.before) / max(self.after, _HARMLESS)
+
+    def failure(self, way_out: str) -> str | None:
+        if self.cost <= MAX_FORCING_COST:
+            return None
+        return (
+            f"Forcing the weights to their levels raised the held-out divergence from {self.before:.3g} to "
+            f"{self.after:.3g}: they had not settled there. {way_out}"
+        )
 
 
 @dataclass(frozen=True)

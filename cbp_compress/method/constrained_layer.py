@@ -23,6 +23,8 @@ def divide(weight: Tensor, scale: Tensor) -> Tensor:
 
 def least_squares_scale(rows: Tensor, scheme: Scheme) -> Tensor:
     """For each row the a that minimises |w - a q|, by rounding and fitting in turn."""
+    if rows.is_cpu and len(rows) > (count := max(1, CHUNK // max(1, rows.shape[1]))):
+        return torch.cat([least_squares_scale(some, scheme) for some in rows.split(count)])
     spread = sum(abs(level) for level in scheme.levels) / len(scheme.levels)
     scale = rows.abs().mean(1, keepdim=True) / spread
     for _ in range(1 if scheme.levels == (-1, 1) else _SCALE_ROUNDS):
@@ -60,7 +62,8 @@ class ConstrainedLayer:
     @classmethod
     def of(cls, key: str, scheme: Scheme, weight: nn.Parameter, per_channel: bool) -> "ConstrainedLayer":
         scale = weight.new_zeros(len(weight) if per_channel else 1, *[1] * (weight.ndim - 1))
-        return cls(key, scheme, weight, scale, torch.zeros_like(weight), torch.zeros_like(weight))
+        no_multipliers = weight.new_zeros(()).expand_as(weight)  # they take no memory until a rule gives them some
+        return cls(key, scheme, weight, scale, torch.zeros_like(weight), no_multipliers)
 
     def start(self, per_channel: bool, fitted: Start | None = None) -> None:
         """Take the scale and the latent weights from the fit, or else from the pretrained weights."""
@@ -72,10 +75,10 @@ class ConstrainedLayer:
                 scale.copy_(least_squares_scale(part.flatten(1), self.scheme).view_as(scale))
         else:
             self.scale.fill_(weight.abs().mean())
-        self.latent.copy_(divide(weight, self.scale))
+        torch.div(weight, self.scale, out=self.latent)
         if fitted and fitted.latent is not None:  # but none so far out that it would round to another level
-            same = codes(fitted.latent, self.scheme) == codes(self.latent, self.scheme)
-            self.latent.copy_(torch.where(same, fitted.latent, self.latent))
+            for own, given in self.chunks(self.latent.nan_to_num_(), fitted.latent):
+                own.copy_(torch.where(codes(given, self.scheme) == codes(own, self.scheme), given, own))
         self.latent.masked_fill_(self.scale == 0, self.scheme.levels[-1])
         if per_channel:
             self.latent.clamp_(self.scheme.levels[0], self.scheme.levels[-1])
@@ -86,13 +89,24 @@ class ConstrainedLayer:
         return zip(*(tensor.split(rows) for tensor in tensors), strict=True)
 
     def softened(self, width: float) -> Tensor:
-        return soften(self.latent, self.scheme, width)
+        result = torch.empty_like(self.latent)
+        for w, part in self.chunks(self.latent, result):
+            part.copy_(soften(w, self.scheme, width))
+        return result
 
     def write(self, width: float = 0.0) -> None:
-        torch.mul(self.softened(width), self.scale, out=self.weight.detach())
+        for w, scale, weight in self.chunks(self.latent, self._row_scales(), self.weight.detach()):
+            torch.mul(soften(w, self.scheme, width), scale, out=weight)
+
+    def is_written(self, width: float) -> bool:
+        parts = self.chunks(self.latent, self._row_scales(), self.weight.detach())
+        return all(torch.allclose(weight, soften(w, self.scheme, width) * a, 1e-5, 0) for w, a, weight in parts)
+
+    def _row_scales(self) -> Tensor:
+        return self.scale.expand(len(self.weight), *self.scale.shape[1:])
 
     def codes(self) -> Tensor:
-        return codes(self.latent, self.scheme).to(torch.uint8)
+        return torch.cat([codes(w, self.scheme).to(torch.uint8) for (w,) in self.chunks(self.latent)])
 
     def cfs(self, weights: Tensor, earlier_codes: Tensor | None = None) -> LayerCFS:
         by_channel = torch.cat(

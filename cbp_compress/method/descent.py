@@ -1,11 +1,14 @@
 """The state of one run of CBP over planned layers: the part of `CBP` that the trainer uses too."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from cbp_compress import migrations
 from cbp_compress.errors import CBPError, InputError
 from cbp_compress.method.cfs import CFS
 from cbp_compress.method.constrained_layer import ConstrainedLayer, Start, round_to_int8
@@ -15,9 +18,15 @@ from cbp_compress.method.rules import FastRule, PaperRule
 from cbp_compress.method.schedule import Schedule
 from cbp_compress.packing.packed_model import PackedTensor
 
-STATE_VERSION = 2
 _LAST_STRETCH = 0.9  # a weight that changes its level after this has not settled
 _ROUND_KEPT = 0.7  # of the run: the other layers then have time to make up for it
+
+
+def check_state(state: object) -> None:
+    if not isinstance(state, Mapping):
+        raise InputError("resume takes the dict that state_dict() gave. Read its file with torch.load.")
+    if state.get("version") not in range(1, migrations.STATE_VERSION + 1):
+        raise InputError("This is no CBP.state_dict(), or is one of a newer release. Upgrade cbp-compress.")
 
 
 class Descent:
@@ -32,8 +41,10 @@ class Descent:
         resume: Mapping[str, Any] | None = None,
         kept_in_int8: bool = False,
         done: int = 0,
+        among: Iterable[nn.Parameter] | None = None,
     ) -> None:
-        """`starts` are the fit's. With `kept_in_int8`, those layers are rounded while the rest can make up for it."""
+        """`starts` are the fit's. With `kept_in_int8`, those layers are rounded while the rest can make up for it. It
+        trains the parameters `among`, or else all that have gradients."""
         self.model, self.plan, self.recipe, self.schedule, self.done = model, plan, recipe, schedule, done
         self.kept = [model.get_parameter(x.key) for x in plan if kept_in_int8 and not x.scheme]
         self.layers = [
@@ -43,31 +54,35 @@ class Descent:
         ]
         self.marks: dict[str, Tensor] = {}  # the codes when the last stretch began
         if resume is not None:
-            self._resume(resume)
+            self._resume(resume := migrations.descent_state(resume))
         else:
             for layer in self.layers:
                 layer.start(not recipe.is_paper, (starts or {}).get(layer.key))
         constrained = {id(layer.weight) for layer in self.layers}
-        unconstrained = [p for p in model.parameters() if p.requires_grad and id(p) not in constrained]
-        self.rule = (
-            PaperRule(self.layers, unconstrained, recipe)
-            if recipe.is_paper
-            else FastRule(self.layers, model, unconstrained, recipe)
-        )
-        if resume is not None:
+        trained = [p for p in model.parameters() if p.requires_grad] if among is None else among
+        self.unconstrained = [p for p in trained if id(p) not in constrained]
+        if resume and resume["rule"]:
             self.rule.load_state_dict(resume["rule"])
         for layer in self.layers:
             layer.write(self.width)
         model.zero_grad()
 
+    @cached_property
+    def rule(self) -> FastRule | PaperRule:
+        """It takes several times the weights' memory, so it is made only once it is needed."""
+        if self.recipe.is_paper:
+            return PaperRule(self.layers, self.unconstrained, self.recipe)
+        return FastRule(self.layers, self.model, self.unconstrained, self.recipe)
+
     @property
     def width(self) -> float:
         """Of the window in the forward pass. The paper's has none."""
-        return 0.0 if isinstance(self.rule, PaperRule) else 1 / self.g
+        return 0.0 if self.recipe.is_paper else 1 / self.g
 
     @property
     def g(self) -> float:
-        return self.rule.g(self.schedule, self.done)
+        is_under_way = self.recipe.is_paper or self.schedule.start <= self.done < self.schedule.steps
+        return self.rule.g(self.schedule, self.done) if is_under_way else math.inf
 
     @torch.no_grad()
     def step(self, loss: float | None = None) -> None:
@@ -81,39 +96,36 @@ class Descent:
                 round_to_int8(weight)
                 self.rule.unconstrained.freeze(weight)
 
-    def running(self) -> list[Tensor]:
+    def running(self) -> Iterator[Tensor]:
         """The weights that the CFS is of: those of the forward pass, or the paper's latent ones."""
-        return [x.latent if self.recipe.is_paper else x.softened(self.width) for x in self.layers]
+        return (x.latent if self.recipe.is_paper else x.softened(self.width) for x in self.layers)
 
     def verify(self) -> CFS:
         return CFS.of([x.cfs(w, self.marks.get(x.key)) for x, w in zip(self.layers, self.running(), strict=True)])
 
     def tensors(self) -> dict[str, PackedTensor]:
         for layer in self.layers:
-            if not torch.allclose(layer.weight, layer.softened(self.width) * layer.scale, rtol=1e-5, atol=0):
+            if not layer.is_written(self.width):
                 raise CBPError(
                     f"'{layer.key}' is not on its levels: something besides CBP changed it. "
                     "CBP.step() updates every parameter, so use no other optimizer on this model."
                 )
         return {layer.key: layer.packed() for layer in self.layers}
 
-    def go_back_to(self, state: Mapping[str, Tensor]) -> None:
-        """End on an earlier state of the model, whose weights were on their levels."""
-        self.model.load_state_dict(state)
-        for layer in self.layers:
-            layer.start(True, Start(layer.scale))
-            layer.write()
-            self.marks[layer.key] = layer.codes()
+    def unforced(self) -> Iterator[Tensor]:
+        """Each layer's weights before they are forced onto their levels, in units of the scale. In `fast`, those are
+        the ones whose latent values still lie inside the window as it opened."""
+        return (x.latent if self.recipe.is_paper else x.softened(self.recipe.opening) for x in self.layers)
 
     def state_dict(self) -> dict[str, Any]:
         return {
-            "version": STATE_VERSION,
+            "version": migrations.STATE_VERSION,
             "schedule": self._schedule(),
             "done": self.done,
             "model": self.model.state_dict(),
             "layers": {x.key: {"scale": x.scale, "latent": x.latent, "multiplier": x.multiplier} for x in self.layers},
             "marks": self.marks,
-            "rule": self.rule.state_dict(),
+            "rule": self.rule.state_dict() if "rule" in vars(self) else None,
         }
 
     def _schedule(self) -> dict[str, Any]:
@@ -121,12 +133,12 @@ class Descent:
         return {"steps": self.schedule.planned, "recipe": self.recipe.name, "levels": levels}
 
     def _resume(self, state: Mapping[str, Any]) -> None:
-        if state.get("version") not in range(1, STATE_VERSION + 1):
-            raise InputError("This is no CBP.state_dict(), or is one of a newer release. Upgrade cbp-compress.")
         if state["schedule"] != self._schedule():
             raise InputError("The state has other steps, schemes, layers or recipe. Pass the same arguments.")
         self.model.load_state_dict(state["model"])
         for layer in self.layers:
-            for name, tensor in state["layers"][layer.key].items():
-                getattr(layer, name).copy_(tensor)
-        self.done, self.marks = state["done"], dict(state.get("marks", {}))
+            saved = state["layers"][layer.key]
+            layer.scale.copy_(saved["scale"])
+            layer.latent.copy_(saved["latent"])
+            layer.multiplier = saved["multiplier"]  # the rule copies it to the device
+        self.done, self.marks = state["done"], dict(state["marks"])

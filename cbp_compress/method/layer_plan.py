@@ -1,7 +1,7 @@
 """Which layers are constrained, and to what."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from typing import Any
 
@@ -18,8 +18,16 @@ from cbp_compress.packing.packed_model import layer_name
 
 CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
 LAYERS = (*CONVOLUTIONS, nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d, nn.Linear)
-_IN_VERSION_1 = (*CONVOLUTIONS, nn.Linear, nn.MultiheadAttention)
 _RECURRENT = (nn.RNNBase, nn.RNNCellBase)
+_KINDS: dict[str, Any] = {
+    "table": nn.Embedding,
+    "recurrent": _RECURRENT,
+    "plain": (*CONVOLUTIONS, nn.Linear, nn.MultiheadAttention),
+}
+# No later layer can make up for a token's error, and most tokens are never trained. So a table gets more bits than the
+# layers: 4 beside layers of up to 3, and else int8.
+_TABLE_SCHEME, _MOST_LEVELS_BESIDE_IT = "even16", 8
+_SMALL_TABLE = 0.05  # of the weights: such a table holds positions or types, which every input meets
 
 
 @dataclass(frozen=True)
@@ -29,6 +37,7 @@ class PlannedLayer:
     scheme: Scheme | None
     kept_because: str = ""
     pinned: bool = False  # by one of the user's patterns
+    kind: str = "plain"  # or "table", "recurrent" or "transposed"
 
 
 class _WeightUses(TorchFunctionMode):
@@ -81,6 +90,17 @@ def check_module(model: object) -> None:
         )
 
 
+def check_patterns(keep: object, layer_schemes: object) -> None:
+    if (
+        not isinstance(layer_schemes, Mapping)
+        or not isinstance(keep, Collection)
+        or not all(isinstance(x, str) for x in (*keep, *layer_schemes))
+    ):
+        raise InputError(
+            "keep takes a list of layers' names or patterns, and layer_schemes a dict from those to schemes."
+        )
+
+
 def check_onnx_size(model: nn.Module, plan: Sequence[PlannedLayer], keep_as: str) -> None:
     """The trial of the export has its layers in int8, and the result has none wider than that or `keep_as`."""
     from cbp_compress.packing.onnx_graph import MOST_BYTES  # slow to import
@@ -90,7 +110,7 @@ def check_onnx_size(model: nn.Module, plan: Sequence[PlannedLayer], keep_as: str
     if size > MOST_BYTES:
         raise InputError(
             f"The export is checked through ONNX, which holds 2 GB at most, and this model would take {size:,} bytes. "
-            "Keep its layers as int8, name its embeddings in a layer pattern, or compress it in parts."
+            "Keep its layers as int8, or compress it in parts."
         )
 
 
@@ -103,20 +123,13 @@ def plan_layers(
     every_layer: bool = False,
     unread: Collection[str] = (),
 ) -> list[PlannedLayer]:
-    """Every layer's weight that runs, in running order. Tied weights appear once, and embeddings if they are named.
+    """Every layer's weight that runs, in running order. Tied weights appear once.
 
-    With `every_layer`, the choice of bits is going to overrule what is kept by default, and embeddings take part.
+    With `every_layer`, the choice of bits is going to overrule what is kept by default.
     `unread` weights run, but no output depends on them.
     """
     keep = [keep] if isinstance(keep, str) else keep
-    if (
-        not isinstance(layer_schemes, Mapping)
-        or not isinstance(keep, Collection)
-        or not all(isinstance(x, str) for x in (*keep, *layer_schemes))
-    ):
-        raise InputError(
-            "keep takes a list of layers' names or patterns, and layer_schemes a dict from those to schemes."
-        )
+    check_patterns(keep, layer_schemes)
     parameters = dict(model.named_parameters())
     keys = {id(parameter): key for key, parameter in parameters.items()}
     weights = list(_weights(model))
@@ -135,6 +148,11 @@ def plan_layers(
     for ends, why in ((order[-1:], "last"), (uses.order[:1], "first")):
         # A recurrent layer at an end is most of its network.
         kept |= {key: why for key in ends if not isinstance(owners[key][0], _RECURRENT)}
+    usual, tables = parse_scheme(scheme), [key for key in owners if key not in order]
+    for key in () if every_layer else tables:
+        is_small = parameters[key].numel() < _SMALL_TABLE * sum(parameters[each].numel() for each in owners)
+        kept.pop(key, None)
+        kept |= {key: "table"} if is_small or len(usual.levels) > _MOST_LEVELS_BESIDE_IT else {}
     chosen: dict[str, Scheme] = {}
     for pattern, text in layer_schemes.items():
         for key in _matching(pattern, names):
@@ -142,12 +160,8 @@ def plan_layers(
             kept.pop(key, None)
     requested = {key for pattern in keep for key in _matching(pattern, names)}
     kept |= dict.fromkeys(requested, "requested")
-    usual = parse_scheme(scheme)
-    schemes = {
-        key: chosen.get(key, usual)
-        for key in uses.order
-        if every_layer or key in order or key in chosen or key in requested
-    }
+    for_tables = usual if every_layer else parse_scheme(_TABLE_SCHEME)
+    schemes = {key: chosen.get(key, for_tables if key in tables else usual) for key in uses.order}
 
     if all(key in kept for key in schemes) and not (schemes and every_layer):
         raise InputError(
@@ -161,17 +175,7 @@ def plan_layers(
             None if key in kept else levels,
             kept.get(key, ""),
             key in chosen or key in requested,
+            next((kind for kind, types in _KINDS.items() if isinstance(owners[key][0], types)), "transposed"),
         )
         for key, levels in schemes.items()
     ]
-
-
-def plan_of_state(model: nn.Module, plan: Sequence[PlannedLayer], state: Mapping[str, Any]) -> list[PlannedLayer]:
-    """A state of version 1 knew no recurrent or transposed layers, so it left them float32 and kept other ends."""
-    if not isinstance(state, Mapping):
-        raise InputError("resume takes the dict that state_dict() gave. Read its file with torch.load.")
-    newer = {key for module, key, _ in _weights(model) if not isinstance(module, _IN_VERSION_1)}
-    if state.get("version") != 1 or not newer & {layer.key for layer in plan}:
-        return list(plan)
-    levels = state["schedule"]["levels"]
-    return [replace(x, scheme=Scheme(levels[x.key]) if x.key in levels else None) for x in plan if x.key not in newer]

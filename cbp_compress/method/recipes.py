@@ -58,16 +58,6 @@ class Recipe:
 FAST = Recipe("fast", 64, 0.006, logit_weight=0.7, block_weight=25, least_area=0.35, augment_from_epochs=2)
 
 
-def for_blocks(recipe: Recipe) -> Recipe:
-    """One block's gradients are steadier than the whole network's. The rates are for a block that has lost much."""
-    return replace(recipe, lr=0.03, other_lr=0.025, momentum=0.8, hold=0.3)
-
-
-def for_stages(recipe: Recipe) -> Recipe:
-    """Their blocks have had steps already, and these are many."""
-    return replace(recipe, lr=0.01, other_lr=0.01, momentum=0.9, hold=0.1)
-
-
 PAPER_NETWORKS = ("alexnet", "alexnet_bn", "resnet18", "resnet50", "googlenet", "googlenet_raw")
 
 

@@ -108,8 +108,8 @@ class FastRule:
         return state | ({"size_bounds": self.size_bounds} if self.size_bounds else {})
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Version 1 had no window in the forward pass, and goes on without. Adam starts afresh for it."""
-        self.opening = state.get("opening", 0.0)
+        """Whatever it lacks, but for the window's opening, starts afresh."""
+        self.opening = state["opening"]
         for bound, saved in zip(self.size_bounds, state.get("size_bounds", ()), strict=False):
             bound.copy_(saved)
         if "unit" in state:

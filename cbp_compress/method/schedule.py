@@ -25,6 +25,10 @@ class Schedule:
                 since, reached, total = step, reached + (1 - reached) * (step - since) / (total - since), new_total
         return 1.0 if done >= total else reached + (1 - reached) * (done - since) / (total - since)
 
+    def at(self, done: int) -> int:
+        """The count that was aimed at by then."""
+        return [self.planned, *(total for step, total in self.changes if step <= done)][-1]
+
     def changed(self, done: int, steps: int) -> "Schedule":
         return replace(self, changes=(*self.changes, (done, steps)))
 

@@ -3,12 +3,22 @@
 import re
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 from cbp_compress.errors import InputError, first_line
 from cbp_compress.progress import Report
 
 _FILE_SUFFIXES = (".pt", ".pth", ".th", ".bin", ".ckpt", ".pkl", ".tar", ".safetensors", ".json", ".onnx")
 _CONFIGS = ["*.json", "*.txt", "*.model"]
+# Without one of these, a model would load as another one.
+_NEEDED = [
+    "config.json",
+    "modules.json",
+    "preprocessor_config.json",
+    "sentence_bert_config.json",
+    "config_sentence_transformers.json",
+    "[0-9]_*/config.json",
+]
 _OTHER_RUNTIMES = ["onnx/*", "openvino/*", "coreml/*"]
 
 
@@ -16,6 +26,15 @@ def is_hub_id(text: str) -> bool:
     """owner/name, unless it looks more like a path that was mistyped."""
     has_the_form = re.fullmatch(r"\w[\w.-]*/\w[\w.-]*", text) and not text.lower().endswith(_FILE_SUFFIXES)
     return bool(has_the_form) and not Path(text).parent.exists()
+
+
+def _snapshot(hub: Any, name: str, revision: str | None, weights: list[str]) -> Path:
+    how = {"revision": revision, "ignore_patterns": _OTHER_RUNTIMES}
+    try:
+        return Path(hub.snapshot_download(name, allow_patterns=[*_CONFIGS, *weights], **how))
+    except hub.errors.LocalEntryNotFoundError:
+        # Out of the hub's reach. Other libraries cache only the files that they read, and only one form of the weights.
+        return Path(hub.snapshot_download(name, allow_patterns=_NEEDED, local_files_only=True, **how))
 
 
 def fetch(name: str, revision: str | None, report: Report) -> Path:
@@ -34,10 +53,7 @@ def fetch(name: str, revision: str | None, report: Report) -> Path:
     )
     try:
         for weights in ("model*.safetensors", "pytorch_model*.bin"):
-            patterns = [*_CONFIGS, weights, f"*_Dense/{weights}"]
-            folder = Path(
-                hub.snapshot_download(name, revision=revision, allow_patterns=patterns, ignore_patterns=_OTHER_RUNTIMES)
-            )
+            folder = _snapshot(hub, name, revision, [weights, f"*_Dense/{weights}"])
             if any(folder.glob(weights)):
                 break
     except Exception as error:  # it passes on those of its HTTP library

@@ -26,6 +26,7 @@ Config = dict[str, Any]
 T = TypeVar("T")
 
 _WEIGHTS = ("model.safetensors", "model.safetensors.index.json", "pytorch_model.bin", "pytorch_model.bin.index.json")
+_DESCRIBES = re.compile(r"(config|modules|token|vocab).*\.json$|^(vocab|merges)\.txt$|\.model$")
 _USUAL_CROP, _LEAST_CROP, _MOST_SIDE = 0.875, 0.25, 4096
 
 
@@ -67,11 +68,22 @@ def read_weights(path: Path, trust_pickle: bool) -> Any:
     return state
 
 
+def folder_of(path: Path) -> Path | None:
+    """The model folder that this is, or whose weights it is."""
+    return path if path.is_dir() else path.parent if path.name in _WEIGHTS else None
+
+
+def describing_files(folder: Path) -> list[Path]:
+    """All that may shape the model beside its main weights: configs, the tokenizer, and the modules after it."""
+    modules = (Path(str(x.get("path"))).name for x in read_object(folder / "modules.json", list) if isinstance(x, dict))
+    inside = [path for name in filter(None, modules) for path in (folder / name).glob("*")]
+    return sorted(x for x in [*inside, *folder.iterdir()] if x.is_file() and (x in inside or _DESCRIBES.search(x.name)))
+
+
 def config_of(path: Path) -> Config:
-    """The config of the folder that this is, or whose weights it is. Empty unless it names an architecture."""
-    if not path.is_dir() and path.name not in _WEIGHTS:
+    """The config of its model folder. Empty unless that names an architecture."""
+    if not (folder := folder_of(path)):
         return {}
-    folder = path if path.is_dir() else path.parent
     config = _json(folder / "config.json")
     known = "architecture" in config or "model_type" in config
     return config | {"preprocessor": _json(folder / "preprocessor_config.json")} if known else {}
@@ -133,6 +145,8 @@ def build(config: Config, auto: str = "AutoModelForImageClassification") -> nn.M
 def fill_renamed(model: nn.Module, state: State, arch: str) -> None:
     """As `fill`. transformers saves some models under other names than they have in memory, and knows the way back."""
     own: Any = model
+    if getattr(getattr(model, "base_model", None), "pooler", True) is None:  # older taggers were saved with one
+        state = {key: x for key, x in state.items() if "pooler" not in key.split(".")}
     if faults(model, state) and any(base.__name__ == "PreTrainedModel" for base in type(model).__mro__):
         library("transformers").logging.disable_progress_bar()
         loaded, found = type(own).from_pretrained(
@@ -155,6 +169,10 @@ def class_names(config: Config) -> tuple[str, ...]:
     return () if all(re.fullmatch(r"LABEL_\d+", str(name)) for name in names) else tuple(map(str, names))
 
 
+def is_multi_label(config: Config) -> bool:
+    return config.get("problem_type") == "multi_label_classification"
+
+
 def _check_sizes(about: Any) -> None:
     """The library would make an image of any size that the folder names."""
     for key in filter(re.compile("size|pct").search, about):
@@ -173,7 +191,8 @@ def _processor_transform(config: Config) -> Transform:
     """From copies of the two files, without the keys that name code."""
     about = {key: value for key, value in config["preprocessor"].items() if key != "auto_map"}
     with tempfile.TemporaryDirectory() as folder, without_warnings():
-        Path(folder, "config.json").write_text(json.dumps({"model_type": config.get("model_type")}))
+        if "model_type" in config:
+            Path(folder, "config.json").write_text(json.dumps({"model_type": config["model_type"]}))
         Path(folder, "preprocessor_config.json").write_text(json.dumps(about))
         processor = library("transformers").AutoImageProcessor.from_pretrained(folder, trust_remote_code=False)
     return lambda image: processor(image, return_tensors="pt")["pixel_values"][0].numpy()

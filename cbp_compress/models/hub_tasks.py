@@ -2,8 +2,9 @@
 
 import inspect
 import json
+import re
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -22,11 +23,11 @@ from cbp_compress.quiet import without_warnings
 
 IMAGE_CLASSES, TEXT_CLASSES = "image classification", "text classification"
 IMAGE_EMBEDDING, TEXT_EMBEDDING = "image embedding", "text embedding"
-OUTPUT_NAMES = ("embedding", "last_hidden_state")  # libraries that do their own pooling want the second
 DENSE = "after_pooling"
 _TOKENIZER_FILES = ("tokenizer.json", "tokenizer_config.json", "vocab.txt", "vocab.json")
 _ACTIVATIONS = {"Identity": nn.Identity, "Tanh": nn.Tanh, "ReLU": nn.ReLU, "GELU": nn.GELU, "Sigmoid": nn.Sigmoid}
 _USUAL_LENGTH = 512
+_LEAST_USED_ROWS, _PADDING_ROWS = 0.98, 128  # a table may be padded to a round size
 
 Pool = Callable[[Tensor, Tensor], Tensor]  # of the tokens and their mask, batch × length × 1
 
@@ -50,20 +51,31 @@ _POOLS: dict[tuple[str, str], Pool] = {
 }
 
 
-def task_of(folder: Path, config: Config, state: State) -> str:
+def auto_class(task: str) -> str:
+    """transformers' class for it. Any task but the four above is named after its head."""
+    head = "SequenceClassification" if task == TEXT_CLASSES else task.title().replace(" ", "")
+    return "AutoModel" if task in (IMAGE_EMBEDDING, TEXT_EMBEDDING) else f"AutoModelFor{head}"
+
+
+def task_of(folder: Path, config: Config, state: State, heads: Collection[str]) -> str:
+    """`heads` are those of text models that are taken beside classifiers, such as "TokenClassification"."""
     architecture = str(next(iter(config.get("architectures") or [""]), ""))
     has_text = any((folder / name).is_file() for name in _TOKENIZER_FILES)
     if not has_text and any(key.startswith("classifier") for key in state):  # whatever its class was called
         return IMAGE_CLASSES
+    if has_text and (head := architecture.rpartition("For")[2]) in heads:
+        return " ".join(re.findall("[A-Z][a-z]*", head)).lower()
     if (folder / "modules.json").is_file() and not architecture.endswith("ForSequenceClassification"):
         return TEXT_EMBEDDING
+    if config.get("problem_type") == "regression" and len(config.get("id2label", ())) > 1:
+        raise InputError("This model regresses several values, which are no classes. Use the Python API.")
     if architecture.endswith("ForSequenceClassification"):
         return TEXT_CLASSES
     if architecture.endswith("Model") and "For" not in architecture and "LMHead" not in architecture:
         return TEXT_EMBEDDING if has_text and not config["preprocessor"] else IMAGE_EMBEDDING
     if architecture and "ImageClassification" not in architecture:
         raise InputError(
-            f"This is a {architecture}. The command takes classifiers and embedding models, of images or of text. "
+            f"This is a {architecture}. The command takes classifiers, taggers and embedding models. "
             "Compress any other through the Python API."
         )
     return IMAGE_CLASSES
@@ -80,9 +92,11 @@ def sentence_steps(folder: Path, trust_pickle: bool) -> tuple[list[Config], Stat
         if kind == "Dense":
             file = next(iter([*place.glob("model.safetensors"), place / "pytorch_model.bin"]))
             weights = read_checkpoint(file, trust_pickle)
-            state |= {f"{DENSE}.{len(steps)}.0.{key.removeprefix('linear.')}": x for key, x in weights.items()}
+            state |= {f"{DENSE}.{len(steps)}.{key.replace('linear.', '0.')}": x for key, x in weights.items()}
         steps.append(read_object(place / "config.json", dict) | {"kind": kind})
-    return steps or [{"kind": "Pooling", "pooling_mode": "mean"}], state
+    width = read_object(folder / "config_sentence_transformers.json", dict).get("truncate_dim")
+    steps = steps or [{"kind": "Pooling", "pooling_mode": "mean"}]
+    return steps + [{"kind": "Truncate", "width": width}] * bool(width), state
 
 
 def _pools(step: Config) -> list[Pool]:
@@ -100,13 +114,26 @@ def _pools(step: Config) -> list[Pool]:
     return pools
 
 
-def _dense(step: Config) -> nn.Module:
-    name = str(step.get("activation_function", "Tanh")).rpartition(".")[2]
-    if name not in _ACTIVATIONS:
-        raise InputError(f"The folder has a Dense module with {name}, which is not known here. Use the Python API.")
-    return nn.Sequential(
-        nn.Linear(step["in_features"], step["out_features"], step.get("bias", True)), _ACTIVATIONS[name]()
-    )
+class _Dense(nn.Module):
+    def __init__(self, step: Config) -> None:
+        super().__init__()
+        name = str(step.get("activation_function", "Tanh")).rpartition(".")[2]
+        if name not in _ACTIVATIONS:
+            raise InputError(f"The folder has a Dense module with {name}, which is not known here. Use the Python API.")
+        sizes = step["in_features"], step["out_features"]
+        self.add_module("0", nn.Linear(*sizes, step.get("bias", True)))  # its name in run folders and files
+        self.activation, self.residual = _ACTIVATIONS[name](), None
+        if step.get("use_residual"):
+            self.residual = nn.Identity() if sizes[0] == sizes[1] else nn.Linear(*sizes, bias=False)
+
+    def forward(self, x: Tensor) -> Tensor:
+        y: Tensor = self.activation(self.get_submodule("0")(x))
+        return y if self.residual is None else y + self.residual(x)
+
+
+def image_embedding(output: Any) -> Any:
+    pooled = getattr(output, "pooler_output", None)
+    return output.last_hidden_state[:, 0] if pooled is None else pooled.flatten(1)
 
 
 def adapt(model: nn.Module, config: Config, dense_state: State) -> nn.Module:
@@ -120,21 +147,22 @@ def adapt(model: nn.Module, config: Config, dense_state: State) -> nn.Module:
         return model
     pools = [pool for step in steps if step["kind"] == "Pooling" for pool in _pools(step)]
     if dense_state:
-        model.add_module(DENSE, nn.ModuleDict({str(n): _dense(x) for n, x in enumerate(steps) if x["kind"] == "Dense"}))
+        model.add_module(DENSE, nn.ModuleDict({str(n): _Dense(x) for n, x in enumerate(steps) if x["kind"] == "Dense"}))
         model.get_submodule(DENSE).load_state_dict({key.partition(".")[2]: x for key, x in dense_state.items()})
 
     def forward(self: nn.Module, inner: Callable[..., Any], *inputs: Tensor) -> Any:
         given = dict(zip(names, inputs, strict=True))
         output = inner(**given)
-        if task == TEXT_CLASSES:
-            return output.logits
         if task == IMAGE_EMBEDDING:
-            pooled = getattr(output, "pooler_output", None)
-            return output.last_hidden_state[:, 0] if pooled is None else pooled.flatten(1)
+            return image_embedding(output)
+        if task != TEXT_EMBEDDING:
+            return output.logits
         tokens = output.last_hidden_state
         x = torch.cat([pool(tokens, given["attention_mask"][..., None].to(tokens.dtype)) for pool in pools], 1)
         for number, step in enumerate(steps):
-            if step["kind"] != "Pooling":
+            if step["kind"] == "Truncate":
+                x = x[:, : step["width"]]
+            elif step["kind"] != "Pooling":
                 x = F.normalize(x) if step["kind"] == "Normalize" else self.get_submodule(f"{DENSE}.{number}")(x)
         return x, tokens
 
@@ -146,6 +174,14 @@ class TextSide:
     form: TextForm
     inputs: tuple[str, ...]
     files: dict[str, str]  # the tokenizer's, and the configs that libraries load a folder by
+
+
+def _check_vocabulary(folder: Path, tokens: int, rows: int | None) -> None:
+    if rows and not _LEAST_USED_ROWS * rows - _PADDING_ROWS <= tokens <= rows:
+        raise InputError(
+            f"The tokenizer in {folder} has {tokens:,} tokens, and the model's table has {rows:,}, so it is another "
+            "model's. Save this model's own tokenizer there."
+        )
 
 
 def text_side(folder: Path, config: Config, model: nn.Module) -> TextSide:
@@ -161,6 +197,7 @@ def text_side(folder: Path, config: Config, model: nn.Module) -> TextSide:
         raise InputError(
             f"The tokenizer in {folder} cannot be read ({first_line(error)}). Save it there with save_pretrained."
         ) from error
+    _check_vocabulary(folder, len(tokenizer), config.get("vocab_size"))
     sentence, prompts = (
         read_object(folder / name, dict) for name in ("sentence_bert_config.json", "config_sentence_transformers.json")
     )
@@ -172,16 +209,16 @@ def text_side(folder: Path, config: Config, model: nn.Module) -> TextSide:
     # RoBERTa and its kin count their positions from after the padding's index.
     positions = config.get("max_position_embeddings") or _USUAL_LENGTH
     limits = [
-        sentence.get("max_seq_length"),
-        tokenizer.model_max_length,
+        sentence.get("max_seq_length") or tokenizer.model_max_length,
         positions - 2 * (positions % 8 == 2),
         MOST_TOKENS,
     ]
     named = {name: text for name, text in (prompts.get("prompts") or {}).items() if text}
     form = TextForm(int(min(filter(None, limits))), named, named.get(prompts.get("default_prompt_name") or "", ""))
+    side = tokenizer.truncation_side.capitalize()
     whole |= {
         "padding": None,
-        "truncation": {"direction": "Right", "max_length": form.max_length, "strategy": "LongestFirst", "stride": 0},
+        "truncation": {"direction": side, "max_length": form.max_length, "strategy": "LongestFirst", "stride": 0},
     }
     files["tokenizer.json"] = json.dumps(whole, ensure_ascii=False, separators=(",", ":"))
     for pattern in (

@@ -1,7 +1,8 @@
 """From a checkpoint, or the name of torchvision weights, to a float model with its preprocessing."""
 
 import re
-from dataclasses import dataclass, field
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ import torch
 import torchvision
 from torch import nn
 
+from cbp_compress.data.outputs import MULTI_LABEL
 from cbp_compress.data.preprocessing import Preprocessing
 from cbp_compress.errors import CBPError, InputError, first_line, suggest
 from cbp_compress.files import sha256
@@ -18,27 +20,22 @@ from cbp_compress.models.hub_tasks import (
     DENSE,
     IMAGE_CLASSES,
     IMAGE_EMBEDDING,
-    TEXT_CLASSES,
     TEXT_EMBEDDING,
     TextSide,
     adapt,
+    auto_class,
     sentence_steps,
     task_of,
     text_side,
 )
 from cbp_compress.models.layouts import State, from_mmpretrain, with_plain_weights
 from cbp_compress.models.recognise import recognise, without_auxiliary_heads
-from cbp_compress.models.weights import check_values, faults, fill, find_weights
+from cbp_compress.models.weights import check_learnt_values, check_values, faults, fill, find_weights
+from cbp_compress.packing.packed_model import Metadata
 from cbp_compress.packing.plain_module import bake_weights, plain_copy
 from cbp_compress.progress import Report, silent
 
-PICKLED, ONNX = "pickled module", "an ONNX graph"
-_AUTO_CLASSES = {
-    IMAGE_CLASSES: "AutoModelForImageClassification",
-    TEXT_CLASSES: "AutoModelForSequenceClassification",
-    IMAGE_EMBEDDING: "AutoModel",
-    TEXT_EMBEDDING: "AutoModel",
-}
+PICKLED = "pickled module"
 
 
 @dataclass(frozen=True)
@@ -50,6 +47,19 @@ class FloatModel:
     classes: tuple[str, ...] = ()
     config: hub_folder.Config = field(default_factory=dict)  # what builds it, if a library does
     text: TextSide | None = None  # in place of the preprocessing
+    is_multi_label: bool = False
+    knows_scaling: bool = False  # of its pixels, though the rest of the preprocessing is guessed
+    own_names: Metadata | None = None  # if it keeps all its inputs and outputs as they are, as an ONNX file does
+
+    @property
+    def class_kind(self) -> str:
+        """Of a library's classifier."""
+        return MULTI_LABEL if self.is_multi_label else "logits"
+
+    @property
+    def has_no_convention(self) -> bool:
+        """Not even its architecture suggests how its images are prepared."""
+        return self.guessed and not self.knows_scaling and self.arch not in catalogue.names()
 
     @property
     def task(self) -> str:
@@ -88,7 +98,6 @@ def _published_as(arch: str, path: Path) -> Any:
 def _own_preprocessing(module: nn.Module, report: Report) -> Preprocessing:
     if found := hub_folder.timm_preprocessing(getattr(module, "pretrained_cfg", None), report):
         return found
-    report("This network does not say how its images are prepared: check the preprocessing below.")
     return Preprocessing()
 
 
@@ -131,23 +140,25 @@ def build_model(arch: str, state: State, report: Report = silent) -> tuple[nn.Mo
 
 
 def build_from_config(config: hub_folder.Config, state: State) -> nn.Module:
-    module = hub_folder.build(config, _AUTO_CLASSES[config.get("task", IMAGE_CLASSES)])
+    module = hub_folder.build(config, auto_class(config.get("task", IMAGE_CLASSES)))
     dense = {key: tensor for key, tensor in state.items() if key.startswith(f"{DENSE}.")}
     hub_folder.fill_renamed(module, {key: state[key] for key in state if key not in dense}, hub_folder.arch_of(config))
     return adapt(module, config, dense)
 
 
-def _from_folder(path: Path, config: hub_folder.Config, state: State, trust_pickle: bool, report: Report) -> FloatModel:
+def _from_folder(
+    path: Path, config: hub_folder.Config, state: State, trust_pickle: bool, report: Report, heads: Collection[str]
+) -> FloatModel:
     folder, arch, classes = (
         path if path.is_dir() else path.parent,
         hub_folder.arch_of(config),
         hub_folder.class_names(config),
     )
-    task = task_of(folder, config, state) if "model_type" in config else IMAGE_CLASSES
-    if task in (TEXT_CLASSES, TEXT_EMBEDDING):
+    task = task_of(folder, config, state, heads) if "model_type" in config else IMAGE_CLASSES
+    if task not in (IMAGE_CLASSES, IMAGE_EMBEDDING):
         steps, dense = sentence_steps(folder, trust_pickle) if task == TEXT_EMBEDDING else ([], {})
         with torch.device("meta"):
-            text = text_side(folder, config, hub_folder.build(config, _AUTO_CLASSES[task]))
+            text = text_side(folder, config, hub_folder.build(config, auto_class(task)))
         config = config | {"task": task, "inputs": list(text.inputs), "steps": steps}
         return FloatModel(
             build_from_config(config, state | dense).eval(), arch, Preprocessing(), False, classes, config, text
@@ -171,7 +182,21 @@ def _is_recognised(state: State) -> bool:
 
 
 def load_model(
-    source: str, arch: str | None = None, key: str | None = None, trust_pickle: bool = False, report: Report = silent
+    source: str,
+    arch: str | None = None,
+    key: str | None = None,
+    trust_pickle: bool = False,
+    report: Report = silent,
+    heads: Collection[str] = (),
+) -> FloatModel:
+    """`heads` are as for hub_tasks.task_of."""
+    loaded = _load(source, arch, key, trust_pickle, report, heads)
+    check_learnt_values(loaded.module)
+    return replace(loaded, is_multi_label=hub_folder.is_multi_label(hub_folder.config_of(Path(source))))
+
+
+def _load(
+    source: str, arch: str | None, key: str | None, trust_pickle: bool, report: Report, heads: Collection[str]
 ) -> FloatModel:
     path, weights = Path(source), None
     if not path.exists():
@@ -181,7 +206,7 @@ def load_model(
     check_values(found.state)
     config = hub_folder.config_of(path)
     if config and arch is None and (path.is_dir() or not _is_recognised(found.state)):
-        return _from_folder(path, config, found.state, trust_pickle, report)
+        return _from_folder(path, config, found.state, trust_pickle, report, heads)
     recorded, classes = hub_folder.preprocessing_of(config, report) if config else None, hub_folder.class_names(config)
     if found.module is not None and arch is None:
         module, arch = plain_copy(found.module), PICKLED

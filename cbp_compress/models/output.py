@@ -25,6 +25,7 @@ _PASSED_THROUGH = (
     "Permute",
     "Transpose",
 )
+_JOINED_OR_SPLIT = ("Cat", "Stack", "Split", "Unbind")
 
 
 def _leaves(output: Any) -> dict[str, Tensor]:
@@ -49,7 +50,7 @@ class _Take:
 
 
 def take_output(model: nn.Module, name: str | None) -> nn.Module:
-    """From here on the model returns that output alone. None is what run folders of version 1 took."""
+    """From here on the model returns that output alone. Without a name, that is `logits` or else the first."""
     model.register_forward_hook(_Take(name))
     return model
 
@@ -101,8 +102,24 @@ def squashing_of(output: Tensor) -> str:
     return next((kind for kind in ("Softmax", "Sigmoid") if name.startswith(kind)), "")
 
 
+def squashed_values(output: Tensor) -> dict[str, Tensor]:
+    """By kind of squashing, which of the output's values come straight from one. It was computed with gradients."""
+    if whole := squashing_of(output):
+        return {whole: torch.ones_like(output, dtype=torch.bool)}
+    marks, pending, seen = dict[str, Tensor](), [output.grad_fn], set[Any]()
+    while pending:
+        if (source := pending.pop()) is None or source in seen:
+            continue
+        seen.add(source)
+        if source.name().startswith(_PASSED_THROUGH + _JOINED_OR_SPLIT):
+            pending += [earlier for earlier, _ in source.next_functions]
+        elif (kind := source.name().partition("Backward")[0]) in ("Softmax", "Sigmoid"):
+            marks[kind] = torch.isin(output.detach(), source._saved_result.detach()) | marks.get(kind, False)  # type: ignore[attr-defined]
+    return marks
+
+
 def _kind(scores: Tensor) -> tuple[str, str]:
-    """One of KINDS, and in words."""
+    """One of CLASS_KINDS, and in words."""
     rows = scores.detach().reshape(len(scores), -1)
     several, ones = rows.shape[1] > 1, torch.ones(len(rows))
     if squashing_of(scores) == "Sigmoid":

@@ -137,9 +137,19 @@ def check_values(state: State) -> None:
     # Strides of 0 let a few bytes pose as any number of values.
     if vast := [key for key, t in state.items() if t.numel() > max(t.untyped_storage().nbytes(), 1 << 24)]:
         raise InputError(f"The checkpoint claims far more values for {some(vast)} than it holds. Save it again.")
-    if bad := [key for key, t in state.items() if t.is_floating_point() and not t.float().isfinite().all()]:
+    _refuse_diverged([key for key, t in state.items() if t.is_floating_point() and t.float().isnan().any()])
+
+
+def check_learnt_values(model: nn.Module) -> None:
+    """Any other buffer may hold infinities, as a mask for attention does."""
+    statistics = {key: x for key, x in model.named_buffers() if key.endswith(("running_mean", "running_var"))}
+    _refuse_diverged([key for key, x in (dict(model.named_parameters()) | statistics).items() if x.isinf().any()])
+
+
+def _refuse_diverged(keys: list[str]) -> None:
+    if keys:
         raise InputError(
-            f"The checkpoint has NaN or infinite values in {some(bad)}. Use one from before training diverged."
+            f"The checkpoint has NaN or infinite values in {some(keys)}. Use one from before training diverged."
         )
 
 

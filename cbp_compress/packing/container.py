@@ -243,6 +243,7 @@ def from_bytes(file: bytes) -> PackedModel:
         TypeError,
         AttributeError,
         RecursionError,
+        OverflowError,
         UnicodeError,
         json.JSONDecodeError,
         InputError,

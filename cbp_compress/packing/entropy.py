@@ -8,6 +8,7 @@ import io
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +22,7 @@ _WEIGHTS_A_TABLE = 256  # likewise: a table takes 4 kB to decode with
 _CLASS_BITS, _CLASSES = 4, 16
 _CLASS_WIDTHS = (0.4, 1.0)  # in octaves: narrow classes fit better, and wide ones need fewer tables
 _CHUNK_BYTES = 6  # at most: its length, and the part of its state that holds nothing
+_COUNTED_AT_ONCE = 1 << 20
 _CODER_LOSS = 1.002  # a state of 16 to 32 bits rounds each symbol's share a little
 
 
@@ -69,10 +71,16 @@ def _frequencies(counts: NDArray[np.int64]) -> Words:
     return np.asarray(np.diff(bounds, prepend=0) + occurs, np.uint16)
 
 
+def _counts(numbers: NDArray[Any], size: int) -> NDArray[np.int64]:
+    """In parts, since numpy first widens them to 64 bits."""
+    parts = np.array_split(numbers, 1 + len(numbers) // _COUNTED_AT_ONCE)
+    return np.asarray(np.sum([np.bincount(part, minlength=size) for part in parts], 0))
+
+
 def _best_model(symbols: Bytes) -> tuple[_Model, int]:
     """And the bytes that it gives at most."""
     shape = symbols.shape[0], symbols.shape[1]
-    centre = np.bincount(symbols.ravel()).argmax()
+    centre = _counts(symbols.ravel(), 256).argmax()
     sizes = np.abs(symbols.astype(np.int16) - np.int16(centre))
     means, found = (sizes.mean(1), sizes.mean(0)), []
     choices = itertools.product(_CLASS_WIDTHS, ((True, False), (False, True), (True, True)))
@@ -81,9 +89,7 @@ def _best_model(symbols: Bytes) -> tuple[_Model, int]:
         tables = _table_numbers(shape, rows, columns)
         count = int(tables.max()) + 1
         if count <= 1 + symbols.size // _WEIGHTS_A_TABLE:
-            counts = np.bincount(tables.astype(np.uint16) << 8 | symbols.ravel(), minlength=256 * count).reshape(
-                -1, 256
-            )
+            counts = _counts(tables.astype(np.uint16) << 8 | symbols.ravel(), 256 * count).reshape(-1, 256)
             model = _Model(shape, rows, columns, _frequencies(counts))
             bits = (counts * (PRECISION - np.log2(np.maximum(model.frequencies, 1, dtype=np.float64)))).sum()
             found.append((model, len(model.header()) + int(_CODER_LOSS * bits / 8)))

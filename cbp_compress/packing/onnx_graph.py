@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from onnx import TensorProto, helper, numpy_helper
 
 from cbp_compress.cpus import compute_threads
+from cbp_compress.data.outputs import MULTI_LABEL
 from cbp_compress.errors import InputError
 from cbp_compress.packing.bits import WORDS
 from cbp_compress.packing.packed_model import OPSET, Input, PackedModel, PackedTensor
@@ -118,7 +119,7 @@ def to_onnx(model: PackedModel, plain: bool = False, named: bool = False) -> onn
                 helper.make_attribute(name, value, attr_type=onnx.AttributeProto.INTS if value == () else None)
             )
         graph.nodes.append(made)
-    classified = "logits" if model.metadata.output == "logits" else "probabilities"
+    classified = "logits" if model.metadata.output in ("logits", MULTI_LABEL) else "probabilities"
     single = classified if model.metadata.preprocessing else "output"
     names = [single] if len(model.outputs) == 1 else [f"output{index}" for index in range(len(model.outputs))]
     names = shell.outputs if shell else list(about.outputs) if named and about.outputs else names

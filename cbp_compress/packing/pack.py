@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from torch import nn
 
 from cbp_compress.errors import CBPError, InputError
+from cbp_compress.memory import release_memory
 from cbp_compress.packing.branches import FreeAxes, Shapes, resized
 from cbp_compress.packing.capture import capture
 from cbp_compress.packing.evaluation import Inputs, tensors_in, try_model
@@ -18,7 +19,7 @@ from cbp_compress.packing.module_state import folded_batch_norms, load_into
 from cbp_compress.packing.onnx_graph import open_session, to_onnx
 from cbp_compress.packing.packed_model import FREE, SCALE, Input, Metadata, PackedModel, PackedTensor
 from cbp_compress.packing.parity import PARITY, check_parity, worst_error
-from cbp_compress.packing.plain_module import plain_torch
+from cbp_compress.packing.plain_module import moved, plain_torch
 from cbp_compress.packing.tighten import tighten
 
 _OTHER_BRANCH = 30 * PARITY  # beyond what any rounding explains
@@ -51,9 +52,9 @@ def pack_model(
     """`layers` are the keys of all planned weights; those not `constrained` are stored `keep_as`.
 
     `tight` asks for the smallest form, and names the type of its scales. `warn` hears of sizes at which the files
-    would not compute what torch does.
+    would not compute what torch does. `model` is left on the CPU, with the packed weights.
     """
-    model, example = copy.deepcopy(model).cpu().eval().requires_grad_(False), tuple(x.cpu() for x in example)
+    model, example = moved(model, "cpu").eval().requires_grad_(False), tuple(x.cpu() for x in example)
     graph = capture(model, example, free_axes)
     arrays = _arrays(model)
     if not constrained:  # a trial, which tells what the outputs do not depend on
@@ -61,10 +62,11 @@ def pack_model(
     if lost := [key for key in layers if key not in graph.state]:
         raise CBPError(f"The captured graph does not read '{lost[0]}'. Keep the model's forward free of caches.")
 
-    tensors = dict(graph.constants)
+    tensors, buffers = dict(graph.constants), dict(model.named_buffers())
     for key, shape in graph.state.items():
         values = arrays[key].reshape(shape)
-        if not np.isfinite(values).all():
+        # A buffer may hold infinities, as a mask for attention does.
+        if np.isnan(values).any() or (key not in buffers and np.isinf(values).any()):
             raise CBPError(f"'{key}' holds NaN or infinity, so training has diverged. Lower the learning rate.")
         plain = PackedTensor.plain(values)
         tensors[key] = constrained.get(key) or (_store(key, values, keep_as) if key in layers else plain)
@@ -81,6 +83,7 @@ def pack_model(
     packed = PackedModel(first.shape, graph.outputs, graph.nodes, tensors, metadata, first.dtype, tuple(more))
     for key in layers:
         model.get_parameter(key).copy_(torch.tensor(tensors[key].values()))
+    release_memory(sum(x.nbytes for x in model.parameters()))
     if tight:
         packed = tighten(packed, tight == "float16")
         if tight == "float16":
@@ -145,7 +148,7 @@ def try_export(
     warn: Callable[[str], None] | None = None,
 ) -> PackedModel:
     """Pack the float model, so that one that cannot be exported is known before it is trained."""
-    return pack_model(model, example, {}, layers, "int8", metadata or Metadata(), free_axes, warn=warn)
+    return pack_model(copy.deepcopy(model), example, {}, layers, "int8", metadata or Metadata(), free_axes, warn=warn)
 
 
 def float_note(packed: PackedModel) -> str | None:
@@ -167,16 +170,11 @@ def float_note(packed: PackedModel) -> str | None:
         if (rest := sum(sizes.values()) - sum(sizes[n] for n in large[:3]))
         else []
     )
-    advice = " An embedding is constrained under a size, or when a layer pattern names it." if large else ""
-    return f"{share:.0%} of the tensors' bytes stay float32: {', '.join(parts)}.{advice}"
+    return f"{share:.0%} of the tensors' bytes stay float32: {', '.join(parts)}."
 
 
-def with_float_weights(packed: PackedModel, model: nn.Module, example: Inputs, free_axes: FreeAxes) -> PackedModel:
-    """The same graph with `model`'s own tensors: the float model, in a form that runs without torch."""
-    if packed.compact:  # its graph has lost the BatchNorms' scales
-        return pack_model(
-            model, example, {}, packed.metadata.layers, "float32", replace(packed.metadata, merged=()), free_axes
-        )
+def with_float_weights(packed: PackedModel, model: nn.Module) -> PackedModel:
+    """A trial's graph with `model`'s own tensors: the float model, in a form that runs without torch."""
     arrays = _arrays(model)
     tensors = {
         key: PackedTensor.plain(arrays[key].reshape(tensor.shape)) if key in arrays else tensor

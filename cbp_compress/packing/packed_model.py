@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from cbp_compress.data.outputs import CLASS_KINDS, KINDS
+from cbp_compress.data.outputs import CLASS_KINDS, MULTI_LABEL
 from cbp_compress.data.preprocessing import Floats, Preprocessing
 from cbp_compress.data.texts import TextForm
 from cbp_compress.errors import InputError
@@ -34,7 +34,7 @@ FREE = 0  # the size of an input's axis that takes any
 # BatchNorm is stored as y = x * scale + shift.
 SCALE, SHIFT = ".folded_scale", ".folded_shift"
 
-_LATER_KEYS = ("text", "shell", "merged", "inputs", "outputs")  # of the metadata
+_LATER_KEYS = ("text", "shell", "tokenizer_crc32", "multi_label", "merged", "inputs", "outputs")  # of the metadata
 
 Attribute = int | float | str | tuple[int, ...] | tuple[float, ...]
 
@@ -171,34 +171,36 @@ class Metadata:
     classes: tuple[str, ...] = ()
     layers: tuple[str, ...] = ()  # the weights of Conv and Linear layers, in running order
     unused: tuple[str, ...] = ()  # state that inference never reads, such as auxiliary heads
-    output: str = "logits"  # one of KINDS
+    output: str = "logits"  # its kind, which chooses the task
     merged: tuple[str, ...] = ()  # biases that went into the shift of the BatchNorm after them
     text: TextForm | None = None
     inputs: tuple[str, ...] = ()  # the model's own names for them, if it has any
     outputs: tuple[str, ...] = ()
     shell: str = ""  # of a model that came as an ONNX file: see shell.py
+    tokenizer_crc32: int = 0  # of the tokenizer.json that belongs to it, if that is known
 
     def to_json(self) -> dict[str, Any]:
         """Without the keys that format version 1 lacks, unless they are set."""
         data = asdict(self) | {"preprocessing": self.preprocessing and self.preprocessing.to_json()}
+        data |= {"output": "logits", "multi_label": True} if self.output == MULTI_LABEL else {}
         return {k: v for k, v in data.items() if (k, v) != ("output", "logits") and (v or k not in _LATER_KEYS)}
 
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> Self:
         lists = {key: data[key] for key in ("classes", "layers", "unused")} | {
-            key: data.get(key, []) for key in _LATER_KEYS[2:]
+            key: data.get(key, []) for key in _LATER_KEYS[4:]
         }
         if not all(isinstance(names, list) and all(isinstance(n, str) for n in names) for names in lists.values()):
             raise ValueError("names must be lists of strings")
-        if (output := data.get("output", "logits")) not in KINDS:
-            raise ValueError("its output is of no known kind")
+        if not isinstance(output := data.get("output", "logits"), str):
+            raise ValueError("its output's kind is no text")
         preprocessing = data["preprocessing"] and Preprocessing(**data["preprocessing"])
         text = TextForm(**data["text"]) if data.get("text") else None
         if not isinstance(shell := data.get("shell", ""), str):
             raise ValueError("its shell is no text")
-        return cls(
-            preprocessing, output=output, text=text, shell=shell, **{key: tuple(names) for key, names in lists.items()}
-        )
+        names: dict[str, Any] = {key: tuple(each) for key, each in lists.items()}
+        output, checksum = MULTI_LABEL if data.get("multi_label") else output, int(data.get("tokenizer_crc32", 0))
+        return cls(preprocessing, output=output, text=text, shell=shell, tokenizer_crc32=checksum, **names)
 
 
 @dataclass(frozen=True)

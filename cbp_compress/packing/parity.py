@@ -10,6 +10,8 @@ from cbp_compress.errors import GateError, first_line
 from cbp_compress.packing.packed_model import PackedModel
 
 PARITY = 1e-4  # of the outputs' range
+# A sigmoid may be computed as ½ + ½ tanh, which is exact only to a few steps of float32 near 1, however small it is.
+_PROBABILITY_STEP = 3e-7
 
 
 def parity_error(outputs: NDArray[Any], reference: NDArray[Any]) -> float:
@@ -17,7 +19,11 @@ def parity_error(outputs: NDArray[Any], reference: NDArray[Any]) -> float:
     if outputs.shape != reference.shape or not np.array_equal(np.isfinite(outputs), finite := np.isfinite(reference)):
         return 1.0
     got, wanted = outputs[finite].astype(np.float64), reference[finite].astype(np.float64)
-    return float(np.abs(got - wanted).max() / max(np.ptp(wanted), np.abs(wanted).max(), 1e-30)) if got.size else 0.0
+    if not got.size:
+        return 0.0
+    are_probabilities = wanted.min() >= 0 and wanted.max() <= 1
+    difference = max(0.0, np.abs(got - wanted).max() - _PROBABILITY_STEP * are_probabilities)
+    return float(difference / max(np.ptp(wanted), np.abs(wanted).max(), 1e-30))
 
 
 def worst_error(outputs: Sequence[NDArray[Any]], reference: Sequence[NDArray[Any]]) -> float:

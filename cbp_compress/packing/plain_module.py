@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize, prune
 from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.nn.utils.weight_norm import WeightNorm
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 _PARALLEL = (nn.DataParallel, nn.parallel.DistributedDataParallel)
 _AVERAGER = re.compile("EMA|Ema(?![a-z])|Averaged")  # as ema-pytorch, timm and torch name theirs
@@ -102,6 +103,19 @@ def with_forward(model: nn.Module, forward: Callable[..., Any]) -> nn.Module:
     return model
 
 
+def moved(model: nn.Module, device: torch.device | str) -> nn.Module:
+    """In place. Module.to alone leaves behind the tensors that a module keeps as plain attributes."""
+
+    def is_plain(x: Any) -> bool:
+        return isinstance(x, Tensor) and not isinstance(x, nn.Parameter)
+
+    for module in model.to(device).modules():
+        for name, value in vars(module).items():
+            if name != "_buffers" and any(map(is_plain, tree_leaves(value))):
+                vars(module)[name] = tree_map_only(is_plain, lambda x: x.to(device), value)
+    return model
+
+
 def plain_copy(model: nn.Module) -> nn.Module:
     """In float32, on the CPU and in eval mode. `model` is left as it is."""
     model = unwrapped(model)
@@ -113,4 +127,4 @@ def plain_copy(model: nn.Module) -> nn.Module:
             setattr(parent, name, _as_linear(child) if is_transposed_linear(child) else unwrapped(child))
         if getattr(getattr(parent, "config", None), "use_cache", False):  # transformers' cache is no tensor
             parent.config.use_cache = False  # type: ignore[union-attr]
-    return bake_weights(model.cpu().float().eval())
+    return bake_weights(moved(model, "cpu").float().eval())

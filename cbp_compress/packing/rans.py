@@ -9,6 +9,7 @@ which is log2(4096 / f) bits longer. Chunks are coded apart, so that numpy can t
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -35,12 +36,25 @@ class Source:
         return -(-len(self.tables) // CHUNK)
 
 
-def _batches(sources: Sequence[Source]) -> Iterator[list[int]]:
-    """Their numbers, the longest first, so that short ones need not wait for long ones."""
+class _Piece(NamedTuple):
+    """Some chunks of a source, which need nothing of its others."""
+
+    number: int  # of that source
+    first: int  # chunk
+    source: Source
+
+
+def _batches(sources: Sequence[Source]) -> Iterator[list[_Piece]]:
+    """The longest first, so that short ones need not wait for long ones."""
+    pieces = [
+        _Piece(number, first, Source(x.frequencies, x.tables[first * CHUNK : (first + _CHUNKS_AT_ONCE) * CHUNK]))
+        for number, x in enumerate(sources)
+        for first in range(0, x.chunk_count, _CHUNKS_AT_ONCE)
+    ]
     batch, chunks = [], 0
-    for number in sorted(range(len(sources)), key=lambda n: -len(sources[n].tables)):
-        batch.append(number)
-        chunks += sources[number].chunk_count
+    for piece in sorted(pieces, key=lambda each: -len(each.source.tables)):
+        batch.append(piece)
+        chunks += piece.source.chunk_count
         if chunks >= _CHUNKS_AT_ONCE:
             yield batch
             batch, chunks = [], 0
@@ -108,16 +122,19 @@ def _decode(sources: Sequence[Source], chunks: Sequence[Words]) -> list[Bytes]:
 
 def encode(sources: Sequence[Source], symbols: Sequence[Bytes]) -> list[list[Words]]:
     """For each source its chunks. A chunk is the state, low word first, and then the words that refill it."""
-    found: dict[int, list[Words]] = {}
+    found: list[list[Words]] = [[] for _ in sources]
     for batch in _batches(sources):
-        found |= dict(zip(batch, _encode([sources[n] for n in batch], [symbols[n] for n in batch]), strict=True))
-    return [found[number] for number in range(len(sources))]
+        runs = [symbols[number][first * CHUNK :][: len(source.tables)] for number, first, source in batch]
+        for piece, chunks in zip(batch, _encode([piece.source for piece in batch], runs), strict=True):
+            found[piece.number] += chunks  # a source's pieces come in their order
+    return found
 
 
 def decode(sources: Sequence[Source], chunks: Sequence[Sequence[Words]]) -> list[Bytes]:
     """Raises ValueError for damaged chunks. Each must have its two words of state."""
-    found: dict[int, Bytes] = {}
+    found: list[list[Bytes]] = [[] for _ in sources]
     for batch in _batches(sources):
-        symbols = _decode([sources[n] for n in batch], [chunk for n in batch for chunk in chunks[n]])
-        found |= dict(zip(batch, symbols, strict=True))
-    return [found[number] for number in range(len(sources))]
+        own = [chunk for number, first, _ in batch for chunk in chunks[number][first : first + _CHUNKS_AT_ONCE]]
+        for piece, symbols in zip(batch, _decode([piece.source for piece in batch], own), strict=True):
+            found[piece.number].append(symbols)
+    return list(map(np.concatenate, found))

@@ -1,1 +1,1 @@
-"""For each kind of model, how its outputs are held against those of the float model."""
+"""One file for each kind of output: what is kept of it, its figures, and its verdict. Only the loss needs torch."""

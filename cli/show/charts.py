@@ -37,20 +37,6 @@ def curve(history: Sequence[Point], key: str) -> str:
     return _uri(axes)
 
 
-def window(history: Sequence[Point]) -> str:
-    """g on a log axis, and shaded where it is infinite."""
-    axes = _axes()
-    axes.semilogy(
-        [p["step"] for p in history], [1 / p["window"] if p["window"] else np.nan for p in history], color=_BLUE
-    )
-    if closed := [point["step"] for point in history if not point["window"]]:
-        axes.axvspan(closed[0], closed[-1], color="#cccccc", label="g = ∞")
-        axes.legend(frameon=False, loc="upper left")
-    axes.set_xlabel("step")
-    axes.grid(alpha=0.25)
-    return _uri(axes)
-
-
 def trade_off(curve: Sequence[Sequence[float]], here: tuple[float, float]) -> str:
     axes = _axes(6.4, 3)
     sizes, losses = np.array(curve).T

@@ -4,14 +4,16 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
+from cbp_compress.tasks.kinds import FIGURES
+
 MODEL_NAMES = {
     "float": "float",
     "trained": "trained",
     "onnx": "model.onnx",
     "cbp": "model.cbp",
     "onnx-plain": "model-plain.onnx",
-    "c": "C runtime",
-    "int8": "C, int8 activations",
+    "c": "model.cbp in C",
+    "int8": "model.cbp with 8-bit activations",
 }
 
 
@@ -37,7 +39,7 @@ def deployment_lines(summary: dict[str, Any]) -> Iterator[str]:
         )
         yield f"One image on one thread here: {int8} in 8 bits, against {plain} for the float model in onnxruntime."
     for name, found in summary.get("devices", {}).items():
-        outcome = f"{found['images']} images {'match' if found['matches'] else 'DO NOT match'} the host's result"
+        outcome = f"{found['images']} inputs {'match' if found['matches'] else 'DO NOT match'} the host's result"
         if name == "web":
             yield f"Web: in Node, {outcome}. The runtime has {size(found['runtime_bytes'])}."
         elif found["on_host"]:
@@ -48,26 +50,6 @@ def deployment_lines(summary: dict[str, Any]) -> Iterator[str]:
                 f"RAM {size(found['ram'])} with the stack (of which {found['stack']} bytes were used), "
                 f"{found['instructions_per_multiply_add']:.2f} instructions a multiply-add."
             )
-
-
-# Of each model, where they were measured: the title, and how it is written.
-FIGURES = {
-    "top1": ("top-1", "{:.2f}%"),
-    "top5": ("top-5", "{:.2f}%"),
-    "spearman": ("Spearman", "{:.2f}"),
-    "cosine": ("cosine", "{:.4f}"),
-    "neighbours": ("neighbours", "{:.1f}%"),
-    "order": ("order as float", "{:.2f}"),
-    "error": ("error", "{:.2%}"),
-    "agreement_with_float": ("as float", "{:.2f}%"),
-    "agreement_with_trained": ("as trained", "{:.2f}%"),
-}
-
-
-def in_words(figures: dict[str, Any]) -> str:
-    return ", ".join(
-        f"{form.format(figures[k])} {title}" for k, (title, form) in FIGURES.items() if figures.get(k) is not None
-    )
 
 
 def figure_table(models: dict[str, dict[str, Any]]) -> tuple[list[str], dict[str, list[str]]]:

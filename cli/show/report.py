@@ -1,19 +1,18 @@
 """report.html: one page that needs no network."""
 
-import math
 from dataclasses import asdict
 from pathlib import Path
 
 import jinja2
 
-from cbp_compress.cli.run.folder import Record, Run
 from cbp_compress.cli.show import charts
-from cbp_compress.cli.show.command_lines import duration
 from cbp_compress.cli.show.figures import MODEL_NAMES, deployment_lines, figure_table, percent, printable, size
-from cbp_compress.data.outputs import CLASS_KINDS
+from cbp_compress.command_lines import duration
 from cbp_compress.data.preprocessing import Preprocessing
 from cbp_compress.exporters.contents import read_contents
 from cbp_compress.files import write_whole
+from cbp_compress.pipeline.folder import Run
+from cbp_compress.store import Record
 
 
 def _layers(run: Run) -> list[Record]:
@@ -31,53 +30,56 @@ def _layers(run: Run) -> list[Record]:
 
 
 def _phases(trained: Record) -> Record:
-    """Run folders of version 2 do not say which steps counted, but their losses do."""
-    losses = trained.get("held_out", {})
-    beaten = losses.get("fitted", math.inf) < losses.get("trained", 0)
-    discarded = trained.get("discarded_steps", [0, trained["steps"]] if beaten else None)
+    losses = trained["held_out"]
     names = {"fitted": "after the fit", "tuned": "with scales and biases tuned", "trained": "after CBP's steps"}
-    only_tuned = trained.get("tuning_steps") == trained["steps"]
+    only_tuned = trained["tuning_steps"] == trained["steps"]
     shown = {
         text: losses[key] for key, text in names.items() if key in losses and not (only_tuned and key == "trained")
     }
-    return {"tuning_steps": trained.get("tuning_steps", 0), "discarded": discarded, "losses": shown}
+    return {"tuning_steps": trained["tuning_steps"], "discarded": trained["discarded_steps"], "losses": shown}
+
+
+def _training_charts(run: Run, noun: str) -> tuple[dict[str, str], dict[str, str]]:
+    """Those of all steps, and those of CBP's own. A chart is left out unless it has a line to draw."""
+    loaded, trained = run.stages["load"], run.stages["train"]
+    history, first = trained["history"], trained["tuning_steps"]
+    of_cbp = [point for point in history if point["step"] > first or not first]
+
+    def curves(points: list[Record], titles: dict[str, str]) -> dict[str, str]:
+        drawn = {title: key for title, key in titles.items() if sum(x[key] is not None for x in points) > 1}
+        return {title: charts.curve(points, key) for title, key in drawn.items() if any(x[key] for x in points)}
+
+    right = "Accuracy" if loaded["top1"] is not None and loaded["preprocessing"] else "Agreement with the float model"
+    steps = curves(history, {"Training loss": "loss", f"{right} on the training {noun}, %": "accuracy"})
+    cbp = curves(of_cbp, {"Relative CFS in the forward pass": "relative_cfs", "The window's width, 1 / g": "window"})
+    if len(of_cbp) > 1:
+        reach = trained["histogram_range"]
+        cbp["Weights over time (darker is more)"] = charts.splitting(of_cbp, reach)
+        cbp["Their histogram at three steps"] = charts.histograms(of_cbp, reach)
+    return steps, cbp
 
 
 def write_report(run: Run, summary: Record) -> None:
-    trained = run.stages["train"]
-    history, reach = trained["history"], trained["histogram_range"]
-    view = run.stages["load"]["preprocessing"]
-    labelled = run.stages["load"]["top1"] is not None and view
-    curves = {
-        "Training loss": charts.curve(history, "loss"),
-        f"{'Accuracy' if labelled else 'Agreement with float'} on training batches, %": charts.curve(
-            history, "accuracy"
-        ),
-        "Relative CFS": charts.curve(history, "relative_cfs"),
-        "Window variable g": charts.window(history),
-    }
-    if run.stages["load"].get("output", "logits") not in CLASS_KINDS:
-        del curves["Agreement with float on training batches, %"]
-    weights = {
-        "Weights over time (darker is more)": charts.splitting(history, reach),
-        "Their histogram at three steps": charts.histograms(history, reach),
-    }
-    choice, trade_off = trained.get("choice"), {}
+    trained, view = run.stages["train"], run.stages["load"]["preprocessing"]
+    noun = "images" if view else "texts" if run.stages["load"]["text"] else "items"
+    curves, weights = _training_charts(run, noun)
+    choice, trade_off = trained["choice"], {}
     if choice and "pack" in run.stages:
         here = run.stages["pack"]["bytes"], sum(choice["losses"].values())
-        flag = "--max-download" if run.settings.is_coded else "--max-bytes"
+        flag = "--max-download" if run.config.is_coded else "--max-bytes"
         trade_off = {f"Predicted loss against the size that {flag} is given": charts.trade_off(choice["curve"], here)}
-    if (target := trained.get("target")) and run.settings.target_drop:
-        trade_off["Measured loss at the sizes that were tried"] = charts.trials(target, run.settings.target_drop)
+    if (target := trained["target"]) and run.config.target_drop:
+        trade_off["Measured loss at the sizes that were tried"] = charts.trials(target, run.config.target_drop)
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters |= {"percent": percent, "size": size, "duration": duration}
     page = environment.from_string(Path(__file__).with_name("report.html").read_text("utf-8")).render(
         summary=summary,
-        checkpoint=Path(run.settings.checkpoint).name,
+        noun=noun,
+        checkpoint=Path(run.config.checkpoint).name,
         preprocessing=Preprocessing(**view)
         if view
         else f"arrays named {', '.join(arrays)}"
-        if (arrays := run.stages["load"].get("arrays"))
+        if (arrays := run.stages["load"]["arrays"])
         else f"texts of up to {run.stages['load']['text']['max_length']} tokens",
         figures=figure_table(summary.get("models", {})),
         hardware=trained["hardware"],

@@ -8,12 +8,15 @@ from rich import box
 from rich.table import Table
 from rich.text import Text
 
-from cbp_compress.cli.show.command_lines import command, short
-from cbp_compress.cli.show.figures import MODEL_NAMES, deployment_lines, figure_table, in_words, printable, size
+from cbp_compress.cli.show.figures import MODEL_NAMES, deployment_lines, figure_table, printable, size
+from cbp_compress.command_lines import command, short
 from cbp_compress.data.preprocessing import Preprocessing
+from cbp_compress.tasks.kinds import TASKS, in_words
 
 Result = dict[str, Any]
 Parts = Iterator[Table | Text]
+
+_LONGEST_TEXT = 200  # characters that are shown of one
 
 
 def _line(text: str, style: str = "") -> Text:
@@ -60,6 +63,7 @@ def _validate(result: Result) -> Parts:
         yield _line(f"{result['file']}: {accuracy}, {result['bytes']:,} bytes")
         if result["unreadable"]:
             yield _line(f"Unreadable images left out: {result['unreadable']}.", "bold yellow")
+        yield from (_line(warning, "bold yellow") for warning in result["warnings"])
         return
     models = result["models"]
     titles, cells = figure_table(models)
@@ -74,16 +78,19 @@ def _validate(result: Result) -> Parts:
     ]
     yield _line(result["verdict"]["text"], "bold yellow" if result["verdict"]["warning"] else "bold")
     yield _table(("", *titles, "bytes", "smaller"), rows)
+    if "int8" in models:
+        yield _line(f"The verdict is on {MODEL_NAMES['int8']}.")
     if "as float" in titles:
         yield _line('± is the 95% margin of error. "As float" is how often the top class is the same.')
     yield from map(_line, deployment_lines(result))
-    gates = ", ".join(f"{name} {'passed' if gate['passed'] else 'FAILED'}" for name, gate in result["gates"].items())
-    unjudged = "" if "drop" in result["gates"] else " None of them judges the loss: --max-drop does."
+    limited = {name: gate for name, gate in result["gates"].items() if gate["limit"] is not None}
+    gates = ", ".join(f"{name} {'passed' if gate['passed'] else 'FAILED'}" for name, gate in limited.items())
+    unjudged = "" if {"drop", "target"} & set(result["gates"]) else " None of them judges the loss: --max-drop does."
     yield _line(f"Gates: {gates}.{unjudged}", "" if result["passed"] else "bold red")
     yield _line(f"Report: {short(Path(result['run'], 'report.html'))}")
     for warning in result["warnings"]:
         yield _line(warning, "bold yellow")
-    yield from map(_line, result["notes"])
+    yield from map(_line, [*result["notes"], *result["ship"], f"Next, run: {result['next']}"])
 
 
 def _inspect(result: Result) -> Parts:
@@ -113,17 +120,16 @@ def _inspect(result: Result) -> Parts:
         yield _line(f"Input: {Preprocessing(**result['preprocessing'])}")
 
 
+def _shortened(text: str) -> str:
+    return text if len(text) <= _LONGEST_TEXT else f"{text[:_LONGEST_TEXT]}..."
+
+
 def _predict(result: Result) -> Parts:
     for prediction in result["predictions"]:
-        yield _line(prediction.get("image") or prediction["text"], "bold")
-        if "score" in prediction:
-            yield _line(f"  {prediction['score']:.4g}")
-        if vector := prediction.get("embedding"):
-            yield _line(
-                f"  {' '.join(f'{x:.4f}' for x in vector[:6])} ... {len(vector)} values, all of which --json gives"
-            )
-        for found in prediction.get("classes", ()):
-            yield _line(f"  {found['probability']:6.1%}  {found['name']}")
+        yield _line(prediction.get("image") or _shortened(prediction["text"]), "bold")
+        for note in filter(None, map(prediction.get, ("unanswered", "cut"))):
+            yield _line(f"  {note}", "yellow")
+        yield from (_line(f"  {line}") for task in TASKS for line in task.lines(prediction))
 
 
 VIEWS: dict[str, Callable[[Result], Parts]] = {

@@ -11,9 +11,9 @@ from rich.console import Console
 from rich.text import Text
 from rich.traceback import Traceback
 
-from cbp_compress.cli.show.command_lines import duration
 from cbp_compress.cli.show.figures import printable
 from cbp_compress.cli.show.tables import VIEWS
+from cbp_compress.command_lines import duration
 from cbp_compress.progress import Progress
 from cbp_compress.ranks import is_leader
 

@@ -1,6 +1,8 @@
 // Runs a .cbp model in a page, a worker or Node. cbp.d.ts has the types.
 
-async function bytesOf(source, read = (response) => response.arrayBuffer()) {
+const STALL_SECONDS = 30;
+
+async function bytesOf(source, onPart) {
   if (ArrayBuffer.isView(source)) return new Uint8Array(source.buffer, source.byteOffset, source.byteLength);
   if (source instanceof ArrayBuffer) return new Uint8Array(source);
   if (typeof source !== "string" && !(source instanceof URL)) throw new TypeError("Give the file's bytes, or its URL.");
@@ -9,12 +11,43 @@ async function bytesOf(source, read = (response) => response.arrayBuffer()) {
     const { readFile } = await import(/* webpackIgnore: true */ /* @vite-ignore */ ["node", "fs/promises"].join(":"));
     return readFile(/^file:/.test(source) ? new URL(source) : source);
   }
-  const response = await fetch(source);
-  if (!response.ok) throw new Error(`${source} could not be fetched: status ${response.status}.`);
-  return new Uint8Array(await read(response));
+  // A download that stalls would otherwise never end.
+  const stalled = new AbortController();
+  let timer;
+  const wait = () => {
+    clearTimeout(timer);
+    timer = setTimeout(() => stalled.abort(new Error(`nothing came for ${STALL_SECONDS} s`)), 1000 * STALL_SECONDS);
+  };
+  try {
+    wait();
+    const response = await fetch(source, { signal: stalled.signal }), parts = [];
+    if (!response.ok) throw new Error(`status ${response.status}`);
+    for (let reader = response.body.getReader(), part; !(part = await reader.read()).done; wait()) {
+      parts.push(part.value);
+      await onPart?.(parts);
+    }
+    return new Uint8Array(await new Blob(parts).arrayBuffer());
+  } catch (cause) {
+    throw new Error(`${source} could not be fetched: ${(stalled.signal.reason ?? cause).message}.`, { cause });
+  } finally {
+    clearTimeout(timer);
+  }
 }
 
-function probabilities(outputs, kind) {
+// A server may answer with a page of its own for a file that it lacks.
+async function parsed(source, parse) {
+  const bytes = await bytesOf(source);
+  try {
+    return await parse(bytes);
+  } catch (cause) {
+    throw new Error(`${nameOf(source)} cannot be read (${cause.message}). Copy it again.`, { cause });
+  }
+}
+
+const nameOf = (source) => (typeof source === "string" || source instanceof URL ? String(source).slice(0, 200) : "The file");
+
+function probabilities(outputs, { output: kind = "logits", multi_label }) {
+  if (multi_label) return Array.from(outputs, (x) => 1 / (1 + Math.exp(-x)));
   if (outputs.length === 1) {
     const second = kind === "logits" ? 1 / (1 + Math.exp(-outputs[0])) : outputs[0];
     return [1 - second, second];
@@ -26,7 +59,7 @@ function probabilities(outputs, kind) {
 }
 
 const ranked = (outputs, about, top) =>
-  probabilities(outputs, about.output ?? "logits")
+  probabilities(outputs, about)
     .map((probability, index) => ({ index, name: about.classes[index] ?? String(index), probability }))
     .sort((a, b) => b.probability - a.probability)
     .slice(0, top);
@@ -42,15 +75,15 @@ function held(pointer) {
 }
 
 // The runtime's functions, the model in it, and the file's metadata.
-async function opened(source, { activations, wasm = new URL("cbp.wasm", import.meta.url) }, read) {
+async function opened(source, { activations, wasm = new URL("cbp.wasm", import.meta.url) }, onPart) {
   const mode = [undefined, "float32", "int8"].indexOf(activations);
   if (mode < 0) throw new TypeError('activations can be "float32" or "int8".');
   // The runtime gives up by throwing, so each model has an instance of its own, which goes when the model does.
   const fail = (at) => {
-    throw new Error(`The model cannot be opened: ${textAt(c, at)}.`);
+    throw new Error(`${nameOf(source)} cannot be opened: ${textAt(c, at)}.`);
   };
-  const started = bytesOf(wasm).then((code) => WebAssembly.instantiate(code, { cbp: { fail } }));
-  const [file, { instance }] = await Promise.all([bytesOf(source, read), started]);
+  const started = parsed(wasm, (code) => WebAssembly.instantiate(code, { cbp: { fail } }));
+  const [file, { instance }] = await Promise.all([bytesOf(source, onPart), started]);
   const c = instance.exports;
   c._initialize?.();
   const copy = held(c.malloc(file.length + 1));
@@ -62,6 +95,6 @@ async function opened(source, { activations, wasm = new URL("cbp.wasm", import.m
   try {
     return [c, model, JSON.parse(new TextDecoder().decode(file.subarray(start, start + header.getUint32(28, true))))];
   } catch (cause) {
-    throw new Error("The model cannot be opened: its metadata is damaged; copy or export it again.", { cause });
+    throw new Error(`${nameOf(source)} cannot be opened: its metadata is damaged; copy or export it again.`, { cause });
   }
 }

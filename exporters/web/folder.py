@@ -2,7 +2,6 @@
 
 import importlib.util
 import json
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -14,8 +13,9 @@ from pathlib import Path
 import numpy as np
 
 from cbp_compress.cpus import usable_cpus
+from cbp_compress.data.outputs import CLASS_KINDS, EMBEDDING, SCORE, VALUES
 from cbp_compress.data.preprocessing import Floats
-from cbp_compress.data.texts import TOKENIZER
+from cbp_compress.data.texts import TOKENIZER, read_tokenizer
 from cbp_compress.errors import CBPError, InputError
 from cbp_compress.exporters.c.build import SOURCES
 from cbp_compress.exporters.c.support import check_supported
@@ -43,7 +43,7 @@ _FLAGS = (
 _IN_NODE = """
 import { readFileSync, writeFileSync } from "node:fs";
 import { load } from "./cbp.js";
-const model = await load(readFileSync("model.cbp"));
+const model = await load(readFileSync("model.cbp"), { activations: process.argv[1] });
 const given = readFileSync("in");
 writeFileSync("out.f32", model.tokenize
   ? Float32Array.from(JSON.parse(given).flatMap((text) => [...model.run(model.tokenize(text))]))
@@ -66,6 +66,10 @@ def check_web(model: PackedModel) -> None:
         raise InputError(
             "The web export takes one float input of a fixed size, or texts from a model folder with its tokenizer. "
             "Run this model's ONNX file in onnxruntime-web."
+        )
+    if model.metadata.output not in (*CLASS_KINDS, EMBEDDING, SCORE, VALUES):
+        raise InputError(
+            f"The page cannot show {model.metadata.output}. Run this model's ONNX file in onnxruntime-web."
         )
     check_tools(bool(model.metadata.text))
 
@@ -126,22 +130,23 @@ def save_web(model: PackedModel, folder: StrPath, *, tokenizer: StrPath | None =
         raise InputError(f"Give tokenizer= for a text model that the command made, and only then: its {TOKENIZER}.")
     check_supported(model)
     check_web(model)
-    files = _scripts(takes_text) | ({TOKENIZER: read_bytes(Path(tokenizer))} if tokenizer else {})
+    files = _scripts(takes_text)
+    if tokenizer:
+        files[TOKENIZER] = read_tokenizer(Path(tokenizer), model.metadata.tokenizer_crc32).encode()
     files |= {"cbp.wasm": runtime(model.is_transformer), "model.cbp": to_bytes(model)}
     write_export(Path(folder), files, "cbp.wasm")
 
 
-def run_in_node(folder: Path, inputs: Floats | Sequence[tuple[str, ...]]) -> Floats | None:
-    """A web folder's model and WebAssembly under the installed scripts. None where there is no Node."""
-    if not shutil.which("node"):
-        return None
+def run_in_node(folder: Path, inputs: Floats | Sequence[tuple[str, ...]], activations: str) -> Floats:
+    """A web folder's model and WebAssembly under the installed scripts."""
     takes_text = not isinstance(inputs, np.ndarray)
     with tempfile.TemporaryDirectory(prefix="cbp-web-") as name:
         files = {file: read_bytes(folder / file) for file in ("model.cbp", "cbp.wasm", *[TOKENIZER] * takes_text)}
         files["in"] = inputs.astype("<f4").tobytes() if isinstance(inputs, np.ndarray) else json.dumps(inputs).encode()
         for file, data in (files | _scripts(takes_text)).items():
             Path(name, file).write_bytes(data)
-        done = subprocess.run(["node", "--input-type=module", "-e", _IN_NODE], cwd=name, capture_output=True, text=True)
+        words = ["node", "--input-type=module", "-e", _IN_NODE, activations]
+        done = subprocess.run(words, cwd=name, capture_output=True, text=True)
         if done.returncode:
             cause = next((line for line in done.stderr.splitlines() if "Error" in line), f"exit code {done.returncode}")
             raise CBPError(f"Node could not run {folder} ({cause}). Use Node 18 or later, and export the folder again.")

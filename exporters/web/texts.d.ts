@@ -27,6 +27,8 @@ export interface Model {
   /** A reranker's one number. */
   score(text: Text): Promise<number>;
   tokenize(text: Text, options?: { prompt?: string }): Tokens;
+  /** Whether the text is cut, and whether the model knows nothing of it. Its answer to such a text means nothing. */
+  check(text: Text, options?: { prompt?: string }): { cut: boolean; unknown: boolean };
   /** The model's first output. Throws a RangeError for a length or a token that the model lacks. */
   run(tokens: Tokens): Float32Array;
 }

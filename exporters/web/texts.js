@@ -1,37 +1,59 @@
 import { Tokenizer } from "./tokenizers.js";
 
 // The total comes from the file's own header, since a server that compresses it announces another.
-async function readWithProgress(response, onProgress) {
-  const reader = response.body.getReader(), parts = [];
-  for (let done = 0, total = 0, part; !(part = await reader.read()).done; ) {
-    parts.push(part.value);
-    done += part.value.length;
+function telling(onProgress) {
+  let done = 0, total = 0;
+  return async (parts) => {
+    done += parts.at(-1).length;
     if (!total && done >= 24) total = new DataView(await new Blob(parts).slice(16, 20).arrayBuffer()).getUint32(0, true);
     onProgress(done, Math.max(done, total));
-  }
-  return new Blob(parts).arrayBuffer();
+  };
+}
+
+function crc32(bytes) {
+  const table = Int32Array.from({ length: 256 }, (_, x) => {
+    for (let bit = 0; bit < 8; bit++) x = (x >>> 1) ^ (x & 1 ? 0xedb88320 : 0);
+    return x;
+  });
+  return ~bytes.reduce((sum, byte) => table[(sum ^ byte) & 255] ^ (sum >>> 8), -1) >>> 0;
+}
+
+function openTokenizer(bytes) {
+  const json = JSON.parse(new TextDecoder().decode(bytes));
+  return [new Tokenizer(json, {}), json.truncation?.direction === "Left", crc32(bytes)];
+}
+
+const idOf = (tokenizer, token) => tokenizer.token_to_id(token) ?? tokenizer.model.unk_token_id;
+
+// All such texts look alike to the model. Known punctuation beside unknown words tells it nothing either.
+function knowsNothingOf(tokenizer, text) {
+  const ids = tokenizer.tokenize(text).map((token) => idOf(tokenizer, token));
+  const known = ids.filter((id) => id !== tokenizer.model.unk_token_id);
+  return !ids.length || (known.length < ids.length && !known.some((id) => /[\p{L}\p{N}]/u.test(tokenizer.id_to_token(id))));
 }
 
 // As Python's tokenizers does: the longer text of a pair is cut first.
-function encode(tokenizer, texts, longest) {
+function encode(tokenizer, texts, longest, cutsTheStart) {
   const joined = ([first, second = null]) => tokenizer.post_processor?.(first, second, true) ?? { tokens: first.concat(second ?? []) };
   const parts = texts.map((text) => tokenizer.tokenize(text)), room = longest - joined(parts.map(() => [])).tokens.length;
   const [a, b = 0] = parts.map((part) => part.length), shorter = Math.min(a, b, room >> 1);
   const kept = a + b <= room ? [a, b] : a > b ? [room - shorter, shorter] : [shorter, room - shorter];
-  const { tokens, token_type_ids } = joined(parts.map((part, i) => part.slice(0, kept[i])));
+  const { tokens, token_type_ids } = joined(parts.map((part, i) => (cutsTheStart ? part.slice(part.length - kept[i]) : part.slice(0, kept[i]))));
   return {
-    input_ids: tokens.map((token) => tokenizer.token_to_id(token) ?? tokenizer.model.unk_token_id),
+    input_ids: tokens.map((token) => idOf(tokenizer, token)),
     attention_mask: tokens.map(() => 1),
     token_type_ids: token_type_ids ?? tokens.map(() => 0),
   };
 }
 
 export async function load(source, { tokenizer = new URL("tokenizer.json", import.meta.url), onProgress, ...options } = {}) {
-  const [[c, model, about], vocabulary] = await Promise.all([
-    opened(source, options, onProgress && ((response) => readWithProgress(response, onProgress))),
-    bytesOf(tokenizer).then((bytes) => new Tokenizer(JSON.parse(new TextDecoder().decode(bytes)), {})),
+  const [[c, model, about], [vocabulary, cutsTheStart, checksum]] = await Promise.all([
+    opened(source, options, onProgress && telling(onProgress)),
+    parsed(tokenizer, openTokenizer),
   ]);
   if (!about.text) throw new Error("This cbp.js is for text models. Use the one that was exported with the model.");
+  if (about.tokenizer_crc32 && about.tokenizer_crc32 !== checksum)
+    throw new Error(`${nameOf(tokenizer)} is not this model's tokenizer, or was changed. Use the one that was exported with it.`);
   const { max_length: maxLength, prompts, prompt: usualPrompt } = about.text, names = about.inputs;
   const [from, pointers, to, shape] = [names.length * maxLength, names.length, c.cbp_output_size(model), 3].map((count) => held(c.malloc(4 * count)));
 
@@ -47,12 +69,18 @@ export async function load(source, { tokenizer = new URL("tokenizer.json", impor
     return new Float32Array(c.memory.buffer, to, sizes.reduce((a, b) => a * b)).slice();
   }
 
-  function tokenize(text, { prompt } = {}) {
+  function encoded(text, longest, { prompt } = {}) {
     const [first, ...rest] = [text].flat();
     if ([first, ...rest].some((each) => typeof each !== "string") || rest.length > 1) throw new TypeError("Give a string, or a pair of them in an array.");
     if (prompt !== undefined && !Object.hasOwn(prompts, prompt)) throw new RangeError(`The model's prompts are: ${Object.keys(prompts).join(", ") || "none"}.`);
-    return encode(vocabulary, [(prompts[prompt] ?? usualPrompt) + first, ...rest], maxLength);
+    return encode(vocabulary, [(prompts[prompt] ?? usualPrompt) + first, ...rest], longest, cutsTheStart);
   }
+
+  const tokenize = (text, how) => encoded(text, maxLength, how);
+  const check = (text, how) => ({
+    cut: encoded(text, Infinity, how).input_ids.length > maxLength,
+    unknown: [text].flat().some((each) => knowsNothingOf(vocabulary, each)),
+  });
 
   const kind = { embedding: "embed", score: "score" }[about.output] ?? "classify";
   const only = (name, answer) => async (...given) => {
@@ -65,6 +93,7 @@ export async function load(source, { tokenizer = new URL("tokenizer.json", impor
     prompts,
     maxLength,
     tokenize,
+    check,
     run,
     embed: only("embed", (text, how) => {
       if (typeof text !== "string") throw new TypeError("Give one string at a time.");

@@ -26,7 +26,7 @@ def test_a_whole_run(cli, finished, data):
     summary = json.loads((finished / "summary.json").read_text())
     assert list(summary["models"]) == ["float", "trained", "onnx", "cbp"]
     assert (summary["passed"], summary["top1"], summary["images"]) == (True, 100, 15)
-    assert list(summary["gates"]) == ["baseline", "cfs", "parity"]
+    assert list(summary["gates"]) == ["baseline", "cfs", "forcing", "parity"]
     for kind in ("onnx", "cbp"):
         result = cli("validate", finished / f"model.{kind}", "--data", data, "--json").json
         assert (result["top1"], result["top5"], result["images"]) == (100, 100, 15)
@@ -56,39 +56,6 @@ def test_changed_settings_redo_only_what_they_affect(cli, tiny, data, run):
     assert cli(*words, "--steps", 31, "--force", "--json").json["steps"] == 31
 
 
-def test_the_baseline_gate(cli, tiny, tmp_path):
-    write_classes(tmp_path / "shifted", 10, names=("c", "a", "b"))
-    words = [*tiny, "--scheme", "binary", "--data", "shifted", "--out", "r"]
-    result = cli("quantize", *words, "--json", code=3).json
-    assert (result["top1"], "Likely causes" in result["error"]) == (0, True)
-    assert not (tmp_path / "r/training.pt").exists()
-    cli("train", "r", code=3)
-    cli("load", *words, "--min-baseline", 0)
-
-
-def test_the_cfs_gate_keeps_the_training(cli, tiny, data, tmp_path):
-    words = ["quantize", *tiny, "--scheme", "binary", "--recipe", "paper", "--data", data, "--epochs", 2]
-    error = cli(*words, code=3).err
-    assert "The worst layers are blocks." in error
-    assert "Failed" in (tmp_path / "tiny-binary/report.html").read_text()
-    cli("pack", "tiny-binary", code=3)
-    cli(*shlex.split(error.split("or run: cbp-compress")[1].splitlines()[0]))
-    assert "train: already done" in cli(*words, "--max-cfs", 2).err
-    tensors = load_cbp(tmp_path / "tiny-binary/model.cbp").tensors
-    assert tensors["head.weight"].encoding == "float32"
-    assert len(np.unique(tensors["blocks.0.first.weight"].values())) == 2
-
-
-def test_the_parity_and_drop_gates(cli, run):
-    assert cli("validate", run, "--max-drop", -1, "--json", code=3).json["gates"]["drop"]["passed"] is False
-    model = load_cbp(run / "model.cbp")
-    model.tensors["head.bias"] = PackedTensor.plain(model.tensors["head.bias"].values() + np.float32(0.1))
-    save_cbp(model, run / "model.cbp")
-    failed = cli("validate", run, "--max-drop", 5, code=3)
-    assert "The cbp file's logits differ" in failed.err
-    assert "parity FAILED" in failed.out
-
-
 def test_without_data_nothing_is_called_accuracy(cli, tiny, data):
     result = cli("quantize", *tiny, "--scheme", "shift2", "--steps", 20, "--out", "my run", "--json").json
     assert {model["top1"] for model in result["models"].values()} == {None}
@@ -99,9 +66,11 @@ def test_without_data_nothing_is_called_accuracy(cli, tiny, data):
 
 
 def test_unlabelled_images_and_a_time_budget(cli, tiny, data, monkeypatch):
-    monkeypatch.setattr("cbp_compress.cli.run.summary.POOR_AGREEMENT", 101)
-    done = cli("quantize", *tiny, "--scheme", "shift1", "--data", data / "train/red")
-    assert "Took 15 steps (10 epochs); --steps 15 repeats it" in done.err
+    monkeypatch.setattr("cbp_compress.cli.outcome.summary.POOR_AGREEMENT", 101)
+    words = ["quantize", *tiny, "--scheme", "shift1", "--data", data / "train/red"]
+    assert "Give both --mean and --std" in cli(*words, code=2).err
+    done = cli(*words, "--mean", "0.485,0.456,0.406", "--std", "0.229,0.224,0.225", "--fit", 32)
+    assert "Took 200 steps (133 epochs); --steps 200 --fit 32 repeats it" in done.err
     assert "top-1" not in done.out
     assert "POOR AGREEMENT" in done.out
 
@@ -225,7 +194,9 @@ def test_config(cli, checkpoint, data, tmp_path):
         (["--scheme", "binary", "--time", "0.001s"], "too short"),
         (["--scheme", "binary", "--data", "nowhere"], "Could not list"),
         (["--scheme", "binary", "--keep", "nothing"], "matches no layer"),
-        (["--scheme", "binary", "--max-drop", 1], "needs accuracies"),
+        (["--scheme", "binary", "--max-drop", 1], "--max-drop would have no part"),
+        (["--scheme", "binary", "--max-download", "1MB"], "--scheme would have no part"),
+        (["--scheme", "binary", "--revision", "v2"], "--revision would have no part"),
         (["--scheme", "binary", "--recipe", "paper"], "learns from labels"),
         (["--scheme", "binary", "--device", "cuda:99"], "no cuda:99 device"),
     ],
@@ -243,6 +214,12 @@ def test_a_traceback_only_with_debug(cli, monkeypatch):
 @pytest.mark.parametrize("name", group.commands)
 def test_help_has_an_example(cli, name):
     assert f"Example:\n    cbp-compress {name} " in cli(name, "--help").out
+
+
+def test_help_begins_with_the_usual_flags_and_has_each_once(cli):
+    shown = re.findall(r"^  (--[\w-]+)", cli("quantize", "--help").out, re.MULTILINE)
+    assert shown[:5] == ["--max-download", "--data", "--time", "--format", "--out"]
+    assert sorted(shown) == sorted(x.opts[0] for x in group.commands["quantize"].params if x.opts[0][0] == "-")
 
 
 def test_what_comes_after_pack_needs_no_torch(run, data):

@@ -22,20 +22,21 @@ import json, os, shortcuts, sys, time, torch
 from pathlib import Path
 from cbp_compress.cli.main import main
 from cbp_compress.cli.show import charts
-from cbp_compress.fit.fit import Fit
-from cbp_compress.training.trainer import Trainer
+from cbp_compress.quantize.driver import Driver
+from cbp_compress.quantize.quantization import Quantization
 
 charts._uri = lambda axes: "data:,"
-rank, run = os.environ["RANK"], Trainer.run
-def run_and_show(self, *arguments):
-    run(self, *arguments)
-    torch.save((self.cbp.state_dict()["layers"], self.cbp.g, self.done), f"state{rank}")
-Trainer.run = run_and_show
-fit = Fit.run
-def fit_and_show(self, *arguments):
-    fit(self, *arguments)
-    torch.save([values[self.trace.outputs[0]] for values in self.passes.seen.teacher.values], f"walked{rank}")
-Fit.run = fit_and_show
+rank, run = os.environ["RANK"], Quantization.run
+def run_and_show(self):
+    descent = (network := run(self)).descent
+    torch.save((descent.state_dict()["layers"], descent.g, descent.done), f"state{rank}")
+    return network
+Quantization.run = run_and_show
+drive = Driver.run
+def drive_and_show(self):
+    drive(self)
+    torch.save([values[self.fit.trace.outputs[0]] for values in self.fit.walking.seen.teacher.values], f"walked{rank}")
+Driver.run = drive_and_show
 
 def gloo_threads():
     try:
@@ -55,24 +56,27 @@ except SystemExit as stop:
 # Before it: a small network trains its stage, and each rank keeps its model after that and after the classifier's fit.
 LATE_PHASES = """
 import os, torch
-from cbp_compress.fit import refine, stage, tail
+from dataclasses import replace
+from cbp_compress.quantize import recipe
+from cbp_compress.quantize.refine.last_blocks import LastBlocks, RefitHead, TuneLastBlocks
+from cbp_compress.quantize.refine.stage import RefineStage
 
-refine._MOST_STEPS, stage._ROOT_FOR_AN_INPUT_EACH, stage._ROUND = 0, 0.35, 16
-def keep_after(kind, method, tensors_of):
-    work = getattr(kind, method)
-    def work_and_keep(self, *arguments):
-        before = [x.detach().clone() for x in tensors_of(self)]
-        result = work(self, *arguments)
-        torch.save((before, list(tensors_of(self))), kind.__name__ + os.environ["RANK"])
+numbers = {"RefineBlock": {"most_steps": 0}, "RefineStage": {"root_an_input": 0.35, "round": 16}}
+recipe.FIT = [replace(x, **numbers.get(type(x).__name__, {})) for x in recipe.FIT]
+def keep_after(kind):
+    work = kind.__call__
+    def work_and_keep(self, fit, visit):
+        before = [x.detach().clone() for x in fit.model.parameters()]
+        result = work(self, fit, visit)
+        torch.save((before, list(fit.model.parameters())), kind.__name__ + os.environ["RANK"])
         return result
-    setattr(kind, method, work_and_keep)
-keep_after(stage.StageFit, "__call__", lambda self: self.student.model.parameters())
-keep_after(tail.Tail, "refit_classifier", lambda self: self.walk.fixed.values())
+    kind.__call__ = work_and_keep
+keep_after(RefineStage), keep_after(RefitHead)
 
-def leave_the_classes_shifted(self, model, *_):
-    model.head.bias.data += torch.tensor([-3, 0, 3])
-    return self.divergence()
-tail.Tail.tune = leave_the_classes_shifted
+def leave_the_classes_shifted(self, fit, visit):
+    fit.model.head.bias.data += torch.tensor([-3, 0, 3])
+    fit.divergence = LastBlocks(fit).error()
+TuneLastBlocks.__call__ = leave_the_classes_shifted
 """
 
 
@@ -103,7 +107,7 @@ def assert_agree(folder):
 
 @pytest.mark.parametrize("recipe", ["fast", "paper"])
 def test_the_ranks_agree_and_end_cleanly(torchrun, tmp_path, recipe):
-    budget = ["--epochs", 8, "--max-cfs", 9] if recipe == "paper" else []  # fast plans by the clock
+    budget = ["--epochs", 8, "--max-cfs", 9] if recipe == "paper" else ["--fit", 128]  # fast plans by the clock
     done = torchrun("--recipe", recipe, *budget)
     assert done.returncode == 0, done.stderr
     summary = json.loads(done.stdout)  # one object, so one rank printed
@@ -121,7 +125,7 @@ def test_the_ranks_agree_after_a_stage_and_after_the_classifier(torchrun, tmp_pa
     model = ["deep.pth", "--arch", TINY.replace(":Tiny", ":Deep"), "--size", 8, "--batch-size", 8]
     done = torchrun("--fit", 128, "--steps", 1, "--min-baseline", 0, model=model, before=LATE_PHASES)
     assert done.returncode == 0, done.stderr
-    for phase in ("StageFit", "Tail"):
+    for phase in ("RefineStage", "RefitHead"):
         (before, first), (_, second) = (torch.load(tmp_path / f"{phase}{rank}") for rank in (0, 1))
         torch.testing.assert_close(first, second, rtol=0, atol=0)
         assert not all(map(torch.equal, before, first)), phase

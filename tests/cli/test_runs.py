@@ -13,14 +13,18 @@ from types import SimpleNamespace
 
 import pytest
 import torch
+from fitting import tune_pass
 from helpers import ROOT, SAMPLES, TINY, command
 
-from cbp_compress.budget.clock import Clock
-from cbp_compress.budget.costs import Costs
-from cbp_compress.cli.run import synthetic
-from cbp_compress.cli.run.folder import locked
-from cbp_compress.fit import refine, regression
-from cbp_compress.training import synthesis, trainer
+from cbp_compress.exporters import load_cbp
+from cbp_compress.feeds import synthesis
+from cbp_compress.pipeline.folder import locked
+from cbp_compress.pipeline.stages import synthetic
+from cbp_compress.quantize.clock import Clock
+from cbp_compress.quantize.pace import Pace
+from cbp_compress.quantize.refine.blocks import RefineBlock
+from cbp_compress.quantize.refine.network import Network
+from cbp_compress.quantize.solve import regression
 
 
 @pytest.fixture
@@ -30,14 +34,14 @@ def words(tiny, data):
 
 
 def at_step(monkeypatch, number, action):
-    step = trainer.Trainer.step
+    step = Network.backward
 
     def interfering(self, *arguments):
         if self.done == number:
             action(self)
         return step(self, *arguments)
 
-    monkeypatch.setattr(trainer.Trainer, "step", interfering)
+    monkeypatch.setattr(Network, "backward", interfering)
 
 
 def assert_resumes(cli, words, finished, step):
@@ -49,8 +53,8 @@ def test_kill_9(cli, words, finished):
     script = """
 import os, shortcuts, sys
 from cbp_compress.cli.main import main
-from cbp_compress.training import trainer
-trainer.SAVE_EVERY, sync, calls = 0, os.fsync, []
+from cbp_compress.quantize.refine import network
+network.SAVE_EVERY, sync, calls = 0, os.fsync, []
 def die_in_the_twelfth_save(file):
     calls.append(os.path.exists("r/.training.pt.partial"))
     os.kill(os.getpid(), 9) if sum(calls) == 12 else sync(file)
@@ -127,7 +131,7 @@ def test_a_fit_that_runs_out_of_memory_names_its_flag(cli, words, fitted_layers)
 
 def test_a_full_disk(cli, words, finished, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(trainer, "SAVE_EVERY", 0)
+        patch.setattr("cbp_compress.quantize.refine.network.SAVE_EVERY", 0)
         at_step(patch, 5, lambda _: patch.setattr(os, "fsync", full))
         assert "No space left" in cli(*words, code=1).err
     assert not list(Path("r").glob("*.partial"))
@@ -136,7 +140,7 @@ def test_a_full_disk(cli, words, finished, monkeypatch):
 
 def test_a_nan_loss(cli, words, finished, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(trainer, "SAVE_EVERY", 0)
+        patch.setattr("cbp_compress.quantize.refine.network.SAVE_EVERY", 0)
         at_step(patch, 5, lambda self: self.model.head.bias.data.fill_(torch.nan))
         assert "The loss is NaN or infinite at step 6" in cli(*words, code=1).err
     assert_resumes(cli, words, finished, 5)
@@ -145,7 +149,7 @@ def test_a_nan_loss(cli, words, finished, monkeypatch):
 @pytest.fixture
 def quick_images(monkeypatch):
     monkeypatch.setattr(synthesis, "_ITERATIONS", 2)
-    monkeypatch.setattr(refine, "_MOST_STEPS", 0)
+    tune_pass(monkeypatch, RefineBlock, most_steps=0)
 
 
 def test_synthesis_resumes_to_the_same_images(cli, tiny, quick_images, monkeypatch):
@@ -181,17 +185,23 @@ def test_slow_synthesis_makes_fewer_images_and_can_be_repeated(cli, tiny, quick_
     torch.testing.assert_close(first, again, rtol=0, atol=0)
 
 
-def test_deleting_the_training_state_loses_no_export(cli, words, finished):
-    (shutil.copytree(finished, Path("r")) / "training.pt").unlink()
+def test_a_finished_run_keeps_one_copy_of_the_float_weights_and_packs_again(cli, words, finished):
+    shutil.copytree(finished, "r")
+    assert not Path("r/training.pt").exists()
+    assert torch.load("r/float.pt")["blocks.0.first.weight"].is_meta
     assert cli(*words).err.count("already done") == 6
     assert "--force" in cli(*words, "--seed", 1, code=2).err
+    Path("r/packed.bin").unlink()
+    assert cli(*words).err.count("already done") == 3
+    assert Path("r/model.cbp").read_bytes() == (finished / "model.cbp").read_bytes()
 
 
-def test_training_that_starts_over_is_not_done_until_it_ends(cli, words, finished, monkeypatch):
-    shutil.copytree(finished, "r", ignore=shutil.ignore_patterns("training.pt", "packed.bin"))
+def test_training_starts_over_only_by_force_and_is_not_done_until_it_ends(cli, words, finished, monkeypatch):
+    shutil.copytree(finished, "r", ignore=shutil.ignore_patterns("trained-classes.npz"))
+    assert "pass --force" in cli(*words, code=2).err
     with monkeypatch.context() as patch:
         at_step(patch, 7, lambda _: signal.raise_signal(signal.SIGINT))
-        cli(*words, code=130)
+        cli(*words, "--force", code=130)
     assert_resumes(cli, words, finished, 8)
 
 
@@ -225,11 +235,13 @@ def test_a_version_1_run_folder_goes_on(cli, data):
         cli(stage, "r")
     assert cli("validate", "r", "--data", data, "--json").json["models"]["float"]["top1"] == 100
 
-    Path("r/run.json").write_text(json.dumps(manifest | {"version": 4}))
+    Path("r/run.json").write_text(json.dumps(manifest | {"version": 5}))
     assert "newer release" in cli("inspect", "r", code=2).err
 
 
-@pytest.mark.parametrize(("sample", "limit"), [("run-v2", "max_bytes"), ("run-v3", "max_download")])
+@pytest.mark.parametrize(
+    ("sample", "limit"), [("run-v2", "max_bytes"), ("run-v3", "max_download"), ("run-v4", "max_download")]
+)
 def test_a_run_folder_with_a_size_goes_on(cli, sample, limit):
     manifest = json.loads((shutil.copytree(SAMPLES / sample, Path("r")) / "run.json").read_text())
     manifest["settings"]["arch"] = TINY
@@ -240,12 +252,21 @@ def test_a_run_folder_with_a_size_goes_on(cli, sample, limit):
     assert Path("r/model.cbp").stat().st_size <= manifest["settings"][limit]
 
 
+def test_a_fit_of_version_3_goes_on_after_its_finished_block(cli, fitted_layers):
+    manifest = json.loads((shutil.copytree(SAMPLES / "fit-v3", Path("r")) / "run.json").read_text())
+    manifest["settings"]["arch"] = TINY
+    Path("r/run.json").write_text(json.dumps(manifest))
+    for stage in ("train", "verify", "pack", "export", "validate"):
+        cli(stage, "r")
+    assert (fitted_layers[0][0], Path("r/model.cbp").stat().st_size <= 2900) == ("blocks.1.first.weight", True)
+
+
 def test_a_timed_run_that_cut_its_fit_is_repeated_by_its_flags(cli, words, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(Costs, "by_layer", lambda self, size, past=(): [0, 0, 0, size, 0, 0])
+        patch.setattr(Pace, "size", lambda self, block, sizes: 64 if block else 32)
         patch.setattr(Clock, "steps_left", lambda *_: 3)
         repeat = cli(*words[:-4], "--time", "1m", "--fit", 128, "--out", "timed", "--json").json["repeat"]
-    assert repeat.startswith("--steps 3 --fit 128,0:")
+    assert repeat.startswith("--steps 3 --fit 128,0:32,")
     for out, flags in (("again", repeat), ("uncut", "--steps 3 --fit 128")):
         cli(*words[:-4], *flags.split(), "--out", out)
     assert Path("again/model.cbp").read_bytes() == Path("timed/model.cbp").read_bytes()
@@ -268,7 +289,8 @@ def test_a_timed_run_that_changed_its_pace_is_repeated_by_its_steps(cli, words, 
 def test_training_that_does_harm_is_dropped(cli, words):
     done = cli(*words, "--lr", 30, "--json")
     assert ("CBP's steps on the whole network did not" in done.err, done.json["top1"]) == (True, 100)
-    assert "to 30 are charted here, but were discarded" in Path("r/report.html").read_text("utf-8")
+    assert "--lr 30 did not help" in done.err
+    assert "to 30 were discarded" in Path("r/report.html").read_text("utf-8")
 
 
 def test_a_finished_version_1_run_folder_opens(cli, data):
@@ -276,3 +298,18 @@ def test_a_finished_version_1_run_folder_opens(cli, data):
     assert all(cli("inspect", "r", "--json").json["stages"].values())
     cli("export", "r")
     assert cli("validate", "r", "--json").json["passed"]
+
+
+def test_text_runs_of_version_3_keep_their_float_table(cli):
+    shutil.copytree(SAMPLES / "text-run-v3", "r"), shutil.copytree(SAMPLES / "text-finished-v3", "finished")
+    assert "Resuming at step 4 of 6" in cli("train", "r").err
+    for stage in ("verify", "pack", "export", "validate"):
+        cli(stage, "r")
+    stored = Path("finished/model.cbp").read_bytes()
+    assert cli("validate", "finished", "--json").json["passed"]
+    cli("predict", "finished/model.cbp", "ba ce")
+    cli("export", "finished")
+    assert Path("finished/model.cbp").read_bytes() == stored
+    cli("pack", "finished", "--keep-as", "int8")
+    assert load_cbp("finished/packed.bin").tensors == load_cbp(SAMPLES / "text-finished-v3/model.cbp").tensors
+    assert load_cbp("r/model.cbp").tensors["embeddings.word_embeddings.weight"].encoding == "float32"

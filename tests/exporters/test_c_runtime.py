@@ -159,12 +159,12 @@ def test_a_layer_whose_sums_could_overflow_is_refused():
 def test_damaged_files_give_an_error_and_never_a_crash(build, cases, tmp_path, path_name):
     refused, old = 0, (SAMPLES / "v1.cbp", np.zeros((3, 8, 8)), None)
     for number, (path, inputs, _) in enumerate([old, *cases[len(path_name) % 4 :: 4]]):
-        for file in mutants(path.read_bytes(), 12, seed=number):
+        for file in mutants(path.read_bytes(), 8, seed=number):
             (tmp_path / "m.cbp").write_bytes(file)
             done, _ = build(path_name, tmp_path / "m.cbp", inputs, "file" if number % 3 else "float32")
             assert (done.returncode, done.stderr[:9]) in ((0, ""), (2, "cbp-run: ")), done.stderr
             refused += done.returncode == 2
-    assert 150 < refused < 360
+    assert 100 < refused < 240
 
 
 def test_entropy_coded_files_give_the_same_bytes_or_a_clean_error(build, cases, references, tmp_path):

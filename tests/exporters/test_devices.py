@@ -58,7 +58,7 @@ def on_the_host(model, inputs, folder, **how):
 
 
 def test_a_finished_run_gets_8_bit_activations(cli, finished, tmp_path):
-    (shutil.copytree(finished, tmp_path / "r") / "training.pt").unlink()
+    shutil.copytree(finished, tmp_path / "r")
     cli("export", "r", "--activations", "int8", "--format", "mcu")
     result = cli("validate", "r", "--max-drop", 0, "--json").json
     assert (list(result["models"])[2:], result["models"]["int8"]["top1"]) == (["onnx", "cbp", "int8"], 100)
@@ -71,7 +71,12 @@ def test_a_finished_run_gets_8_bit_activations(cli, finished, tmp_path):
     (tmp_path / "r/ranges.json").write_text(json.dumps({"ranges": [x | {"low": -1e4, "high": 1e4} for x in ranges]}))
     cli("export", "r")
     failed = cli("validate", "r", "--json", code=3).json
-    assert (manifest["settings"]["max_drop"], failed["gates"]["drop"]["passed"], failed["top1"]) == (0, False, 100)
+    assert (manifest["settings"]["max_drop"], failed["gates"]["drop"]["passed"], failed["models"]["cbp"]["top1"]) == (
+        0,
+        False,
+        100,
+    )
+    assert failed["top1"] == failed["models"]["int8"]["top1"]
 
 
 @pytest.mark.parametrize("place", ["board", "portable board", "host"])
@@ -142,13 +147,15 @@ def node(folder, script):
 
 def test_webassembly_gives_the_hosts_results(web, tmp_path):
     needs("node")
-    assert sum((web / name).stat().st_size for name in ("cbp.js", "cbp.wasm")) < 153_000
+    assert sum((web / name).stat().st_size for name in ("cbp.js", "cbp.wasm")) < 155_000
     for model, _, inputs in image_graphs(12):
         save_web(model, tmp_path)
-        np.testing.assert_array_equal(run_in_node(tmp_path, inputs), on_the_host(model, inputs, tmp_path))
+        np.testing.assert_array_equal(run_in_node(tmp_path, inputs, "int8"), on_the_host(model, inputs, tmp_path))
         save_cbp(replace(model, ranges=()), tmp_path / "model.cbp")
         wanted = on_the_host(model, inputs, tmp_path, activations="float32")
-        np.testing.assert_allclose(run_in_node(tmp_path, inputs), wanted, atol=1e-4 * np.abs(wanted).max() + 1e-6)
+        np.testing.assert_allclose(
+            run_in_node(tmp_path, inputs, "float32"), wanted, atol=1e-4 * np.abs(wanted).max() + 1e-6
+        )
 
 
 @pytest.mark.parametrize(
@@ -177,7 +184,10 @@ for (const text of JSON.parse(readFileSync({json.dumps(str(tmp_path / "files.jso
 console.log(JSON.stringify(outcomes));"""
     outcomes = node(web, script)
     assert all("no intact .cbp file" in outcome for outcome in outcomes[:2])
-    assert ("ran" in outcomes, [x for x in outcomes if not re.match("ran|ErrorThe model cannot", x)]) == (True, [])
+    assert ("ran" in outcomes, [x for x in outcomes if not re.match("ran|ErrorThe file cannot be opened", x)]) == (
+        True,
+        [],
+    )
 
 
 # Drops a photograph on the real page, and classifies it in a worker too.

@@ -13,8 +13,8 @@ from helpers import ROOT, SAMPLES, mutants, resealed
 
 from cbp_compress import InputError
 from cbp_compress.exporters import Predictor, load_cbp, save_cbp, save_onnx
-from cbp_compress.exporters.cbp_file import to_bytes
 from cbp_compress.exporters.contents import read_contents
+from cbp_compress.packing.container import to_bytes
 from cbp_compress.packing.packed_model import PackedTensor
 
 SAMPLE = SAMPLES / "v1.cbp"

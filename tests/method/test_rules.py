@@ -120,7 +120,7 @@ def test_a_weight_in_the_window_stays_real_valued():
 def test_fast_holds_a_weight_by_a_share_of_adams_step():
     layer = layer_of([1.0, -1.0, 1.0], per_channel=True)
     layer.latent.copy_(torch.tensor([[0.5, -0.5, 0.99]]))
-    layer.multiplier.copy_(torch.tensor([[0, 0.9, 50]]))
+    layer.multiplier = torch.tensor([[0, 0.9, 50]])
     step(fast(layer, lr=0.1 / 2**1.5, hold=0.4), 5, steps=10)  # half way, the rate is 0.05
     assert layer.multiplier[0].tolist() == pytest.approx([0.1, 1, 50.002])  # Y / 10
     assert layer.latent[0].tolist() == pytest.approx([0.501, -0.51, 1])  # by λ × 0.4 × 0.05 / 2, and no further

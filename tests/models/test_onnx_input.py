@@ -1,5 +1,6 @@
 """An ONNX file as input."""
 
+import json
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,8 +12,7 @@ import torch
 from helpers import SAMPLES
 from onnx_graphs import build, run
 
-from cbp_compress import InputError, compress
-from cbp_compress.data.sketch import relative_errors, sketch
+from cbp_compress import InputError, Preprocessing, compress
 from cbp_compress.exporters import Predictor, load_cbp, save_cbp, save_onnx
 from cbp_compress.graph.blocks import find_blocks
 from cbp_compress.models.from_onnx.convert import convert
@@ -173,14 +173,6 @@ def test_a_damaged_shell_or_one_that_reads_files_is_refused(tmp_path):
             save_onnx(replace(network, metadata=replace(network.metadata, shell=shell)), tmp_path / "new.onnx")
 
 
-@pytest.mark.parametrize(("size", "within"), [(500, 1e-4), (30_000, 0.1)])
-def test_sketches_give_each_outputs_error(size, within):
-    true = [noise(40, size) + 5, noise(40, 3)]
-    own = [true[0] + 0.1 * true[0][::-1], true[1]]
-    exact = np.square(own[0] - true[0]).mean() / true[0].var()
-    assert relative_errors(sketch(own), sketch(true)) == pytest.approx([exact, 0], rel=within)
-
-
 def test_arrays_from_the_command_line(cli):
     saved(onnx_graphs.paddle(), Path())
     Path("arrays").mkdir()
@@ -190,12 +182,12 @@ def test_arrays_from_the_command_line(cli):
     assert "arrays named x" in cli(*words, code=2).err
     summary = cli(*words, "--data", "arrays", "--json").json
     assert 0 < summary["error"] == summary["models"]["onnx"]["errors"][0] < 0.1
-    assert "of the output's variance" in summary["verdict"]["text"]
+    assert "of what varies between them" in summary["verdict"]["text"]
     np.savez("other.npz", x=(x := noise(6, 3, 8, 20)))
     (own,), (true,) = (run(file, x) for file in ("r/model.onnx", "m.onnx"))
     Path("m.onnx").unlink()
     error = cli("validate", "r", "--data", "other.npz", "--json").json["error"]
-    assert error == pytest.approx(np.square(own - true).mean() / true.var(), rel=0.1)
+    assert error == pytest.approx(np.square(own - true).mean() / true.var(0, ddof=1).mean(), rel=0.1)
     assert "run folder" in cli("validate", "r/model.cbp", "--data", "other.npz", code=2).err
 
 
@@ -205,7 +197,7 @@ def test_arrays_from_the_command_line(cli):
         ({"x": noise(9, 4, 8, 8)}, r"takes 'x' as float32 (items, 3, any, any)"),
         ({"x": noise(9, 3, 8, 8), "y": noise(9)}, "Name them so"),
         ({"x": noise(9, 3, 8, 8), "labels": noise(8)}, "same items"),
-        ({"x": noise(9, 3, 8, 8) * np.inf}, "finite"),
+        ({"x": noise(9, 3, 8, 8) * np.inf}, "NaN or infinity"),
         ({"x": np.array([{}] * 9)}, "numpy.savez"),
     ],
 )
@@ -220,11 +212,32 @@ def test_images_from_the_command_line(cli, data):
     assert "Give the usual one" in cli("load", "m.onnx", "--data", data, "--out", "r", code=2).err
     saved(onnx_graphs.keras(), Path())
     words = ["--data", data / "train/red", "--mean", 0.5, "--steps", 2, "--fit", 8, "--out", "r", "--format", "onnx"]
-    done = cli("quantize", "m.onnx", "--scheme", "even16", *words, "--format", "c")
-    assert "ASSUMED where you gave none of --std, --bgr or --rgb" in done.err
+    assert "Give both --mean and --std" in cli("quantize", "m.onnx", "--scheme", "even16", *words, code=2).err
+    done = cli("quantize", "m.onnx", "--scheme", "even16", *words, "--std", 0.5, "--format", "c")
+    assert "in part ASSUMED" in done.out
     assert "The tail (ArgMax) is kept" in done.err
     assert len(cli("predict", "r/model.onnx", data / "val/red/0.png", "--json").json["predictions"][0]["classes"]) == 4
     assert run("r/model.onnx", noise(1, 8, 8, 3))[0].shape == (1,)
+
+
+def ultralytics(model):
+    onnx.helper.set_model_props(model, {"stride": "32", "imgsz": "[8, 12]", "task": "detect", "names": "{0: 'cat'}"})
+    return model
+
+
+def beside_a_config(model):
+    config = {"image_processor_type": "ViTImageProcessor", "size": {"height": 8, "width": 12}, "do_normalize": True}
+    Path("preprocessor_config.json").write_text(json.dumps(config | {"image_mean": [0.1] * 3, "image_std": [0.2] * 3}))
+    return model
+
+
+@pytest.mark.parametrize(("stating", "mean", "std"), [(ultralytics, 0, 1), (beside_a_config, 0.1, 0.2)])
+def test_preprocessing_comes_from_where_it_is_stated(cli, data, stating, mean, std):
+    saved(stating(onnx_graphs.paddle()), Path())
+    loaded = cli("load", "m.onnx", "--data", data / "train/red", "--out", "r", "--json").json
+    view = Preprocessing(**loaded["preprocessing"])
+    assert (view.shape, view.squash, loaded["assumed_preprocessing"]) == ((3, 8, 12), True, None)
+    assert [*view.mean, *view.std] == pytest.approx([mean] * 3 + [std] * 3)
 
 
 @pytest.mark.xdist_group("engine")

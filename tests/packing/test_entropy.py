@@ -75,3 +75,11 @@ def test_a_small_file_cannot_ask_for_much_memory(tmp_path):
     (tmp_path / "vast.cbp").write_bytes(resealed(to_bytes(replace(model, tensors=model.tensors | {name: vast}))))
     with pytest.raises(InputError, match="beyond the format's limits"):
         load_cbp(tmp_path / "vast.cbp")
+
+
+def test_a_matrix_that_is_coded_in_pieces_gives_the_same_bytes(monkeypatch):
+    symbols = np.random.default_rng(0).geometric(0.4, (300, 150)).astype(np.uint8)
+    (whole,) = entropy.encode([symbols])
+    monkeypatch.setattr("cbp_compress.packing.rans._CHUNKS_AT_ONCE", 2)
+    assert entropy.encode([symbols]) == [whole]
+    np.testing.assert_array_equal(entropy.decode([(whole, symbols.shape, 256)])[0], symbols)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from cbp_compress.tasks.output_loss import OutputLoss, distillation_loss
+from cbp_compress.tasks.losses import ClassLoss, distillation_loss
 
 
 def test_distillation_loss():
@@ -13,7 +13,7 @@ def test_distillation_loss():
 
 def test_probabilities_give_the_loss_of_their_logits():
     student, teacher = torch.randn(2, 4, 3)
-    expected = OutputLoss("logits").divergence(student, teacher)
-    torch.testing.assert_close(OutputLoss("probabilities").divergence(student.softmax(1), teacher.softmax(1)), expected)
-    alone = sum(OutputLoss("logits").divergence(student[:, [i]], teacher[:, [i]]) for i in range(3))
-    torch.testing.assert_close(OutputLoss("sigmoids").divergence(student.sigmoid(), teacher.sigmoid()), alone)
+    expected = ClassLoss().divergence(student, teacher)
+    torch.testing.assert_close(ClassLoss("probabilities").divergence(student.softmax(1), teacher.softmax(1)), expected)
+    alone = sum(ClassLoss().divergence(student[:, [i]], teacher[:, [i]]) for i in range(3))
+    torch.testing.assert_close(ClassLoss("sigmoids").divergence(student.sigmoid(), teacher.sigmoid()), alone)

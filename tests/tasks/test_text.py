@@ -3,6 +3,7 @@
 import json
 import os
 import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -11,63 +12,19 @@ import pytest
 import torch
 import torch.nn.functional as F
 import transformers
-from browser import in_a_browser
-from helpers import command, needs
-from safetensors.torch import save_file
+from helpers import command
+from text_models import VOCABULARY, WORDS, bert, mean_pooled, sentence_model, sentences, tokens
 
-from cbp_compress import CBPError, compress, load_into
+from cbp_compress import compress, load_into
 from cbp_compress.data.texts import Texts
 from cbp_compress.exporters import Predictor, save_onnx
-from cbp_compress.exporters.web.folder import check_tools
 from cbp_compress.models import hub
-from cbp_compress.models.loading import load_model
-from cbp_compress.tasks.heads import Embeddings, spearman
+from cbp_compress.tasks.embeddings import Embeddings
+from cbp_compress.tasks.scores import spearman
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*stay float32", "ignore:LARGE LOSS")
 
-WORDS = [a + b for a in "bcdfghklmn" for b in ("a", "e", "i", "o", "u", "ar", "en", "it", "on", "us")]
-VOCABULARY = {word: n for n, word in enumerate(["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", *WORDS])}
-SIZES = {"hidden_size": 32, "num_hidden_layers": 1, "num_attention_heads": 2, "intermediate_size": 64}
 QUICK = ["--steps", 2, "--fit", 32, "--out", "r", "--json"]
-
-
-def bert(kind, folder=None, **more):
-    torch.manual_seed(0)
-    options = {"vocab_size": len(VOCABULARY), "max_position_embeddings": 40, "initializer_range": 0.2}
-    model = kind(transformers.BertConfig(**SIZES, **options, **more)).eval()
-    if folder:
-        model.save_pretrained(folder), transformers.BertTokenizer(vocab=VOCABULARY).save_pretrained(folder)
-    return model
-
-
-def sentences(count, seed=0):
-    rng = np.random.default_rng(seed)
-    return [" ".join(rng.choice(WORDS, rng.integers(3, 7))) for _ in range(count)]
-
-
-def tokens(texts, *pairs):
-    return transformers.BertTokenizer(vocab=VOCABULARY)(texts, *pairs, padding=True, return_tensors="pt")
-
-
-def write(path, content):
-    Path(path).parent.mkdir(exist_ok=True)
-    Path(path).write_text(json.dumps(content))
-
-
-def sentence_model(folder, *kinds):
-    model = bert(transformers.BertModel, folder)
-    modules = [{"path": f"{n}_{kind}", "type": f"sentence_transformers.models.{kind}"} for n, kind in enumerate(kinds)]
-    write(f"{folder}/modules.json", modules)
-    write(f"{folder}/1_Pooling/config.json", {"pooling_mode_mean_tokens": True})
-    write(
-        f"{folder}/config_sentence_transformers.json", {"prompts": {"query": "ba ce "}, "default_prompt_name": "query"}
-    )
-    return model
-
-
-def mean_pooled(model, given):
-    mask = given["attention_mask"][..., None]
-    return ((model(**given).last_hidden_state * mask).sum(1) / mask.sum(1)).detach()
 
 
 def test_a_hub_id_that_is_not_cached_is_refused_offline(tmp_path):
@@ -122,17 +79,6 @@ def test_an_embedding_model_from_the_hub(cli, monkeypatch):
     assert "Use --format c" in cli("export", "r", "--format", "mcu", code=2).err
 
 
-def test_a_dense_module_follows_the_pooling(tmp_path):
-    model, dense = sentence_model(tmp_path, "Transformer", "Pooling", "Dense"), torch.nn.Linear(32, 5)
-    write(
-        tmp_path / "2_Dense/config.json", {"in_features": 32, "out_features": 5, "activation_function": "torch.nn.Tanh"}
-    )
-    save_file({f"linear.{key}": x for key, x in dense.state_dict().items()}, tmp_path / "2_Dense/model.safetensors")
-    loaded, given = load_model(str(tmp_path)), tokens(sentences(4))
-    got = loaded.module(*(given[name] for name in loaded.text.inputs))[0]
-    torch.testing.assert_close(got, dense(mean_pooled(model, given)).tanh())
-
-
 def test_a_text_classifier(cli):
     model = bert(transformers.BertForSequenceClassification, "m", id2label={0: "SAD", 1: "GLAD"})
     Path("d").mkdir()
@@ -142,7 +88,7 @@ def test_a_text_classifier(cli):
         Path(f"d/{split}.tsv").write_text(
             "".join(f"{x}\t{('sad', 'glad')[n]}\n" for x, n in zip(texts, labels, strict=True))
         )
-    assert "is for images" in cli("load", "m", "--size", 8, "--out", "x", code=2).err
+    assert "takes text, and not images" in cli("load", "m", "--size", 8, "--out", "x", code=2).err
     summary = cli("quantize", "m", "--scheme", "even16", "--data", "d", *QUICK).json
     assert (summary["models"]["float"]["top1"], summary["top1"] > 80, summary["images"]) == (100, True, 60)
     assert {x["name"] for x in cli("predict", "r/model.onnx", "ba ce", "--json").json["predictions"][0]["classes"]} == {
@@ -151,6 +97,8 @@ def test_a_text_classifier(cli):
     }
     Path("r/tokenizer.json").rename("elsewhere")
     assert "tokenizer.json beside it" in cli("predict", "r/model.onnx", "ba ce", code=2).err
+    Path("r/tokenizer.json").write_text(Path("elsewhere").read_text().replace('"ba"', '"xy"'))
+    assert "is not this model's tokenizer" in cli("predict", "r/model.onnx", "ba ce", code=2).err
 
 
 def test_a_reranker_without_data(cli):
@@ -159,13 +107,17 @@ def test_a_reranker_without_data(cli):
     assert ("made up from its vocabulary" in done.err, done.json["models"]["cbp"]["order"] > 90) == (True, True)
     score = cli("predict", "r/model.cbp", "ba ce\tdi fo gu", "--json").json["predictions"][0]["score"]
     assert score == pytest.approx(model(**tokens(["ba ce"], ["di fo gu"])).logits.item(), abs=0.3)
+    unknown, cut = cli("predict", "r/model.cbp", "ba ce\t🐶", " ".join(WORDS), "--json").json["predictions"]
+    assert ("score" in unknown, "knows none" in unknown["unanswered"], "40 tokens" in cut["cut"]) == (False, True, True)
+    shown = cli("predict", "r/model.cbp", "สวัสดี", " ".join(WORDS)).out
+    assert ("knows none" in shown, "cut to" in shown) == (True, True)
 
 
 def test_an_image_embedding_model(cli, data):
     config = transformers.Dinov2Config(hidden_size=16, num_hidden_layers=1, num_attention_heads=2, image_size=28)
     transformers.Dinov2Model(config).save_pretrained("m")
     assert "no classifier" in cli("load", "m", "--out", "bare", code=2).err
-    summary = cli("quantize", "m", "--scheme", "even8", "--data", data, *QUICK).json
+    summary = cli("quantize", "m", "--scheme", "even8", "--data", data, "--mean", 0.5, "--std", 0.5, *QUICK).json
     assert (summary["top1"], summary["cosine"] > 0.95, summary["neighbours"] > 70) == (None, True, True)
     assert (
         len(cli("predict", "r/model.cbp", data / "val/red/0.png", "--json").json["predictions"][0]["embedding"]) == 16
@@ -218,37 +170,48 @@ def test_the_figures_of_embeddings():
     assert (same["cosine"], same["neighbours"], other["neighbours"] < 20) == (pytest.approx(1), 100, True)
 
 
-# Searches lines that hold markup on the real page, and embeds one of them in a worker too.
-DRIVER = """<iframe src="index.html"></iframe><script type="module">
-const frame = document.querySelector("iframe"), pause = () => new Promise(done => setTimeout(done, 20));
-const status = () => frame.contentDocument.querySelector("#status")?.textContent ?? "";
-while (!status().startsWith("8 lines")) await pause();
-const page = frame.contentDocument, [lines, query] = ["lines", "query"].map(id => page.getElementById(id));
-[lines.value, query.value] = ["<b>ko</b> mus\\nba ce di\\nlen fit", "ba ce di"];
-query.dispatchEvent(new Event("input"));
-while (!status().startsWith("3 lines")) await pause();
-const shown = [...page.querySelectorAll("li")].map(row => [...row.children].map(cell => cell.textContent));
-new Worker("worker.js", { type: "module" }).onmessage = ({ data }) =>
-  fetch("done", { method: "POST", body: JSON.stringify([shown, data]) });
-</script>"""
-WORKER = """import { load } from "./cbp.js";
-postMessage([...(await (await load("model.cbp")).embed("len fit"))]);"""
+def test_a_multi_label_classifier_keeps_its_sigmoids(cli):
+    model = bert(
+        transformers.BertForSequenceClassification, "m", num_labels=4, problem_type="multi_label_classification"
+    )
+    cli("quantize", "m", "--scheme", "even16", *QUICK)
+    classes = cli("predict", "r/model.cbp", "ba ce di", "--json").json["predictions"][0]["classes"]
+    true = model(**tokens(["ba ce di"])).logits[0].sigmoid().tolist()
+    assert [x["probability"] for x in classes] == pytest.approx([true[x["index"]] for x in classes], abs=0.1)
 
 
-@pytest.mark.xdist_group("engine")
-def test_a_text_models_page_in_a_browser(cli, tmp_path):
-    needs("npm", "node")
-    try:
-        check_tools(takes_text=True)
-    except CBPError as error:
-        pytest.skip(str(error))
-    sentence_model("m", "Transformer", "Pooling", "Normalize")
-    Path("lines.txt").write_text("\n".join([*sentences(100), *[" ".join(WORDS)] * 9]))
-    result = cli("quantize", "m", "--max-download", "14kB", "--data", "lines.txt", "--format", "web", *QUICK).json
-    assert result["gates"]["web"]["passed"]
-    assert result["models"]["int8"]["cosine"] == pytest.approx(result["cosine"], abs=0.002)
-    Path("r/web/driver.html").write_text(DRIVER), Path("r/web/worker.js").write_text(WORKER)
-    shown, embedding = in_a_browser(tmp_path / "r/web")
-    assert (shown[0][0], "<b>ko</b> mus" in [line for line, _ in shown]) == ("ba ce di", True)
-    (predicted,) = cli("predict", "r/web/model.cbp", "len fit", "--json").json["predictions"]
-    assert np.dot(embedding, predicted["embedding"]) > 0.998
+def test_guessed_classes_are_told_and_checked(cli):
+    model, texts = bert(transformers.BertForSequenceClassification, num_labels=3), sentences(300)
+    model.classifier.bias.data -= model(**tokens(texts)).logits.mean(0)
+    model.save_pretrained("m"), transformers.BertTokenizer(vocab=VOCABULARY).save_pretrained("m")
+    answers = model(**tokens(texts)).logits.argmax(1).tolist()
+    for out, names, code in (("sorted", ["bad", "fair", "good"], 0), ("other", ["bad", "good", "fair"], 3)):
+        Path("d.csv").write_text(
+            "text,label\n" + "".join(f"{x},{names[y]}\n" for x, y in zip(texts, answers, strict=True))
+        )
+        said = cli("load", "m", "--data", "d.csv", "--out", out, code=code).err
+        assert ("alphabetical" in said, "classes are in another order" in said) == (True, bool(code))
+
+
+def test_tokens_that_the_data_lacks_are_kept_and_judged(cli):
+    model = sentence_model("m", "Transformer", "Pooling")
+    rng = np.random.default_rng(0)
+    seen, unseen = ([" ".join(rng.choice(words, 5)) for _ in range(200)] for words in (WORDS[:30], WORDS[30:]))
+    Path("seen.txt").write_text("\n".join(seen))
+    summary = cli("quantize", "m", "--max-download", "11kB", "--data", "seen.txt", *QUICK).json
+    foreseen = summary["absent_tokens"]["exported"]["cosine"]
+    assert f"tokens which the data lacks: cosine {foreseen:.3f}" in summary["verdict"]["text"]
+    own, _ = Predictor("r/model.onnx")(given := tokens([f"ba ce {x}" for x in unseen]))
+    cosine = F.cosine_similarity(torch.from_numpy(own), mean_pooled(model, given)).mean().item()
+    assert cosine == pytest.approx(foreseen, abs=0.02)
+    assert 1 - cosine < 3 * (1 - summary["cosine"])
+
+
+def test_a_cached_model_loads_without_the_files_that_its_library_never_fetched(tmp_path):
+    repository = tmp_path / "hub/models--someone--model"
+    bert(transformers.BertModel, repository / "snapshots" / (commit := "a" * 40))
+    (repository / "refs").mkdir(), (repository / "refs/main").write_text(commit)
+    offline = os.environ | {"HF_HUB_OFFLINE": "1", "HF_HOME": str(tmp_path)}
+    script = "from cbp_compress.models.hub import fetch; print(fetch('someone/model', None, bool).name)"
+    done = subprocess.run([sys.executable, "-c", script], env=offline, capture_output=True, text=True)
+    assert done.stdout.strip() == commit, done.stderr

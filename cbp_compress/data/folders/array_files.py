@@ -2,24 +2,25 @@
 
 import hashlib
 import re
+import shutil
+import tempfile
 import zipfile
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import ClassVar, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cbp_compress.data.arrays import NamedArrays
 from cbp_compress.data.folders.listing import entries, is_image
 from cbp_compress.data.folders.splits import ROLES, Splits, check_labels, hold_out
+from cbp_compress.data.folders.spool import Spool, SpooledArray, SpooledItem
 from cbp_compress.errors import InputError, first_line, some
 from cbp_compress.progress import Report
 
 _LABELS = ("labels", "label")
-_MOST_BYTES = 4 << 30  # they are held in memory
 
 
 def array_files(root: Path) -> list[Path]:
@@ -41,42 +42,46 @@ def _role(name: str) -> str:
     return next((x for x, pattern in roles.items() if re.search(rf"(^|[\W_])({pattern})([\W_\d]|$)", name.lower())), "")
 
 
-def _arrays(path: Path, room: int) -> dict[str, NDArray[Any]]:
+def _arrays(path: Path, spool: Spool) -> dict[str, SpooledArray]:
+    arrays, place = {}, str(path)
     try:
         with zipfile.ZipFile(path) as archive:
-            if sum(member.file_size for member in archive.infolist()) > room:
-                raise InputError(f"With {path}, the arrays take over 4 GB, and are held in memory. Give fewer items.")
-        with np.load(path) as archive:
-            arrays = {name: np.asarray(x) for name, x in archive.items()}
-    except (OSError, ValueError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
+            size = sum(member.file_size for member in archive.infolist())
+            if size > shutil.disk_usage(tempfile.gettempdir()).free:
+                raise InputError(
+                    f"{path} unpacks to {size:,} bytes, and {tempfile.gettempdir()} has less room. Give fewer items, "
+                    "or set TMPDIR to another folder."
+                )
+            for member in archive.namelist():
+                place = f"'{member.removesuffix('.npy')}' in {path}"
+                with archive.open(member) as source:
+                    arrays[member.removesuffix(".npy")] = spool.add(source)
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(
-            f"{path} cannot be read ({first_line(error)}). Write it with numpy.savez, from arrays of numbers."
+            f"{place} cannot be read ({first_line(error)}). Write it with numpy.savez, from arrays of finite numbers."
         ) from None
     shapes = some((f"{name} {x.shape}" for name, x in arrays.items()), 6) or "no array"
-    if len({x.shape[:1] for x in arrays.values()}) != 1 or not all(x.ndim and x.size for x in arrays.values()):
+    if len({x.shape[:1] for x in arrays.values()}) != 1 or not all(x.shape and all(x.shape) for x in arrays.values()):
         raise InputError(f"{path} holds {shapes}. Every array needs the same items along its first axis.")
-    for name, x in arrays.items():
-        if x.dtype.kind not in "fiub" or not np.isfinite(x).all():
-            raise InputError(f"'{name}' in {path} holds text, NaN or infinity. Give finite numbers.")
     return arrays
 
 
 def _read(paths: Sequence[Path]) -> NamedArrays:
-    items, labels, names, room = list[dict[str, NDArray[Any]]](), [], set[str](), _MOST_BYTES
+    items, labels, names, spool = list[SpooledItem](), [], set[str](), Spool()
     for path in paths:
-        arrays = _arrays(path, room)
-        names, room = names or set(arrays), room - sum(x.nbytes for x in arrays.values())
+        arrays = _arrays(path, spool)
+        names, count = names or set(arrays), next(iter(arrays.values())).shape[0]
         if set(arrays) != names:
             raise InputError(f"{path} has other arrays than {paths[0]}. Give every file {some(sorted(names))}.")
         if key := next((name for name in _LABELS if name in arrays), None):
-            labels.append(arrays.pop(key))
+            labels.append(arrays.pop(key).rows(0, count))
             if labels[-1].ndim != 1 or labels[-1].dtype.kind == "f":
                 raise InputError(
                     f"'{key}' in {path} is not one class number for each item. Make it so, or leave it out."
                 )
         if not arrays:
             raise InputError(f"{path} holds labels alone. Add an array for each of the model's inputs.")
-        items += [dict(zip(arrays, row, strict=True)) for row in zip(*arrays.values(), strict=True)]
+        items += [SpooledItem(arrays, row) for row in range(count)]
     return NamedArrays(np.fromiter(items, object), np.concatenate(labels).astype(np.int64) if labels else None)
 
 
@@ -87,6 +92,7 @@ class ArrayData:
     root: Path
     train: NamedArrays | None
     rest: NamedArrays
+    holds: ClassVar[str] = "arrays"
 
     @classmethod
     def find(cls, root: Path, report: Report, *, training: bool) -> Self:

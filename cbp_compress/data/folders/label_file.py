@@ -10,15 +10,21 @@ import numpy as np
 
 from cbp_compress.data.classes import clean
 from cbp_compress.data.folders.listing import Listing, entries, is_image
-from cbp_compress.data.folders.rows import is_whole_number, read_rows
+from cbp_compress.data.folders.tables import (
+    Row,
+    Table,
+    as_number,
+    delimited_rows,
+    is_whole_number,
+    lines_of,
+    read_rows,
+    usual_width,
+)
 from cbp_compress.data.images import Images
-from cbp_compress.errors import InputError, some, suggest
+from cbp_compress.errors import InputError, some
 from cbp_compress.progress import Report
 
 _FORM = "Each line needs an image's file name and its class: an index from 0, a WordNet id or a name."
-LABEL_COLUMN = (
-    r"((class|label|category|target)e?s?([ _-]?(id|idx|index|name))?|y|gt|ground[ _-]?truth|predictionstring)"
-)
 
 
 def find_label_file(folder: Path, split: str) -> Path | None:
@@ -51,14 +57,44 @@ def _positions(images: Images) -> dict[str, int]:
     return {_stem(os.fsdecode(name)): index for index, name in enumerate(images.items)}
 
 
+def _after_an_image(line: str) -> list[str] | None:
+    """A file's name, spaces, and the rest."""
+    spaced = re.fullmatch(r"([^\t,;\"]+?\.[A-Za-z]{3,4}) +([^\s,;].*)", line)
+    return [spaced[1], spaced[2]] if spaced and is_image(spaced[1]) else None
+
+
+def _spaces_part_columns(lines: list[str]) -> bool:
+    """Whether the words after a file's name are several columns, and not one class's name."""
+    words = [spaced[1].split() for line in lines if (spaced := _after_an_image(line))]
+    if not words or len({len(each) for each in words}) > 1 or len(words[0]) < 2:
+        return False
+    first, *others = zip(*words, strict=True)
+    has_header = not _after_an_image(lines[0]) and len(lines[0].lstrip("# ").split()) == 1 + len(words[0])
+    constant_number = any(len(set(column)) == 1 and as_number(column[0]) is not None for column in others)
+    return has_header or None not in map(as_number, first) or constant_number
+
+
+def _spaced_or_delimited(path: Path, text: str) -> list[Row]:
+    """Lists such as ImageNet's set the class apart by a space, though both it and the file's name may hold more."""
+    lines = {number: line for number, (line,) in lines_of(text)}
+    is_spaced = 2 * sum(bool(_after_an_image(line)) for line in lines.values()) >= len(lines)
+    if not is_spaced and usual_width(rows := delimited_rows(path, text)) > 1:
+        return rows
+    parted, rows = _spaces_part_columns(list(lines.values())), []
+    for number, line in lines.items():
+        name, *rest = _after_an_image(line) or ([line] if is_image(line) else line.split())
+        rows.append(Row(number, [name, *(" ".join(rest).split() if parted else rest)]))
+    return rows
+
+
 @dataclass(frozen=True)
-class Table:
+class LabelFile:
     path: Path
-    lines: list[tuple[int, list[str]]]  # each with its number
+    lines: list[Row]
 
     @classmethod
-    def read(cls, path: Path) -> "Table":
-        return cls(path, read_rows(path))
+    def read(cls, path: Path) -> "LabelFile":
+        return cls(path, read_rows(path, _spaced_or_delimited))
 
     def image_column(self, images: Images) -> int | None:
         """The one that names most of these images. Where they are numbered, a class's number can look like one."""
@@ -73,15 +109,15 @@ class Table:
         return any(sum(map(bool, fields)) > 1 for _, fields in self.lines)
 
 
-def _rows(table: Table, images: Images, at: int) -> tuple[list[str], dict[int, tuple[int, list[str]]]]:
+def _rows(table: LabelFile, images: Images, at: int) -> tuple[list[str], dict[int, Row]]:
     """The header if there is one, and each image's line."""
-    positions, header, rows = _positions(images), list[str](), dict[int, tuple[int, list[str]]]()
+    positions, header, rows = _positions(images), list[str](), dict[int, Row]()
     if len(positions) < len(images):
         raise InputError(f"Some images that {table.path} labels differ only in their suffix. Rename them.")
     for number, fields in table.lines:
         name = fields[at] if at < len(fields) else fields[0]
         if _stem(name) in positions:
-            first = rows.setdefault(positions[_stem(name)], (number, fields))
+            first = rows.setdefault(positions[_stem(name)], Row(number, fields))
             if first[1] != fields:
                 raise InputError(f"{table.path}, line {number}: '{name}' has a second class. {_FORM}")
         elif not rows and not any(map(is_image, fields)) and number != table.lines[-1][0]:
@@ -92,7 +128,7 @@ def _rows(table: Table, images: Images, at: int) -> tuple[list[str], dict[int, t
 
 
 def _flag(cell: str) -> bool | None:
-    number = float(cell) if is_whole_number(cell) else {"true": 1, "false": 0}.get(cell.lower())
+    number = as_number(cell) if is_whole_number(cell) else {"true": 1, "false": 0}.get(cell.lower())
     return bool(number) if number in (0, 1) else None
 
 
@@ -115,16 +151,6 @@ def _one_hot(path: Path, columns: dict[int, list[str]], numbers: list[int], aske
     return None
 
 
-def _label_column(named: list[int], columns: dict[int, list[str]]) -> int | None:
-    """The only column, or one of those that are named like labels if they all agree."""
-    if len(columns) == 1:
-        return next(iter(columns))
-    # An index and a name for the same classes: the index says which output it is.
-    if named and len(set(zip(*(columns[c] for c in named), strict=True))) == min(len(set(columns[c])) for c in named):
-        return max(named, key=lambda c: all(is_whole_number(value) for value in columns[c]))
-    return None
-
-
 def _listing(path: Path, images: Images, labels: list[str], numbers: list[int], report: Report) -> Listing:
     if "" in labels:
         index = labels.index("")
@@ -135,7 +161,7 @@ def _listing(path: Path, images: Images, labels: list[str], numbers: list[int], 
         image = os.fsdecode(images.items[labels.index(word := words.pop())])
         raise InputError(f"{path} gives '{image}' the class '{word}', where the others are numbers. Correct it.")
     if not words:
-        return Listing(replace(images, labels=np.array([int(float(label)) for label in labels], np.int64)))
+        return Listing(replace(images, labels=np.array([int(as_number(label) or 0) for label in labels], np.int64)))
     names, indices = np.unique(labels, return_inverse=True)
     spellings = dict[str, str]()
     for name in names.tolist():  # no error, since a network that reads letters does tell them apart
@@ -144,54 +170,30 @@ def _listing(path: Path, images: Images, labels: list[str], numbers: list[int], 
     return Listing(replace(images, labels=indices.astype(np.int64)), tuple(names.tolist()))
 
 
-def read_labels(table: Table, images: Images, column: str | None, report: Report) -> Listing:
-    path, at = table.path, table.image_column(images) or 0
-    header, rows = _rows(table, images, at)
+def read_labels(file: LabelFile, images: Images, column: str | None, report: Report) -> Listing:
+    path, at = file.path, file.image_column(images) or 0
+    header, rows = _rows(file, images, at)
     if missing := [stem for stem, index in _positions(images).items() if index not in rows]:
         others = path.with_name("test.csv")  # Kaggle may keep both splits in one folder
-        listed = {_stem(x) for _, fields in Table.read(others).lines for x in fields} if others.is_file() else set()
+        listed = {_stem(x) for _, fields in LabelFile.read(others).lines for x in fields} if others.is_file() else set()
         if not rows or not listed.issuperset(missing):
             raise InputError(f"{path} gives no class for {some(missing)}. {_FORM}")
         report(f"The {len(missing)} images of {others} have no labels, and are left alone.")
         images = images.subset(np.array(sorted(rows)))
-    numbers, lines = map(list, zip(*(rows[index] for index in sorted(rows)), strict=True))
-    width = max(2, *map(len, lines))
-    has_header = len(header) > at and (len(header) > 1)
-    names = {c: header[c] if has_header and c < len(header) else str(c + 1) for c in range(width) if c != at}
-    columns = {c: [fields[c] if c < len(fields) else "" for fields in lines] for c in names}
-
-    if column is not None:
-        found = [c for c in names if names[c].casefold() == column.casefold()] or [
-            c for c in names if str(c + 1) == column
-        ]
-        if not found:
-            raise InputError(
-                f"{path} has no column '{column}'.{suggest(column, names.values())} It has {some(names.values(), 8)}."
-            )
-        return _listing(path, images, columns[found[0]], numbers, report)
-    # Left out: empty columns, pandas' unnamed index, and Roboflow's column for no class.
-    idle = [c for c in names if not any(columns[c]) or (names[c], set(columns[c])) == ("Unlabeled", {"0"})]
-    idle += [c for c in names if has_header and names[c] in ("", "Unnamed: 0") and len(set(columns[c])) == len(lines)]
-    named = [c for c in names if re.fullmatch(LABEL_COLUMN, names[c], re.IGNORECASE)]
-    if named and set(named) <= set(idle):  # no other column stands in for an empty label column
-        return _listing(path, images, columns[named[0]], numbers, report)
-    columns = {c: cells for c, cells in columns.items() if c not in idle} or columns
-    chosen = _label_column([c for c in named if c in columns], columns)
-    if chosen is None and (hot := _one_hot(path, columns, numbers, has_header)):
-        report(f"{path} marks the classes in the columns {some((names[c] for c in hot), 8)}, taken in that order.")
-        labels = np.array([[_flag(value) for value in columns[c]] for c in hot]).argmax(0)
-        return Listing(replace(images, labels=labels), tuple(names[c] for c in hot) if has_header else ())
-    varying = [c for c in columns if len(set(columns[c])) > 1]  # a constant column tells no classes apart
-    if chosen is None and len(varying) == 1 and has_header and not named:
-        chosen = varying[0]
-    if chosen is None and not has_header:
-        chosen = min(varying or columns)
-        report(f"{path} has no header: taking the classes from column {chosen + 1}. --label-column chooses.")
-    if chosen is None:
-        raise InputError(
-            f"It is not plain which column of {path} holds the classes: {some((names[c] for c in columns), 8)}. "
-            "Choose one with --label-column."
-        )
-    if has_header and len(columns) > 1:
-        report(f"The classes are in its column '{names[chosen]}'.")
-    return _listing(path, images, columns[chosen], numbers, report)
+    table = Table.of(path, header if len(header) > max(1, at) else (), [rows[index] for index in sorted(rows)], 2)
+    names, places = table.names, [place for place in range(len(table.names)) if place != at]
+    # Roboflow has a column for no class.
+    used = [x for x in places if not table.is_idle(x) and (names[x], set(table.columns[x])) != ("Unlabeled", {"0"})]
+    if (chosen := table.label_column(places, column)) is None:
+        columns = {place: table.columns[place] for place in used or places}
+        if len(columns) > 1 and (hot := _one_hot(path, columns, table.lines, table.has_header)):
+            report(f"{path} marks the classes in the columns {table.listed(hot)}, taken in that order.")
+            labels = np.array([[_flag(value) for value in columns[place]] for place in hot]).argmax(0)
+            return Listing(replace(images, labels=labels), tuple(names[x] for x in hot) if table.has_header else ())
+        # Without a header, the class comes first, and boxes or sizes after it.
+        candidates = table.varying(list(columns)) or list(columns)
+        chosen = table.only(candidates if table.has_header else candidates[:1])
+    assert chosen is not None
+    if len(used) > 1 and column is None:
+        report(f"The classes are in column {table.listed([chosen])} of {path}. --label-column chooses.")
+    return _listing(path, images, table.columns[chosen], table.lines, report)

@@ -10,10 +10,10 @@ import numpy as np
 
 from cbp_compress.cpus import usable_memory
 from cbp_compress.data.classes import clean
-from cbp_compress.data.folders.label_file import LABEL_COLUMN
 from cbp_compress.data.folders.listing import Listing
+from cbp_compress.data.folders.tables import LABEL_COLUMN, Table
 from cbp_compress.data.images import EncodedImages
-from cbp_compress.errors import InputError, first_line, some, suggest
+from cbp_compress.errors import InputError, first_line, some
 
 _MEMORY_SHARE = 0.5  # the encoded images are held whole
 
@@ -51,13 +51,11 @@ def _class_names(table: Any, column: str) -> tuple[str, ...]:
         return ()
 
 
-def _label_column(path: Path, columns: list[str], wanted: str | None) -> str | None:
-    if wanted is not None and wanted not in columns:
-        raise InputError(f"{path} has no column '{wanted}'.{suggest(wanted, columns)} It has {some(columns, 8)}.")
-    named = [name for name in columns if re.search(rf"(^|_){LABEL_COLUMN}$", name, re.IGNORECASE)]
-    if wanted is None and len(named) > 1:
-        raise InputError(f"{path} has the columns {some(named, 8)}. Choose one with --label-column.")
-    return wanted or next(iter(named), None)
+def _label_column(path: Path, table: Any, picture: str, wanted: str | None) -> str | None:
+    names = [name for name in table.column_names if name != picture]
+    labels = Table(path, names, [list(map(str, table[name].to_pylist())) for name in names], [], True)
+    place = labels.label_column(range(len(names)), wanted, rf"(.*_)?{LABEL_COLUMN}")
+    return None if place is None else names[place]
 
 
 def read_parquet(files: list[Path], column: str | None) -> Listing:
@@ -67,7 +65,7 @@ def read_parquet(files: list[Path], column: str | None) -> Listing:
         raise InputError(f"{path} needs rows with one column of encoded images, and has {some(table.column_names, 8)}.")
     cells = table[pictures[0]].to_pylist()
     items = np.fromiter(((cell["bytes"] if isinstance(cell, dict) else cell) or b"" for cell in cells), object)
-    column = _label_column(path, table.column_names, column)
+    column = _label_column(path, table, pictures[0], column)
     values = table[column].to_pylist() if column else []
     if all(value in (None, -1) for value in values):  # as in a test split whose labels are withheld
         return Listing(EncodedImages(items, None, str(path)))

@@ -3,17 +3,17 @@
 import hashlib
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from io import BytesIO
 from pathlib import Path
-from typing import Self, TypeVar
+from typing import ClassVar, Self, TypeVar
 
 import numpy as np
 
 from cbp_compress.data.arrays import NamedArrays
 from cbp_compress.data.classes import clean, match_classes
 from cbp_compress.data.folders.archives import read_archive
-from cbp_compress.data.folders.label_file import Table, find_label_file, read_labels
+from cbp_compress.data.folders.label_file import LabelFile, find_label_file, read_labels
 from cbp_compress.data.folders.listing import Listing, entries, is_image, list_folder
 from cbp_compress.data.folders.parquet import find_parquet, read_parquet
 from cbp_compress.data.images import EncodedImages, FileImages, Images, Indices, data_depth
@@ -23,9 +23,10 @@ from cbp_compress.progress import Report
 
 ROLES = {"train": "train(ing)?", "val": "val(id|idation)?", "test": "test(ing)?"}
 _SPLIT = "(seg_)?{}([ _-]?(images|imgs|set|data))?"
-_ARCHIVES = (".zip", ".tar", ".gz", ".tgz", ".bz2", ".xz", ".7z", ".rar")
+ARCHIVES = (".zip", ".tar", ".gz", ".tgz", ".bz2", ".xz", ".7z", ".rar")
 Items = TypeVar("Items", Images, Texts, NamedArrays)
 _HELD_OUT_SHARE, _HELD_OUT_MOST = 0.1, 5000
+FEWEST_TO_SPLIT = 3
 
 
 @dataclass(frozen=True)
@@ -53,16 +54,17 @@ def _split_folders(root: Path) -> dict[str, Path]:
 
 @dataclass(frozen=True)
 class _Lister:
-    table: Table | None  # of --labels
+    table: LabelFile | None  # of --labels
     column: str | None
     report: Report
+    used: list[Path] = field(default_factory=list)  # the tables that gave labels
 
     def files(self, folder: Path) -> Listing:
         inner = [entry.name for entry in entries(folder) if entry.is_dir()]
         doubled = inner == [folder.name]  # as unpacking an archive into a folder of its name leaves it
         return list_folder(folder / folder.name if doubled else folder, self.report)
 
-    def labelled(self, listing: Listing, folder: Path, role: str, table: Table | None) -> Listing:
+    def labelled(self, listing: Listing, folder: Path, role: str, table: LabelFile | None) -> Listing:
         if listing.images.labels is not None:
             if table is not None or (self.column is not None and role != "train"):
                 flag = "--labels has nothing to label" if table else "--label-column has no table to choose from"
@@ -72,11 +74,12 @@ class _Lister:
             path = find_label_file(folder.resolve(), role)
             if path is None:
                 return listing
-            table = Table.read(path)
+            table = LabelFile.read(path)
             if not table.has_labels():
                 self.report(f"{path} holds no classes, so the images of {folder} have no labels.")
                 return listing
         self.report(f"The labels of {folder} come from {table.path}.")
+        self.used.append(table.path)
         return read_labels(table, listing.images, self.column, self.report)
 
 
@@ -88,6 +91,7 @@ def _from_parquet(root: Path, lister: _Lister, training: bool) -> tuple[Listing 
     rest = val or test or every
     lister.report(f"Reading the parquet files {some(path.name for path in (rest if rest is every else train + rest))}.")
     held = read_parquet(rest, lister.column)
+    lister.used.extend(rest)
     if rest is every or not train:
         return None, held
     if held.images.labels is None and not val:
@@ -111,7 +115,7 @@ def _with_depth(listings: Sequence[Listing | None], report: Report) -> list[List
 
 def _find(root: Path, lister: _Lister, training: bool) -> tuple[Listing | None, Listing]:
     """The train split if there is one, and the rest."""
-    if root.is_file() and root.suffix.lower() in _ARCHIVES:
+    if root.is_file() and root.suffix.lower() in ARCHIVES:
         raise InputError(f"{root} is an archive. Unpack it, and give the folder.")
     if test := read_archive(root, "test"):
         return read_archive(root, "train") if training else None, test
@@ -122,7 +126,7 @@ def _find(root: Path, lister: _Lister, training: bool) -> tuple[Listing | None, 
     held = folders.get(role, root)
     if (
         not folders
-        and (packed := [e.name for e in entries(root) if e.name.lower().endswith(_ARCHIVES)])
+        and (packed := [e.name for e in entries(root) if e.name.lower().endswith(ARCHIVES)])
         and not any(e.is_dir() or is_image(e.name) for e in entries(root))
     ):
         raise InputError(f"{root} holds archives ({some(packed)}) and no images. Unpack them.")
@@ -161,12 +165,15 @@ def _find(root: Path, lister: _Lister, training: bool) -> tuple[Listing | None, 
     return Listing(empty, tuple(map(clean, names)) if len(names) > 1 else ()), val
 
 
-def hold_out(images: Items, seed: int) -> tuple[Items, Items]:
-    if len(images) < 3:
-        raise InputError(f"{len(images)} items are too few to train on and hold some out. Give more.")
-    count = min(max(1, round(len(images) * _HELD_OUT_SHARE)), _HELD_OUT_MOST)
-    order = np.random.default_rng(seed).permutation(len(images))
-    return images.subset(np.sort(order[count:])), images.subset(np.sort(order[:count]))
+def hold_out(items: Items, seed: int, groups: Sequence[Sequence[int]] = ()) -> tuple[Items, Items]:
+    """The items to train on, and the others. Those of one of the `groups` stay together."""
+    if (total := len(groups or items)) < FEWEST_TO_SPLIT:
+        raise InputError(f"{total} items are too few to train on and hold some out. Give more.")
+    count = min(max(1, round(total * _HELD_OUT_SHARE)), _HELD_OUT_MOST)
+    held, train = np.split(np.random.default_rng(seed).permutation(total), [count])
+    if groups:
+        held, train = (np.concatenate([groups[number] for number in part]) for part in (held, train))
+    return items.subset(np.sort(train)), items.subset(np.sort(held))
 
 
 def _relabel(listing: Listing, index: dict[str, int], outputs: int) -> Images:
@@ -196,14 +203,19 @@ class Data:
     root: Path
     train: Listing | None
     rest: Listing
+    holds: ClassVar[str] = "images"
 
     @classmethod
     def find(
         cls, root: Path, label_file: Path | None, report: Report, *, training: bool, column: str | None = None
     ) -> Self:
-        lister = _Lister(Table.read(label_file) if label_file else None, column, report)
+        lister = _Lister(LabelFile.read(label_file) if label_file else None, column, report)
         train, rest = _with_depth(_find(root, lister, training), report)
         assert rest is not None
+        if label_file and label_file not in lister.used:
+            raise InputError(f"The images in {root} bring their own labels, so --labels has no part. Leave it out.")
+        if column is not None and not lister.used:
+            raise InputError(f"{root} has no table of labels, so --label-column has no part. Leave it out.")
         return cls(root, train, rest)
 
     @property

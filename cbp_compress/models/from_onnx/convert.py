@@ -125,6 +125,7 @@ def _packed(graph: Graph, layers: Sequence[str], example: Inputs, metadata: Meta
                 names[name] = name
             else:
                 is_parameter = tensor.encoding == "float32" and tensor.count > MOST_NUMBERS
+                is_parameter = is_parameter and bool(np.isfinite(graph.constants[name]).all())  # or it is a mask
                 names[name] = constants.setdefault(tensor, f"{'_p' if is_parameter else '#c'}{len(constants)}")
             tensors[names[name]] = tensor
         if node.op in ("Identity", "Dropout"):

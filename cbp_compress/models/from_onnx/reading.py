@@ -67,15 +67,29 @@ def _opset(model: onnx.ModelProto) -> onnx.OperatorSetIdProto:
     return next((x for x in model.opset_import if x.domain in ("", "ai.onnx")), helper.make_opsetid("", 0))
 
 
+def _external_file(tensor: TensorProto, path: Path) -> Path:
+    location = next((entry.value for entry in tensor.external_data if entry.key == "location"), "")
+    target = (path.parent / location).resolve()
+    if not target.is_relative_to(path.parent.resolve()) or not target.is_file():
+        raise InputError(
+            f"{path} keeps weights in '{location}', which is no file beside it. Copy both into one folder: "
+            "weights are read from nowhere else."
+        )
+    return target
+
+
+def external_files(path: Path) -> list[Path]:
+    """Those that hold its weights."""
+    try:
+        tensors = tensors_of(onnx.load_from_string(read_bytes(path)).graph)
+    except DecodeError:  # read_onnx_file says so
+        return []
+    return sorted({_external_file(x, path) for x in tensors if external_data_helper.uses_external_data(x)})
+
+
 def _load_external_data(model: onnx.ModelProto, path: Path) -> None:
     for tensor in filter(external_data_helper.uses_external_data, tensors_of(model.graph)):
-        location = next((entry.value for entry in tensor.external_data if entry.key == "location"), "")
-        target = (path.parent / location).resolve()
-        if not target.is_relative_to(path.parent.resolve()) or not target.is_file():
-            raise InputError(
-                f"{path} keeps weights in '{location}', which is no file beside it. Copy both into one folder: "
-                "weights are read from nowhere else."
-            )
+        _external_file(tensor, path)
         external_data_helper.load_external_data_for_tensor(tensor, str(path.parent))
         tensor.data_location = TensorProto.DEFAULT
         del tensor.external_data[:]

@@ -1,1 +1,0 @@
-"""The fit: levels and scales for one layer after another, and then for each block."""

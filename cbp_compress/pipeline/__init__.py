@@ -1,0 +1,1 @@
+"""The six stages, and the one function that runs them."""

@@ -1,0 +1,237 @@
+"""Stage 1: the float model, its source and its task, its figures, and the plan of its layers."""
+
+import copy
+import warnings
+from dataclasses import asdict, replace
+from pathlib import Path
+
+from torch import nn
+
+from cbp_compress.command_lines import quoted
+from cbp_compress.data.classes import imagenet_ids, read_classes
+from cbp_compress.data.folders.splits import Splits
+from cbp_compress.data.images import Images
+from cbp_compress.data.preprocessing import Preprocessing
+from cbp_compress.data.scoring import Score
+from cbp_compress.data.sources.images import ImageSource
+from cbp_compress.data.sources.source import Source
+from cbp_compress.errors import InputError, some
+from cbp_compress.exporters.c.support import check_supported
+from cbp_compress.exporters.hub_folder import check_hub_export
+from cbp_compress.exporters.mcu.folder import check_firmware
+from cbp_compress.exporters.web.folder import check_web
+from cbp_compress.files import read_bytes
+from cbp_compress.memory import release_memory
+from cbp_compress.method.layer_plan import PlannedLayer, check_onnx_size
+from cbp_compress.models import catalogue
+from cbp_compress.models.from_onnx.convert import convert
+from cbp_compress.models.from_onnx.module import OnnxNetwork
+from cbp_compress.models.from_onnx.reading import is_onnx, read_onnx_file
+from cbp_compress.models.from_onnx.stated import stated_by
+from cbp_compress.models.hub_folder import folder_of
+from cbp_compress.models.hub_tasks import IMAGE_CLASSES, TEXT_EMBEDDING
+from cbp_compress.models.library_check import hold_to_library
+from cbp_compress.models.loading import FloatModel, load_model
+from cbp_compress.models.recognise import NeedsFactory
+from cbp_compress.packing.container import to_bytes
+from cbp_compress.packing.pack import try_export, with_float_weights
+from cbp_compress.packing.packed_model import layer_name
+from cbp_compress.packing.sizes import Sizes, measure_sizes
+from cbp_compress.pipeline.config import NEED_C
+from cbp_compress.pipeline.context import Context
+from cbp_compress.pipeline.idle_flags import ONNX, refuse_for_model
+from cbp_compress.pipeline.stages import assumptions
+from cbp_compress.pipeline.stages.source_choice import source_for, source_for_onnx, takes_pixels
+from cbp_compress.pipeline.stages.task_choice import task_of_model
+from cbp_compress.pipeline.torch_models import (
+    example_for,
+    float_bytes,
+    layer_plan,
+    limits_for,
+    metadata_for,
+    outputs_of,
+    sampled_batches,
+    save_float_model,
+)
+from cbp_compress.store import Record
+from cbp_compress.tasks.kinds import HEADS, in_words
+from cbp_compress.tasks.losses import SAMPLED_ITEMS, find_quantities
+from cbp_compress.tasks.quantities import Quantity
+
+
+def _read(context: Context) -> FloatModel:
+    config, path = context.config, str(context.snapshot or context.config.checkpoint)
+    try:
+        return load_model(path, config.arch, config.key, config.trust_pickle, context.report, HEADS)
+    except NeedsFactory as error:
+        draft, text = context.store.path("arch.py"), error.draft.encode()
+        while draft.exists() and read_bytes(draft) != text:  # one that the user has edited stays
+            draft = draft.with_stem(f"{draft.stem}_new")
+        context.store.write(draft.name, text)
+        raise InputError(
+            f"{error} A factory for it is drafted: check its lines marked CHECK, "
+            f"and then add --arch {quoted(Path(f'{draft}:Net'))}"
+        ) from None
+
+
+def _shown_names(context: Context, names: tuple[str, ...], outputs: int) -> list[str]:
+    if outputs != 1000 or names not in ((), tuple(imagenet_ids())):
+        return list(names)
+    if not names:
+        context.report("Naming the 1000 outputs as ImageNet's classes. --classes gives other names.")
+    return list(catalogue.published("resnet18")[0].meta["categories"])
+
+
+def _model_and_source(context: Context) -> tuple[FloatModel, Source]:
+    given, path = context.caller.given, Path(context.config.checkpoint)
+    if given and given.model:
+        loaded = replace(given.model, module=copy.deepcopy(given.model.module))  # which is moved to the device
+        return loaded, source_for(context, loaded)
+    if not is_onnx(path):
+        loaded = _read(context)
+        context.report(f"Architecture: {loaded.arch}" + f", for {loaded.task}" * (loaded.task != IMAGE_CLASSES))
+        return loaded, source_for(context, loaded)
+    context.report(f"Architecture: {ONNX}")
+    stated = stated_by(file := read_onnx_file(path), context.report)
+    source, channels_last = source_for_onnx(context, file, stated)
+    network = convert(file, example_for(source), context.report, channels_last)
+    context.store.write("network.bin", to_bytes(network))
+    module, guessed = OnnxNetwork(network).eval(), stated.view is None
+    loaded = FloatModel(module, ONNX, Preprocessing(), guessed, stated.classes, is_multi_label=stated.is_multi_label)
+    return replace(loaded, knows_scaling=takes_pixels(file), own_names=network.metadata), source
+
+
+def _tried_plan(context: Context, model: nn.Module) -> tuple[list[PlannedLayer], list[str], Sizes]:
+    """Once the export is known to work: the plan, the weights that no output depends on, and the file's sizes."""
+    config, source, plan = context.config, context.source, layer_plan(context, model)
+    check_onnx_size(model, plan, config.storage)
+    keys, metadata = [layer.key for layer in plan], metadata_for(context, model)
+    warn = warnings.warn if context.caller.given else context.report
+    trial = try_export(model, example_for(source), keys, source.free_axes, metadata, warn)
+    if unread := [key for key in keys if key not in trial.metadata.layers]:
+        plan = layer_plan(context, model, unread)
+    if config.has_limit:
+        limit = config.max_download or config.max_bytes
+        within = f", within {limit:,} bytes" if limit else ""
+        context.report(f"Each of {len(plan)} layers gets its bits before training{within}.")
+    else:
+        kept = [layer_name(layer.key) for layer in plan if layer.scheme is None]
+        context.report(
+            f"Constraining {len(plan) - len(kept)} of {len(plan)} layers"
+            + (f", all but {some(kept)}." if kept else ".")
+        )
+    if NEED_C & set(config.format) or config.activations == "int8":
+        check_supported(trial, context.report)
+    if "web" in config.format:
+        check_web(trial)
+    if "mcu" in config.format:
+        check_firmware(trial)
+    sizes = measure_sizes(trial, source.example() if config.has_limit else None)
+    limits_for(config, model, plan, sizes)
+    release_memory(float_bytes(model))
+    save_float_model(context.store, model, with_float_weights(trial, model))
+    return plan, unread, sizes
+
+
+def _quantities(context: Context, model: nn.Module, splits: Splits) -> tuple[Quantity, ...]:
+    batches = sampled_batches(context.source, splits.train, SAMPLED_ITEMS)
+    items = (tuple(x[index : index + 1] for x in batch) for batch in batches for index in range(len(batch[0])))
+    quantities = context.gather(find_quantities(model, items))[0]
+    if parts := [each.name for each in quantities if each.axis]:
+        context.report(f"These differ in kind or size, and are judged each by itself: {'; '.join(parts)}.")
+    return quantities
+
+
+def _baseline(context: Context, model: nn.Module, splits: Splits, guessed_view: bool, guessed_order: bool) -> Record:
+    """The float model's figures, and what they say of the assumptions."""
+    source, task, outputs = context.source, context.task, outputs_of(context, model)
+    kept = context.answers({"float": outputs}, splits.val, "Measuring float")
+    context.store.write_arrays("float-classes.npz", kept)
+    figures, hint, doubts, notes = task.figures(kept["float"], splits.val), None, list[str](), list[str]()
+    if measured := in_words(figures):
+        context.report(f"Float model: {measured} on {figures['images']} {source.noun}.")
+    if isinstance(source, ImageSource) and guessed_view and splits.val.labels is not None and context.store.is_writer:
+        labelled = splits.val if splits.train.labels is None else splits.train
+        assert isinstance(labelled, Images)
+        hint, doubts = assumptions.check_preprocessing(context.config, task.predictor(outputs), labelled, source.view)
+    if guessed_order and splits.val.labels is not None:
+        note, more = assumptions.check_class_order(splits.classes, kept["float"][:, 0], splits.val.labels)
+        notes, doubts = [note], doubts + more
+    for said in filter(None, [hint, *notes]):
+        context.report(said)
+    return figures | {"preprocessing_hint": hint, "doubts": doubts, "notes": notes}
+
+
+def _unchecked(context: Context, loaded: FloatModel, splits: Splits | None) -> Record:
+    """Warnings of what could not be checked."""
+    config, source, assumed, found = context.config, context.source, None, list[str]()
+    has_labels = bool(splits and splits.val.labels is not None)
+    if isinstance(source, ImageSource) and loaded.guessed:
+        if splits and not has_labels and loaded.has_no_convention:
+            assumptions.require_scaling(config)
+        assumed = assumptions.assumed_preprocessing(config, source.view, loaded.knows_scaling)
+    if loaded.config and (folder := folder_of(context.snapshot or Path(config.checkpoint))):
+        found += filter(None, [hold_to_library(folder, loaded)])
+        if loaded.task == TEXT_EMBEDDING and not (folder / "modules.json").is_file():
+            context.report("The folder has no modules.json to name a pooling, so the embedding is the tokens' mean.")
+    for warning in [*found, *[assumed] * bool(assumed and not has_labels)]:
+        context.report(str(warning))
+    return {"warnings": found, "assumed_preprocessing": assumed}
+
+
+def perform(context: Context) -> Record:
+    config, given, (loaded, source) = context.config, context.caller.given, _model_and_source(context)
+    context.source = source
+    if config.data is not None:
+        source.check(context.data())
+    if "hub" in config.format:
+        check_hub_export(loaded.text.files if loaded.text else {})
+    model, output_name, task, outputs = task_of_model(context, loaded)
+    refuse_for_model(context.caller.chosen, source.takes, task.kind, loaded.arch)
+
+    named = read_classes(Path(config.classes), outputs) if config.classes else given.classes if given else ()
+    known, splits = named or (loaded.classes if len(loaded.classes) == outputs else ()), None
+    if config.data is not None:
+        splits = context.data().for_training(outputs, known, config.seed, context.report)
+        refuse_for_model(context.caller.chosen, source.takes, task.kind, loaded.arch, task.has_truth(splits.val))
+    names, unchecked = splits.classes if splits else known, _unchecked(context, loaded, splits)
+    classes = list(names or loaded.classes) if loaded.text else _shown_names(context, names, outputs)
+    quantities = _quantities(context, model, splits) if splits and task.outputs_used is None else ()
+    context.task = replace(task, classes=classes, quantities=quantities, source=source)
+    release_memory(float_bytes(model))
+    plan, unread, sizes = _tried_plan(context, model)
+
+    record: Record = asdict(Score(None, None, 0, 0)) | {"preprocessing_hint": None, "doubts": [], "notes": []}
+    if splits:
+        record = _baseline(context, model, splits, loaded.guessed, guessed_order=bool(names) and not known)
+    record |= dict.fromkeys(("preprocessing", "text", "inputs", "arrays")) | {"tokenizer_crc32": 0, "batch_first": True}
+    return (
+        record
+        | source.record()
+        | unchecked
+        | {
+            "arch": loaded.arch,
+            "task": loaded.task,
+            "commit": context.snapshot and context.snapshot.name,
+            "config": loaded.config,
+            "bytes": Path(config.checkpoint).stat().st_size if loaded.arch == ONNX else float_bytes(model),
+            "outputs": outputs,
+            "output": task.kind,
+            "output_name": output_name,
+            "quantities": list(map(asdict, quantities)),
+            "label_names": list(names),
+            "classes": classes,
+            "whole_queries": True,
+            "layers": [
+                {
+                    "name": layer_name(x.key),
+                    "weights": x.weights,
+                    "scheme": x.scheme and x.scheme.name,
+                    "kept": x.kept_because or None,
+                }
+                for x in plan
+            ],
+            "unread": unread,
+            "sizes": asdict(sizes),
+        }
+    )

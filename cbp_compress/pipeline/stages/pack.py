@@ -1,0 +1,64 @@
+"""Stage 4: the packed model, and the logits that torch gives for it, which every export must match."""
+
+import copy
+
+import numpy as np
+import torch
+
+from cbp_compress import migrations
+from cbp_compress.errors import CBPError
+from cbp_compress.hardware import Hardware
+from cbp_compress.packing.container import to_bytes
+from cbp_compress.packing.module_state import load_into
+from cbp_compress.packing.pack import float_note, pack_model, try_export, with_float_weights
+from cbp_compress.packing.sizes import over_a_limit
+from cbp_compress.packing.tighten import entropy_coded
+from cbp_compress.pipeline.context import Context
+from cbp_compress.pipeline.torch_models import (
+    LEVELS,
+    example_for,
+    final_descent,
+    float_model,
+    load_trained,
+    metadata_for,
+    trained_state,
+)
+from cbp_compress.store import Record
+
+_NEARLY = 0.98  # of --max-download
+
+
+def perform(context: Context) -> Record:
+    config, store, source, task = context.config, context.store, context.source, context.task
+    context.report(f"Packing, with the unconstrained layers in {config.storage}.")
+    model, example = float_model(context), example_for(source)
+    metadata = metadata_for(context, model)
+    if not migrations.has_codes(state := store.state("trained.pt")):
+        store.write_state("trained.pt", state := trained_state(final_descent(context, copy.deepcopy(model))))
+    keys = [key.removesuffix(LEVELS) for key in state if key.endswith(LEVELS)]
+    if not store.has("float.bin"):  # which no validation can do without
+        trial = try_export(model, example, keys, source.free_axes, metadata)
+        store.write("float.bin", to_bytes(with_float_weights(trial, model)))
+        context.run.owned.add("float.bin")
+    constrained = load_trained(model, state)
+    tight = context.loaded["sizes"]["scale_type"] if config.has_limit else None
+    packed = pack_model(model, example, constrained, keys, config.storage, metadata, source.free_axes, tight)
+    packed = entropy_coded(packed) if config.is_coded else packed
+    if excess := over_a_limit(packed, config.max_bytes, config.max_download):
+        raise CBPError(f"The model came to {excess}. Run again with a limit that is a little lower.")
+    file = to_bytes(packed)
+    if config.max_download and len(file) < _NEARLY * config.max_download:
+        context.report(f"model.cbp takes only {len(file):,} bytes: even at 255 levels, its layers need no more.")
+
+    # The model has the packed weights, and BatchNorm as it was trained: the reference does not share its folding.
+    if tight:  # but here that went into the weights' scales
+        load_into(model, packed)
+    readable = np.flatnonzero(store.arrays("trained-classes.npz")["trained"][:, 0] != task.unread)
+    inputs, cpu = source.probes(context.splits.val, readable.tolist()), Hardware(torch.device("cpu"))
+    outputs = cpu.predict(cpu.place(model, example), *inputs)[: task.outputs_used]
+    named = {f"inputs{number or ''}": x for number, x in enumerate(inputs)}
+    store.write_arrays("reference.npz", named | {f"logits{number or ''}": y for number, y in enumerate(outputs)})
+    store.write("packed.bin", file)
+    if note := float_note(packed):
+        context.report(note)
+    return {"keep_as": config.storage, "bytes": len(file)}

@@ -1,0 +1,137 @@
+"""The train stage's inputs, for each kind of item: images with their augmentation, texts, or arrays."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from torch import nn
+
+from cbp_compress.data.batches import AUGMENTATIONS, SMALL, Batches
+from cbp_compress.data.images import ArrayImages, Images
+from cbp_compress.data.outputs import CLASS_KINDS, VALUES
+from cbp_compress.data.preprocessing import Pixels, Preprocessing
+from cbp_compress.data.sources.arrays import ArraySource
+from cbp_compress.data.sources.images import ImageSource
+from cbp_compress.data.sources.source import Items
+from cbp_compress.data.sources.texts import TextSource
+from cbp_compress.data.symmetry import safe_augmentations
+from cbp_compress.errors import InputError
+from cbp_compress.feeds.feed import Feed
+from cbp_compress.feeds.images import ImageFeed
+from cbp_compress.feeds.tensors import TensorFeed, find_vocabulary
+from cbp_compress.method.recipes import Recipe
+from cbp_compress.pipeline.context import Context
+from cbp_compress.pipeline.torch_models import example_for, outputs_of
+from cbp_compress.progress import silent
+from cbp_compress.store import Record
+
+_LARGE_ON_A_CPU, _LARGE, _TEXTS = 8, 32, 32  # in a batch: on large images a CPU does best with many small steps
+_NOISE_IMAGES = 32
+_LEAST_SYNTHETIC_AREA = 0.7  # of a crop
+_MOST_ITEMS = 200_000  # texts or arrays
+
+
+def _batch_size(context: Context, is_large: bool, usual: int, earlier: Record) -> int:
+    hardware, ranks = context.hardware, context.hardware.ranks
+    usual = (_LARGE_ON_A_CPU if hardware.device.type == "cpu" and ranks == 1 else _LARGE) if is_large else usual
+    size = context.config.batch_size or earlier.get("batch_size") or usual
+    if size % ranks or size < 2 * ranks:
+        raise InputError(f"A batch of {size} does not split over {ranks} ranks. Change --batch-size.")
+    return int(size)
+
+
+@dataclass
+class ImageSupply:
+    context: Context
+    view: Preprocessing
+    recipe: Recipe
+    earlier: Record  # plan.json, where the run has begun
+    unreadable: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        context, view = self.context, self.view
+        is_large = not self.recipe.is_paper and max(view.shape[1:]) > SMALL
+        self.size = _batch_size(context, is_large, self.recipe.batch_size, self.earlier)
+        self.synthesises = not context.config.data
+        # Until there are synthetic images, noise stands in for them in the timing.
+        noise = np.random.default_rng(0).integers(
+            256, size=(_NOISE_IMAGES, *view.shape[1:], view.channels), dtype=np.uint8
+        )
+        self.take(ArrayImages(noise, None) if self.synthesises else context.splits.train)
+
+    def take(self, images: Items) -> None:
+        assert isinstance(images, Images)
+        context, config, view = self.context, self.context.config, self.view
+        if self.recipe.is_paper and images.labels is None:
+            raise InputError("The paper's recipe learns from labels. Give labelled --data, or use --recipe fast.")
+        unwanted = {
+            "flip": config.flip is False or (config.flip is None and context.task.kind == VALUES),  # as of text
+            "colour": view.size <= SMALL or (not self.recipe.is_paper and bool(config.data)),
+        }
+        self.kinds = tuple(kind for kind in AUGMENTATIONS if not unwanted.get(kind))
+        least_area = self.recipe.least_area
+        if self.synthesises:  # they have no finer detail to bring out, so enlarging only blurs them
+            view, least_area = replace(view, resize=view.size), _LEAST_SYNTHETIC_AREA
+        batches = Batches(
+            images, view, self.size, config.seed, config.augment, workers=config.workers, least_area=least_area
+        )
+        self.batches, self.unreadable = batches.cached(context.report if config.data else silent)
+        for message in self.unreadable:
+            context.report(f"{message} It is left out.")
+
+    def feed(self) -> Feed:
+        reserve = bool(self.context.config.target_drop)
+        return ImageFeed(replace(self.batches, kinds=self.kinds), self.context.hardware, self.recipe.distils, reserve)
+
+    def feed_of(self, pixels: Pixels) -> Feed:
+        """For a first look at those synthetic images."""
+        batches = replace(self.batches, images=ArrayImages(pixels, None), augment=False)
+        return ImageFeed(batches, self.context.hardware, hold_out=False)
+
+    def settle_augmentations(self, model: nn.Module) -> None:
+        context, config = self.context, self.context.config
+        if "augmentations" in self.earlier:
+            self.kinds = tuple(self.earlier["augmentations"])
+        elif config.data and config.augment and context.task.kind in CLASS_KINDS:
+            checked = ("flip",) if self.recipe.is_paper else AUGMENTATIONS
+            doubted = tuple(kind for kind in checked if kind != "flip" or not config.flip)
+            predict = context.task.predictor(outputs_of(context, model))
+            kinds, note = safe_augmentations(predict, replace(self.batches, kinds=self.kinds), doubted)
+            context.report(note)
+            self.kinds = context.gather(kinds)[0]
+
+
+class TensorSupply:
+    """Texts or arrays."""
+
+    synthesises, kinds = False, ()
+
+    def __init__(self, context: Context, model: nn.Module, source: TextSource | ArraySource, earlier: Record) -> None:
+        config, given = context.config, context.splits.train
+        if len(given) > _MOST_ITEMS:
+            context.report(
+                f"Only {_MOST_ITEMS:,} of the {len(given):,} {source.noun} are used, at random, to save memory."
+            )
+        chosen = np.random.default_rng(config.seed).permutation(len(given))[:_MOST_ITEMS]
+        items = source.for_fitting(given, chosen)
+        is_large = any(sum(x.size for x in item) > 3 * SMALL**2 for item in items)
+        self.size, self.unreadable = _batch_size(context, is_large, _TEXTS, earlier), list[str]()
+        labels = None if given.labels is None else given.labels[chosen].tolist()
+        vocabulary = find_vocabulary(model, tuple(x.to(context.hardware.device) for x in example_for(source)))
+        how = labels, bool(config.target_drop), vocabulary, config.has_limit
+        self._feed = TensorFeed(items, self.size, config.seed, context.hardware, *how)
+        if twins := self._feed.absent_tokens():  # for validate, which has no torch to make them
+            arrays = {f"{n}-{m}": x.cpu().numpy() for n, batch in enumerate(twins) for m, x in enumerate(batch)}
+            context.store.write_arrays("absent-tokens.npz", arrays)
+
+    def feed(self) -> Feed:
+        return self._feed
+
+    def settle_augmentations(self, model: nn.Module) -> None:
+        """They have none."""
+
+
+def supply_for(context: Context, model: nn.Module, recipe: Recipe, earlier: Record) -> ImageSupply | TensorSupply:
+    if isinstance(context.source, TextSource | ArraySource):
+        return TensorSupply(context, model, context.source, earlier)
+    assert isinstance(context.source, ImageSource)
+    return ImageSupply(context, context.source.view, recipe, earlier)

@@ -1,0 +1,146 @@
+"""Stage 6: reopen each exported file from disk, and measure it."""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import asdict
+from functools import partial
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+from cbp_compress.data.classes import read_classes
+from cbp_compress.data.folders.finding import find_data
+from cbp_compress.data.images import Images
+from cbp_compress.data.scoring import agreement, largest_losses, run_models
+from cbp_compress.data.sources.source import Chunk, Items
+from cbp_compress.errors import InputError
+from cbp_compress.exporters import Predictor, load_cbp
+from cbp_compress.exporters.c.build import can_build
+from cbp_compress.exporters.costs import c_cost, onnxruntime_cost
+from cbp_compress.exporters.engines import all_outputs
+from cbp_compress.packing.parity import worst_error
+from cbp_compress.pipeline.config import NEED_C
+from cbp_compress.pipeline.context import Context
+from cbp_compress.pipeline.folder import Run
+from cbp_compress.pipeline.idle_flags import refuse_for_model
+from cbp_compress.pipeline.stages.devices import check_devices
+from cbp_compress.store import Record
+from cbp_compress.tasks.classes import Classes
+
+
+def _predictors(context: Context, engine: str) -> tuple[dict[str, Predictor], dict[str, Path]]:
+    """For each row, with its file. A .cbp gets a second row if it has ranges, or is a transformer for the C runtime."""
+    files = {name: context.store.path(file["path"]) for name, file in context.run.stages["export"]["formats"].items()}
+    is_for_c = bool(NEED_C & set(files)) or context.config.activations == "int8"
+    packed = {path: load_cbp(path) for path in files.values() if path.suffix == ".cbp" and is_for_c}
+    calibrated = [path for path, model in packed.items() if model.ranges or model.is_transformer]
+    rows = {name: path for name, path in files.items() if name not in ("web", "mcu", "hub")}
+    rows = rows or {
+        "cbp": next((path for path in files.values() if path.suffix == ".cbp"), context.store.path("packed.bin"))
+    }
+    rows |= {"int8": calibrated[0]} if calibrated else {}
+    predictors = {}
+    for name, path in rows.items():
+        own = {"c": "c", "int8": "c", "cbp": engine}.get(name, "onnxruntime")
+        if name in ("c", "int8") and not can_build():
+            context.report(
+                f"{'The C folder is' if name == 'c' else '8-bit activations are'} NOT validated: "
+                "there is no make or no C compiler here."
+            )
+        else:
+            predictors[name] = Predictor(path, own, activations="int8" if name == "int8" else "float32")
+    if not predictors:
+        raise InputError("No exported file can be run here. Export the onnx or cbp format too.")
+    return predictors, rows
+
+
+def _other_items(context: Context, data: str, labels: str | None, column: str | None, classes: str | None) -> Items:
+    loaded = context.loaded
+    known = read_classes(Path(classes), loaded["outputs"]) if classes else loaded["label_names"]
+    context.source.check(found := find_data(data, labels, context.report, training=False, column=column))
+    return found.for_validation(loaded["outputs"], known)
+
+
+def _parity(predictor: Predictor, reference: Mapping[str, Any]) -> float:
+    """`reference` has the inputs and torch's outputs, each in their order."""
+    inputs, true = ([x for name, x in reference.items() if name.startswith(part)] for part in ("inputs", "logits"))
+    return worst_error(all_outputs(predictor, *inputs)[: len(true)], true)
+
+
+def _on_absent_tokens(context: Context, exported: Predictor) -> Record | None:
+    """The float model's figures and the file's, on the texts that the train stage made up."""
+    if not context.store.has("absent-tokens.npz"):
+        return None
+    task, arrays, batches, count = context.task, context.store.arrays("absent-tokens.npz"), list[Chunk](), 0
+    for _, names in groupby(arrays, lambda name: name.split("-")[0]):
+        inputs = tuple(arrays[name] for name in names)
+        batches.append((list(range(count, count := count + len(inputs[0]))), inputs, []))
+    models = {"float": Predictor(context.store.path("float.bin")), "exported": exported}
+    kept = run_models(
+        {k: task.predictor(partial(all_outputs, x)) for k, x in models.items()}, batches, count, task.keep, task.unread
+    )
+    return {"float": task.figures(kept["float"]), "exported": task.figures(kept["exported"], None, kept["float"])}
+
+
+def perform(
+    context: Context,
+    given: Collection[str] = (),
+    check_baseline: Callable[[Run, Record], None] = lambda run, figures: None,
+    data: str | None = None,
+    labels: str | None = None,
+    classes: str | None = None,
+    engine: str = "onnxruntime",
+    label_column: str | None = None,
+) -> Record:
+    """`given` names the flags that the user chose. `check_baseline` gets the float model's figures on other data."""
+    run, store, source, task = context.run, context.store, context.source, context.task
+    refuse_for_model(given, source.takes, task.kind)
+    own, data = data in (None, run.config.data) and not (labels or classes or label_column), data or run.config.data
+    exported, files = _predictors(context, engine)
+    if "engine" in given and "cbp" not in exported:
+        raise InputError("--engine runs model.cbp, which this run has not exported. Leave it out.")
+    if own:
+        items, predictors = context.splits.val, exported
+        kept = store.arrays("trained-classes.npz") | (store.arrays("float-classes.npz") if data else {})
+    elif data is None:
+        raise InputError("--labels and --classes have no images to describe. Give --data too.")
+    else:
+        items, kept = _other_items(context, data, labels, label_column, classes), {}
+        predictors = {"float": Predictor(store.path("float.bin")), **exported}
+    refuse_for_model(given, source.takes, task.kind, has_labels=task.has_truth(items))
+    kept |= context.answers(
+        {name: partial(all_outputs, x) for name, x in predictors.items()}, items, "Validating files"
+    )
+    if not own:  # labels that do not fit the float model say nothing of the files, so nothing of this is then recorded
+        check_baseline(run, task.figures(kept["float"], items))
+
+    sizes = {"float": context.loaded["bytes"], "trained": run.stages["verify"]["bytes"]}
+    sizes |= {name: files[name].stat().st_size for name in exported}
+    models, reference, has_classes = {}, store.arrays("reference.npz"), isinstance(task, Classes)
+    for name in (name for name in ("float", "trained", *exported) if name in kept):
+        figures = task.figures(kept[name], items, kept["float"])
+        counts = {key: figures.pop(key) for key in ("images", "unreadable")}
+        models[name] = figures | {
+            "bytes": sizes[name],
+            "agreement_with_trained": agreement(kept[name], kept["trained"]) if own and has_classes else None,
+            "parity_error": _parity(exported[name], reference) if name in exported and name != "int8" else None,
+        }
+    shipped, costs = next(iter(exported)), {}
+    losses = (
+        largest_losses(kept["float"], kept[shipped], items.labels, task.classes) if items.labels is not None else []
+    )
+    for note in (notes := source.notes_on(items) if data else []):
+        context.report(note)
+    if "int8" in exported and store.is_writer and isinstance(items, Images):
+        costs = {"float": asdict(onnxruntime_cost(store.path("float.bin"))), "int8": asdict(c_cost(files["int8"]))}
+    return {
+        "costs": costs,
+        "devices": check_devices(context, items) if store.is_writer else {},
+        "data": data,
+        "is_own_data": own,
+        "absent_tokens": _on_absent_tokens(context, exported[shipped]),
+        "notes": notes,
+        **counts,
+        "noun": source.noun,
+        "models": models,
+        "class_losses": [asdict(loss) for loss in losses],
+    }

@@ -1,0 +1,30 @@
+"""What the exported model lost, and what had no part in it, from the stages' records."""
+
+from cbp_compress.pipeline.config import Config
+from cbp_compress.pipeline.folder import Run
+from cbp_compress.store import Record
+from cbp_compress.tasks.task import ABSENT_TOKENS, Verdict
+
+
+def exported_models(validated: Record) -> list[str]:
+    return [name for name in validated["models"] if name not in ("float", "trained")]
+
+
+def judged_model(validated: Record) -> str:
+    """The one row that the verdict and the summary's figures are of: that with 8-bit activations, if there is one."""
+    return "int8" if "int8" in validated["models"] else exported_models(validated)[0]
+
+
+def verdict_on(run: Run, validated: Record, name: str | None = None) -> Verdict:
+    task, models, inputs = run.task, validated["models"], f"{validated['images']} {validated['noun']}"
+    verdict = task.verdict(models["float"], models[name or judged_model(validated)], inputs)
+    if absent := validated["absent_tokens"]:
+        return verdict.with_absent_tokens(task, task.verdict(absent["float"], absent["exported"], ABSENT_TOKENS))
+    return verdict
+
+
+def discarded_note(config: Config, trained: Record) -> str | None:
+    """Where --lr has left no trace in the files. `trained` is the train stage's record."""
+    if not (config.lr and trained["discarded_steps"] and trained["discarded_steps"][1] == trained["steps"]):
+        return None
+    return f"CBP's steps at --lr {config.lr:g} did not help, so the files hold the weights from before them."

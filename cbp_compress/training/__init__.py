@@ -1,1 +1,0 @@
-"""Backpropagation after the fit: the trainer, its loss and its batches; synthetic inputs."""

@@ -1,1 +1,0 @@
-"""The run folder: its settings, its stages, their gates, and the summary."""

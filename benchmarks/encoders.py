@@ -26,7 +26,7 @@ from cbp_compress.data.folders.finding import find_data
 from cbp_compress.exporters import Predictor, load_cbp
 from cbp_compress.exporters.c.engine import CEngine
 from cbp_compress.exporters.engines import all_outputs
-from cbp_compress.packing.onnx_graph import to_onnx
+from cbp_compress.packing.to_onnx.graph import to_onnx
 from cbp_compress.pipeline.context import Context
 from cbp_compress.pipeline.folder import Run
 from cbp_compress.progress import silent

@@ -125,8 +125,11 @@ def main() -> None:
     headers += ["AVX2 against float", "float activations against float", "AVX2 by the fastest turns"]
     print(table(headers, [row for name in names for n in (1, 2) for row in compare(name, n, folder, given.rounds)]))
     rows = []
+    image = [np.ones((1, 3, 224, 224), np.float32)]
     for name in names:
-        theirs = min(onnx_cost(folder / f"{name}-{form}.onnx").peak_bytes for form in FORMS) / 2**20
+        theirs = (
+            min(onnx_cost((folder / f"{name}-{form}.onnx").read_bytes(), image).peak_bytes for form in FORMS) / 2**20
+        )
         ours = [int(cbp_run(folder, f"{name}-{scheme}.cbp", 1, [])[-2]) / 1024 for scheme in SCHEMES]
         rows.append([name, f"{theirs:.1f}", *(f"{x:.1f} ({x / theirs:.2f})" for x in ours)])
     print(table(["network", "static int8, MiB", *SCHEMES], rows))

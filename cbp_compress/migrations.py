@@ -49,6 +49,9 @@ _FORMER_LARGE_BATCH, _FORMER_SMALL_IMAGE = 32, 64
 
 def _record(stage: str, record: _Data, settings: _Data) -> _Data:
     record = _UNSAID.get(stage, {}) | record
+    if stage == "load" and (sizes := record["sizes"]):  # its scales had 16 or 32 bits
+        base, precision = sizes["base"] + 4 * sizes.get("tensors", 0), 13 if sizes["scale_type"] == "float16" else 23
+        return record | {"sizes": {"base": base, "ranges": sizes["ranges"], "precision": precision}}
     if stage == "train":
         was_beaten = record["held_out"].get("fitted", math.inf) < record["held_out"].get("trained", 0)
         seen = record["steps"] * record["batch_size"]

@@ -4,13 +4,15 @@ from pathlib import Path
 
 from cbp_compress.errors import InputError
 from cbp_compress.files import StrPath, read_bytes, write_whole
-from cbp_compress.packing.container import HEADER, MAGIC, VERSION, from_bytes, to_bytes
+from cbp_compress.packing.container import from_bytes
 from cbp_compress.packing.packed_model import PackedModel
+from cbp_compress.packing.to_onnx.file import cbp_bytes
+from cbp_compress.packing.unpacking.archive import HEADER, MAGIC, VersionError, check_header
 
 
 def save_cbp(model: PackedModel, path: StrPath) -> None:
-    """Write the packed binary: graph, weights, preprocessing and class names in one file."""
-    write_whole(Path(path), to_bytes(model))
+    """Write the packed binary: graph, weights, preprocessing, class names and what `unpack` needs, in one file."""
+    write_whole(Path(path), cbp_bytes(model))
 
 
 def is_cbp(path: Path) -> bool:
@@ -25,13 +27,9 @@ def load_cbp(path: StrPath) -> PackedModel:
     if not header.startswith(MAGIC):
         raise InputError(f"{path} is not a .cbp file. Give a model.cbp that was exported by cbp-compress.")
     try:
-        if len(header) < HEADER.size:
-            raise ValueError("its header is cut short")
-        _, version, _, size, _, _ = HEADER.unpack(header)
-        if version > VERSION:
-            raise InputError(f"{path} has the newer format version {version}. Upgrade cbp-compress.")
-        if size != path.stat().st_size:
-            raise ValueError(f"it should have {size} bytes")
+        check_header(header, path.stat().st_size)
         return from_bytes(read_bytes(path))
+    except VersionError as error:
+        raise InputError(f"{path} cannot be read: {error}. Upgrade cbp-compress.") from error
     except ValueError as error:
         raise InputError(f"{path} is damaged: {error}. Copy or export it again.") from error

@@ -1,18 +1,22 @@
-"""What one image takes on this machine, on one thread."""
+"""What one input takes on this machine, on one thread."""
 
 import json
 import subprocess
 import sys
 import tempfile
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cbp_compress.errors import CBPError
 from cbp_compress.exporters.c.engine import CEngine
-from cbp_compress.exporters.cbp_file import load_cbp
-from cbp_compress.packing.onnx_graph import to_onnx
+from cbp_compress.exporters.cbp_file import is_cbp, load_cbp
+from cbp_compress.exporters.onnx_file import read_onnx
+from cbp_compress.packing.to_onnx.graph import to_onnx
 
 _REPEAT = 15
 # In a process of its own, so that its peak is the session's.
@@ -21,14 +25,14 @@ import json, pathlib, re, statistics, sys, time, numpy, onnxruntime
 def kilobytes(field):
     status = pathlib.Path("/proc/self/status")
     return int(re.search(field + r":\s+(\d+)", status.read_text())[1]) if status.exists() else 0
+inputs = list(numpy.load(sys.argv[2]).values())
 before, options, times = kilobytes("VmRSS"), onnxruntime.SessionOptions(), []
 options.intra_op_num_threads = 1
 session = onnxruntime.InferenceSession(sys.argv[1], options, providers=["CPUExecutionProvider"])
-(given,) = session.get_inputs()
-image = numpy.ones([1, *given.shape[1:]], "float32")
-for _ in range(int(sys.argv[2])):
+given = dict(zip((x.name for x in session.get_inputs()), inputs))
+while len(times) < int(sys.argv[3]) and (len(times) < 3 or sum(times) < 1000):
     began = time.perf_counter()
-    session.run(None, {given.name: image})
+    session.run(None, given)
     times.append(1000 * (time.perf_counter() - began))
 print(json.dumps([statistics.median(times), 1024 * (kilobytes("VmHWM") - before) or None]))
 """
@@ -40,20 +44,20 @@ class Cost:
     peak_bytes: int | None  # resident, and for onnxruntime without the interpreter
 
 
-def onnx_cost(path: Path) -> Cost:
-    done = subprocess.run(
-        [sys.executable, "-P", "-c", _ONNXRUNTIME, path, str(_REPEAT)], capture_output=True, text=True
-    )
+def onnx_cost(model: bytes, inputs: Sequence[NDArray[Any]]) -> Cost:
+    with tempfile.TemporaryDirectory(prefix="cbp-cost-") as folder:
+        paths = Path(folder, "model.onnx"), Path(folder, "inputs.npz")
+        paths[0].write_bytes(model)
+        np.savez(paths[1], *inputs)
+        words = [sys.executable, "-P", "-c", _ONNXRUNTIME, *map(str, paths), str(_REPEAT)]
+        done = subprocess.run(words, capture_output=True, text=True)
     if done.returncode:
         raise CBPError(f"onnxruntime could not be timed ({done.stderr.strip().splitlines()[-1:]}). Free some memory.")
     return Cost(*json.loads(done.stdout))
 
 
-def onnxruntime_cost(cbp: Path) -> Cost:
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "model.onnx").write_bytes(to_onnx(load_cbp(cbp)).SerializeToString())
-        return onnx_cost(Path(folder, "model.onnx"))
-
-
-def c_cost(cbp: Path) -> Cost:
-    return Cost(*CEngine(cbp, 1).cost([np.ones((1, *load_cbp(cbp).input_shape), np.float32)], _REPEAT))
+def cost_of(path: Path, inputs: Sequence[NDArray[Any]], activations: str | None = None) -> Cost:
+    """In onnxruntime, or with `activations` in the C runtime."""
+    if activations:
+        return Cost(*CEngine(path, 1, activations).cost(inputs, _REPEAT))
+    return onnx_cost(to_onnx(load_cbp(path)).SerializeToString() if is_cbp(path) else read_onnx(path).network, inputs)

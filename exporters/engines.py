@@ -17,8 +17,8 @@ from cbp_compress.exporters.c.support import check_supported
 from cbp_compress.exporters.cbp_file import is_cbp, load_cbp
 from cbp_compress.exporters.onnx_file import read_onnx
 from cbp_compress.files import StrPath
-from cbp_compress.packing.onnx_graph import open_session, to_onnx
 from cbp_compress.packing.packed_model import FREE, Input, PackedModel, PackedTensor
+from cbp_compress.packing.to_onnx.graph import open_session, to_onnx
 
 ENGINES = ("onnxruntime", "c")
 

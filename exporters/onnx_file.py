@@ -1,51 +1,32 @@
 """model.onnx: the graph with its packed bits, and what the file says about itself."""
 
 import json
-import math
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import onnx
 from google.protobuf.message import DecodeError
 from onnx import helper
 
 from cbp_compress.errors import InputError
 from cbp_compress.files import StrPath, read_bytes, write_whole
-from cbp_compress.packing.onnx_graph import to_onnx, value_info
-from cbp_compress.packing.packed_model import Input, Metadata, PackedModel, PackedTensor, data_size
-from cbp_compress.packing.shell import METADATA_KEY, Shell
-
-VERSION = 3
+from cbp_compress.packing.packed_model import Input, Metadata, PackedModel, PackedTensor
+from cbp_compress.packing.to_onnx.file import VERSION, onnx_bytes
+from cbp_compress.packing.to_onnx.graph import value_info
+from cbp_compress.packing.to_onnx.shell import METADATA_KEY
+from cbp_compress.packing.unpacking.bits import unpack_bits
+from cbp_compress.packing.unpacking.gaps import Layout, check_layout
+from cbp_compress.packing.unpacking.stored import data_size
 
 
 def save_onnx(model: PackedModel, path: StrPath, *, plain: bool = False) -> None:
     """Write one ONNX file with the packed bits, the preprocessing and the class names inside.
 
-    `plain` spends a byte on each weight, for importers that cannot unpack the bits.
+    `plain` spends a byte on each weight, and has only operators that every importer knows.
     """
     write_whole(Path(path), onnx_bytes(model, plain))
-
-
-def onnx_bytes(model: PackedModel, plain: bool = False) -> bytes:
-    proto = to_onnx(model, plain, named=True)
-    if not model.metadata.shell:
-        inferred = onnx.shape_inference.infer_shapes(proto, data_prop=True).graph.output
-        for output, typed in zip(proto.graph.output, inferred, strict=True):
-            output.CopyFrom(typed)
-    layers = [model.tensors[key] for key in model.metadata.layers]
-    version = max(2 * plain, replace(model.expanded(), ranges=()).version)
-    forms: list[Any] = [[t.encoding, t.shape, t.levels, t.scale_type][: 2 + version] for t in layers]
-    if plain:
-        forms = [["int8" if t.scale and t.whole_levels() else "float32", t.shape, (), "float32"] for t in layers]
-    about = {"version": version, **replace(model.metadata, shell="").to_json(), "forms": forms}
-    if model.metadata.shell:
-        shell = Shell(model.metadata.shell, len(model.inputs), len(model.outputs))
-        inputs = {name: [x.shape, x.dtype] for name, x in zip(shell.inputs, model.inputs.values(), strict=True)}
-        around = [shell.place, len(shell.model.graph.node) - shell.place - 1]
-        about["network"] = {"around": around, "inputs": inputs, "outputs": shell.outputs}
-    proto.metadata_props.add(key=METADATA_KEY, value=json.dumps(about, separators=(",", ":")))
-    return bytes(proto.SerializeToString())
 
 
 @dataclass(frozen=True)
@@ -53,6 +34,7 @@ class OnnxContents:
     metadata: Metadata
     inputs: dict[str, Input]
     layers: dict[str, PackedTensor]
+    layer_bytes: dict[str, int]  # without their scales
     other_bytes: int  # of the tensors that are no layer's weight
     network: bytes  # the file, less any shell
 
@@ -64,6 +46,20 @@ def _take_off_the_shell(graph: onnx.GraphProto, network: dict[str, Any]) -> None
         value_info(name, Input(tuple(shape), dtype)) for name, (shape, dtype) in network["inputs"].items()
     )
     graph.output.extend(map(helper.make_empty_tensor_value_info, network["outputs"]))
+
+
+def _layer(data: bytes, scale: bytes, form: list[Any]) -> PackedTensor:
+    """Up to version 3, its data lay as in a .cbp file."""
+    encoding, shape, levels, scale_type, layout = (*form, *("float32", None)[len(form) - 3 :])
+    tensor = PackedTensor(encoding, tuple(shape), b"", scale, tuple(levels), scale_type)
+    if not layout:
+        return replace(tensor, data=data[: data_size(encoding, tensor.count, len(levels))])
+    check_layout(layout := Layout(*layout), tensor)
+    fields = unpack_bits(data, layout.bits, layout.rows * layout.width * 8 // layout.bits)
+    fields = fields.reshape(layout.rows, layout.width, -1).transpose(0, 2, 1) if layout.planar else fields
+    codes = np.zeros(256, np.uint8)
+    codes[list(layout.fields)] = range(len(levels))
+    return tensor.with_symbols(codes[fields.reshape(layout.rows, -1)[:, : tensor.count // layout.rows]])
 
 
 def read_onnx(path: Path) -> OnnxContents:
@@ -89,13 +85,10 @@ def read_onnx(path: Path) -> OnnxContents:
             )
             for name, kind in ((value.name, value.type.tensor_type) for value in proto.graph.input)
         }
-        metadata, layers = Metadata.from_json(about), {}
-        for name, (encoding, shape, levels, *scale_type) in zip(metadata.layers, about["forms"], strict=True):
-            data = raw.pop(name if encoding == "float32" else f"{name}#data")
-            data = data[: data_size(encoding, math.prod(shape), len(levels))]
-            layers[name] = PackedTensor(
-                encoding, tuple(shape), data, raw.pop(f"{name}#scale", b""), tuple(levels), *scale_type
-            )
+        metadata, layers, sizes = Metadata.from_json(about), {}, {}
+        for name, form in zip(metadata.layers, about["forms"], strict=True):
+            data = raw.pop(name if form[0] == "float32" else f"{name}#data")
+            layers[name], sizes[name] = _layer(data, raw.pop(f"{name}#scale", b""), form), len(data)
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
         raise InputError(f"{path} is damaged or was edited: its layers are not as it says. Export it again.") from error
-    return OnnxContents(metadata, inputs, layers, sum(map(len, raw.values())), proto.SerializeToString())
+    return OnnxContents(metadata, inputs, layers, sizes, sum(map(len, raw.values())), proto.SerializeToString())

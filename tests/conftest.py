@@ -16,6 +16,7 @@ from helpers import TINY, Tiny, write_classes
 from cbp_compress import CBP, Preprocessing
 from cbp_compress.cli.main import main
 from cbp_compress.cli.show import charts
+from cbp_compress.exporters import costs
 
 
 @dataclass
@@ -31,8 +32,9 @@ class Outcome:
 
 @pytest.fixture
 def cli(capsys, tmp_path, monkeypatch):
-    """Runs the command line in this process, from an empty folder. Charts are drawn, but only `finished` saves them."""
+    """Runs the command line in this process, from an empty folder. Only `finished` saves its charts and is timed."""
     monkeypatch.setattr(charts, "_uri", lambda axes: "data:,")
+    monkeypatch.setattr(costs, "onnx_cost", lambda model, inputs: costs.Cost(1.0, None))  # a process each time
     monkeypatch.chdir(tmp_path)
 
     def run(*words, code=0):
@@ -96,3 +98,10 @@ def packed():
     schemes = {"blocks.0.second": "ternary", "blocks.1.first": "shift2"}
     cbp = CBP(Tiny(), torch.randn(2, 3, 8, 8), "binary", steps=1, layer_schemes=schemes)
     return cbp.pack(max_cfs=float("inf"), preprocessing=Preprocessing(8, 8), classes=["blue", "green", "red"])
+
+
+@pytest.fixture
+def nothing_expanded(monkeypatch):
+    """Small layers take the forms in model.onnx that large ones do."""
+    monkeypatch.setattr("cbp_compress.packing.to_onnx.forms._EXPANDED_ANYWAY", 0)
+    monkeypatch.setattr("cbp_compress.packing.to_onnx.weights._A_SLAB", 1000)

@@ -77,12 +77,28 @@ def resealed(file):
     return bytes(file)
 
 
-def mutants(file, count, seed):
-    """Files with a few bytes of the header or the index changed."""
-    rng = np.random.default_rng(seed)
-    index_end = 32 + struct.unpack_from("<I", file, 24)[0]
+def head_of(file):
+    return zlib.decompress(file[32:][: struct.unpack_from("<I", file, 24)[0]])
+
+
+def with_head(file, head):
+    """A file of version 4 with another head."""
+    stored, old = zlib.compress(head), struct.unpack_from("<I", file, 24)[0]
+    body = stored + bytes(-len(stored) % 4) + file[32 + old + -old % 4 :]
+    return resealed(file[:16] + struct.pack("<QII", 32 + len(body), len(stored), len(head)) + body)
+
+
+def mutants(file, count, seed, section=0):
+    """Files with a few bytes changed, mostly of the index. In version 4, `section` 1 is that of the files."""
+    rng, is_deflated = np.random.default_rng(seed), file[8] >= 4
+    start, end = 16, 32 + struct.unpack_from("<I", file, 24)[0]
+    if is_deflated:
+        head, end = head_of(file), 0
+        for _ in range(section + 1):
+            start, end = end, end + 4 + struct.unpack_from("<I", head, end)[0]
     for _ in range(count):
-        changed = bytearray(file)
-        for place in rng.integers(16, index_end if rng.random() < 0.9 else len(file), rng.integers(1, 4)):
+        is_aimed = rng.random() < 0.9
+        changed = bytearray(head if is_aimed and is_deflated else file)
+        for place in rng.integers(*((start, end) if is_aimed else (16, len(file))), rng.integers(1, 4)):
             changed[place] = rng.choice([0, 1, 2, 3, 127, 128, 255, rng.integers(256)])
-        yield resealed(changed)
+        yield with_head(file, changed) if is_aimed and is_deflated else resealed(changed)

@@ -1,9 +1,10 @@
+from dataclasses import replace
+
 import numpy as np
 
 from cbp_compress import PackedModel
 from cbp_compress.method.schemes import NAMED
 from cbp_compress.packing.packed_model import Metadata, Node, PackedTensor, Range
-from cbp_compress.packing.tighten import tight_tensor
 
 
 class RandomGraph:
@@ -41,8 +42,9 @@ class RandomGraph:
         named = NAMED[self.rng.choice(["binary", "ternary", *NAMED]).item()]
         levels = named if self.pick(0, 2) else tuple(sorted(self.floats(kind + 8 * self.pick(0, 1))))
         codes = self.rng.integers(len(levels), size=shape, dtype=np.uint8)
-        tensor = PackedTensor.from_codes(codes, levels, self.floats(shape[0] if kind % 2 else 1))
-        return self.store(tight_tensor(tensor, half=True) if self.tight else tensor)
+        tensor = PackedTensor.from_codes(codes, levels, self.floats(shape[0] if kind % 2 else 1), dense=self.tight)
+        halves = {"scale": tensor.scales().astype("<f2").tobytes(), "scale_type": "float16"}  # as up to version 3
+        return self.store(replace(tensor, **halves) if self.tight else tensor)
 
     def add(self, op, *inputs, **attributes):
         self.nodes.append(Node(op, (self.value, *inputs), (f"#{len(self.nodes)}",), attributes))

@@ -268,7 +268,7 @@ def test_recurrent_layers_learn_as_cudnn_requires():
 
 
 def test_a_model_beyond_onnxs_limit_is_refused_before_any_work(monkeypatch):
-    monkeypatch.setattr("cbp_compress.packing.onnx_graph.MOST_BYTES", 900)
+    monkeypatch.setattr("cbp_compress.packing.to_onnx.graph.MOST_BYTES", 900)
     monkeypatch.delattr(Quantization, "run")
     with pytest.raises(InputError, match="holds 2 GB at most"):
         compress(mlp(), [torch.randn(4, 8)], "binary", keep_as="float32")

@@ -103,7 +103,7 @@ def check_patterns(keep: object, layer_schemes: object) -> None:
 
 def check_onnx_size(model: nn.Module, plan: Sequence[PlannedLayer], keep_as: str) -> None:
     """The trial of the export has its layers in int8, and the result has none wider than that or `keep_as`."""
-    from cbp_compress.packing.onnx_graph import MOST_BYTES  # slow to import
+    from cbp_compress.packing.to_onnx.graph import MOST_BYTES  # slow to import
 
     widths = {x.key: 1 if x.scheme else np.dtype(keep_as).itemsize for x in plan}
     size = sum(x.numel() * widths.get(key, x.element_size()) for key, x in model.named_parameters())

@@ -15,12 +15,12 @@ from cbp_compress.memory import release_memory
 from cbp_compress.packing.branches import FreeAxes, Shapes, resized
 from cbp_compress.packing.capture import capture
 from cbp_compress.packing.evaluation import Inputs, tensors_in, try_model
-from cbp_compress.packing.module_state import folded_batch_norms, load_into
-from cbp_compress.packing.onnx_graph import open_session, to_onnx
+from cbp_compress.packing.module_state import folded_batch_norms
 from cbp_compress.packing.packed_model import FREE, SCALE, Input, Metadata, PackedModel, PackedTensor
 from cbp_compress.packing.parity import PARITY, check_parity, worst_error
 from cbp_compress.packing.plain_module import moved, plain_torch
 from cbp_compress.packing.tighten import tighten
+from cbp_compress.packing.to_onnx.graph import open_session, to_onnx
 
 _OTHER_BRANCH = 30 * PARITY  # beyond what any rounding explains
 
@@ -46,13 +46,13 @@ def pack_model(
     keep_as: str,
     metadata: Metadata,
     free_axes: FreeAxes = (),
-    tight: str | None = None,
+    tight: bool = False,
     warn: Callable[[str], None] | None = None,
 ) -> PackedModel:
     """`layers` are the keys of all planned weights; those not `constrained` are stored `keep_as`.
 
-    `tight` asks for the smallest form, and names the type of its scales. `warn` hears of sizes at which the files
-    would not compute what torch does. `model` is left on the CPU, with the packed weights.
+    `tight` asks for the smallest form. `warn` hears of sizes at which the files would not compute what torch does.
+    `model` is left on the CPU, with the packed weights.
     """
     model, example = moved(model, "cpu").eval().requires_grad_(False), tuple(x.cpu() for x in example)
     graph = capture(model, example, free_axes)
@@ -84,10 +84,7 @@ def pack_model(
     for key in layers:
         model.get_parameter(key).copy_(torch.tensor(tensors[key].values()))
     release_memory(sum(x.nbytes for x in model.parameters()))
-    if tight:
-        packed = tighten(packed, tight == "float16")
-        if tight == "float16":
-            load_into(model, packed)
+    packed = tighten(packed) if tight else packed
     _hold_to_torch(packed, model, example, free_axes)
     if warn and (shapes := _other_branch(packed, model, _probes(example), graph.untraced)):
         warn(

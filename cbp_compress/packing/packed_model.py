@@ -1,26 +1,18 @@
 """The packed model: plain numpy data from which every exporter starts."""
 
-import math
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cbp_compress.data.outputs import CLASS_KINDS, MULTI_LABEL
+from cbp_compress.data.outputs import MULTI_LABEL
 from cbp_compress.data.preprocessing import Floats, Preprocessing
 from cbp_compress.data.texts import TextForm
 from cbp_compress.errors import InputError
-from cbp_compress.packing.bits import (
-    WORDS,
-    bits_for,
-    digits_size,
-    pack_bits,
-    pack_digits,
-    packed_size,
-    unpack_bits,
-    unpack_digits,
-)
+from cbp_compress.packing.unpacking.bits import WORDS, bits_for, pack_bits, pack_digits
+from cbp_compress.packing.unpacking.gaps import Template
+from cbp_compress.packing.unpacking.stored import StoredTensor, data_size
 
 OPSET = 18
 INPUT = "input"
@@ -57,26 +49,8 @@ def input_name(index: int) -> str:
     return f"{INPUT}{index or ''}"
 
 
-def data_size(encoding: str, count: int, level_count: int) -> int:
-    """The bytes that `count` values take."""
-    if encoding == "codes":
-        return packed_size(count, bits_for(level_count))
-    if encoding == "digits":
-        return digits_size(count, level_count)
-    return count * np.dtype(encoding).itemsize
-
-
-@dataclass(frozen=True)
-class PackedTensor:
-    """Row-major, little-endian values. `scale` holds one number in all, or one per index of axis 0."""
-
-    encoding: str
-    shape: tuple[int, ...]
-    data: bytes
-    scale: bytes = b""
-    levels: tuple[float, ...] = ()
-    scale_type: str = "float32"  # or "float16"
-    coded: bytes = b""  # `data` again, entropy-coded, which a .cbp file then holds in its place
+class PackedTensor(StoredTensor):
+    """With the ways to make one."""
 
     @classmethod
     def plain(cls, values: NDArray[Any]) -> Self:
@@ -105,10 +79,6 @@ class PackedTensor:
         return cls("digits" if dense else "codes", codes.shape, data, scale.astype("<f4").tobytes(), exact)
 
     @property
-    def count(self) -> int:
-        return math.prod(self.shape)
-
-    @property
     def bits(self) -> float:
         """For each value. A whole number is an int."""
         return (
@@ -126,25 +96,6 @@ class PackedTensor:
         rows = self.stored().reshape(self.shape[0], -1).view(np.uint8)
         return rows if self.levels else rows ^ np.uint8(128)
 
-    def with_symbols(self, symbols: NDArray[np.uint8]) -> Self:
-        if self.encoding == "digits":
-            return replace(self, data=pack_digits(symbols, len(self.levels)))
-        data = pack_bits(symbols, bits_for(len(self.levels))) if self.levels else (symbols ^ np.uint8(128)).tobytes()
-        return replace(self, data=data)
-
-    def scales(self) -> Floats:
-        """The scales, shaped to multiply the tensor."""
-        stored = np.frombuffer(self.scale, np.dtype(self.scale_type).newbyteorder("<"))
-        return stored.astype(np.float32).reshape(-1, *[1] * (len(self.shape) - 1))
-
-    def stored(self) -> NDArray[Any]:
-        """The codes or numbers as they are stored, before levels and scales."""
-        if self.encoding == "codes":
-            return unpack_bits(self.data, int(self.bits), self.count).reshape(self.shape)
-        if self.encoding == "digits":
-            return unpack_digits(self.data, len(self.levels), self.count).reshape(self.shape)
-        return np.frombuffer(self.data, np.dtype(self.encoding).newbyteorder("<")).reshape(self.shape)
-
     def whole_levels(self) -> tuple[list[int], int] | None:
         """The levels as whole numbers up to 127 over one denominator, if they are such."""
         for denominator in range(1, 128):
@@ -152,15 +103,6 @@ class PackedTensor:
             if np.allclose(scaled, scaled.round(), rtol=0, atol=1e-5):
                 return scaled.round().astype(int).tolist(), denominator
         return None
-
-    def values(self) -> NDArray[Any]:
-        """What the graph computes with."""
-        values = self.stored()
-        if self.levels:
-            values = np.array(self.levels, np.float32)[values]
-        if self.encoding in ("int8", "float16"):
-            values = values.astype(np.float32)
-        return values * self.scales() if self.scale else values
 
 
 @dataclass(frozen=True)
@@ -234,6 +176,7 @@ class PackedModel:
     more_inputs: tuple[Input, ...] = ()
     ranges: tuple[Range, ...] = ()
     compact: bool = False  # tightened, so that a BatchNorm may have no scale of its own
+    files: dict[str, Template] = field(default_factory=dict)  # that `unpack` gives, by name
 
     @property
     def inputs(self) -> dict[str, Input]:
@@ -248,19 +191,3 @@ class PackedModel:
     def expanded(self) -> Self:
         """Without its entropy coding: the weights as they lie in memory."""
         return replace(self, tensors={name: replace(tensor, coded=b"") for name, tensor in self.tensors.items()})
-
-    @property
-    def version(self) -> int:
-        """The oldest format that holds it."""
-        view, tensors = self.metadata.preprocessing, self.tensors.values()
-        if any(tensor.coded for tensor in tensors) or (view and view.stretch):
-            return 3
-        if self.metadata.inputs or self.metadata.outputs or self.metadata.output not in CLASS_KINDS:
-            return 3
-        new = [
-            self.compact or self.ranges or self.metadata.output != "logits",
-            self.more_inputs or self.input_type != "float32" or FREE in self.input_shape,
-            view and (view.width or view.squash or view.bgr),
-            any(t.encoding == "digits" or t.scale_type != "float32" or len(t.levels) > 8 for t in tensors),
-        ]
-        return 2 if any(new) else 1

@@ -34,7 +34,7 @@ def check_parity(
     packed: PackedModel, inputs: Sequence[NDArray[Any]], reference: Sequence[NDArray[Any]], limit: float
 ) -> None:
     """Run the graph that the files will hold."""
-    from cbp_compress.packing.onnx_graph import open_session, to_onnx  # slow, and the gates need only PARITY
+    from cbp_compress.packing.to_onnx.graph import open_session, to_onnx  # slow, and the gates need only PARITY
 
     try:
         outputs = open_session(to_onnx(packed).SerializeToString()).run(

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cbp_compress.errors import CBPError
-from cbp_compress.packing.onnx_graph import open_session, to_onnx
 from cbp_compress.packing.packed_model import INPUT, PackedModel, Range
+from cbp_compress.packing.to_onnx.graph import open_session, to_onnx
 
 _SAMPLED = 2048  # values of each activation, from each input
 

@@ -1,69 +1,111 @@
-"""The size of model.cbp, worked out before training for any choice of widths."""
+"""The size of model.cbp, worked out before training for any choice of widths, and held to its limit after it."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from bisect import bisect_left
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cbp_compress.packing.bits import WORDS
-from cbp_compress.packing.container import CODED_SIZE_BYTES, RANGE_BYTES, tensor_bytes, to_bytes
-from cbp_compress.packing.onnx_graph import open_session, to_onnx
-from cbp_compress.packing.packed_model import MOST_LEVELS, PackedModel, data_size
-from cbp_compress.packing.parity import worst_error
-from cbp_compress.packing.tighten import fits_half, merge_norms, tighten
+from cbp_compress.errors import CBPError
+from cbp_compress.packing.container import RANGE_BYTES, aligned, deflated_head, side_tensors, to_bytes
+from cbp_compress.packing.packed_model import MOST_LEVELS, PackedModel
+from cbp_compress.packing.tighten import EXACT, tighten, with_precision
+from cbp_compress.packing.to_onnx.file import with_its_onnx
+from cbp_compress.packing.to_onnx.graph import open_session, to_onnx
+from cbp_compress.packing.unpacking.archive import HEADER
+from cbp_compress.packing.unpacking.bits import WORDS
+from cbp_compress.packing.unpacking.stored import data_size
 
-_HALF_PARITY = 5e-3  # of the outputs' range: far below what any rounding of the weights does
+_LEAST_PRECISION = 4
+_EXPONENT_BITS = 3  # what a scale's exponent takes once deflated, roughly
+# Level counts whose forms in model.onnx differ, with 0 for int8. The more kinds a file mixes, the larger is its head.
+_MIXED = (2, 15, 3, 0, 7, 4, 16, 5, 8)
+_HEAD_SLACK, _HEAD_SLACK_A_LAYER = 64, 8  # bytes, since a deflated size is known only roughly
 
 
 @dataclass(frozen=True)
 class Sizes:
     """Of the tight form."""
 
-    base: int  # all but the layers' levels, scales and weights
+    base: int  # all but the layers' scales and weights
     ranges: int  # what calibrated activations add at most
-    scale_type: str
-    tensors: int = 0  # those to which version 3 would add
+    precision: int  # bits of fraction that the scales and biases need
 
     def of_layer(self, shape: Sequence[int], level_count: int) -> int:
         """No levels stand for int8."""
         level_count *= level_count <= MOST_LEVELS
         encoding = "digits" if level_count in WORDS else "codes" if level_count else "int8"
-        data = data_size(encoding, math.prod(shape), level_count)
-        return tensor_bytes(level_count, data, shape[0] * np.dtype(self.scale_type).itemsize)
+        return self.of_coded(shape[0], data_size(encoding, math.prod(shape), level_count))
 
-    @property
-    def coded_base(self) -> int:
-        return self.base + CODED_SIZE_BYTES * self.tensors
-
-    def of_coded(self, rows: int, level_count: int, coded: int) -> int:
+    def of_coded(self, rows: int, coded: int) -> int:
         """A layer whose weights take so many bytes."""
-        return tensor_bytes(
-            level_count * (level_count <= MOST_LEVELS), coded, rows * np.dtype(self.scale_type).itemsize
-        )
+        return aligned(coded) + rows * (self.precision + _EXPONENT_BITS) // 8
 
 
-def measure_sizes(trial: PackedModel, inputs: Sequence[NDArray[np.generic]] | None) -> Sizes:
-    """`trial` has its layers in int8, and the final metadata. Without `inputs`, 16-bit scales are not tried out."""
-    half = fits_half(merge_norms(trial))
-    if half and inputs is not None:
-        given = dict(zip(trial.inputs, inputs, strict=True))
-        outputs = [open_session(to_onnx(x).SerializeToString()).run(None, given) for x in (tighten(trial, True), trial)]
-        half = worst_error(*outputs) < _HALF_PARITY
-    tight = tighten(trial, half)
-    sizes = Sizes(
-        0, RANGE_BYTES * (1 + sum(len(node.outputs) for node in tight.nodes)) + 4, "float16" if half else "float32"
-    )
-    layers = sum(sizes.of_layer(tight.tensors[key].shape, 0) for key in tight.metadata.layers)
-    return Sizes(
-        len(to_bytes(tight)) - layers, sizes.ranges, sizes.scale_type, len(tight.tensors) * (tight.version < 3)
-    )
+def _needed_precision(
+    trial: PackedModel, exact: PackedModel, parameters: Collection[str], inputs: Sequence[NDArray[Any]]
+) -> int:
+    """The fewest bits at which the scales and biases change no output by more than int8 weights do."""
+
+    def outputs(model: PackedModel) -> list[NDArray[Any]]:
+        given = dict(zip(model.inputs, inputs, strict=True))
+        found = open_session(to_onnx(model).SerializeToString()).run(None, given)
+        return [np.nan_to_num(x.astype(np.float64), posinf=0, neginf=0) for x in found]
+
+    def distances(some: Sequence[NDArray[Any]], others: Sequence[NDArray[Any]]) -> NDArray[np.float64]:
+        pairs = zip(some, others, strict=True)
+        return np.array([np.linalg.norm(x - y) if x.shape == y.shape else math.inf for x, y in pairs])
+
+    unrounded = outputs(trial)
+    allowed = distances(outputs(exact), unrounded)
+
+    def suffices(bits: int) -> bool:
+        return bool((distances(outputs(with_precision(trial, bits, parameters)), unrounded) <= allowed).all())
+
+    return bisect_left(range(EXACT), True, _LEAST_PRECISION, key=suffices)
 
 
-def over_a_limit(model: PackedModel, max_bytes: int | None, max_download: int | None) -> str | None:
-    """In words, if it is."""
-    for form, limit, flag in ((model.expanded(), max_bytes, "--max-bytes"), (model, max_download, "--max-download")):
-        if limit and (size := len(to_bytes(form))) > limit:
+def _with_mixed_widths(model: PackedModel, start: int) -> PackedModel:
+    """For its head alone, since the data stays as it is."""
+    tensors = dict(model.tensors)
+    for number, key in enumerate(model.metadata.layers, start):
+        count = _MIXED[number % len(_MIXED)]
+        levels = np.linspace(-1, 1, count, dtype=np.float32).tolist()
+        tensors[key] = replace(tensors[key], encoding="codes" if count else "int8", levels=tuple(levels))
+    return replace(model, tensors=tensors)
+
+
+def measure_sizes(
+    trial: PackedModel, exact: PackedModel, parameters: Collection[str], inputs: Sequence[NDArray[Any]] | None
+) -> Sizes:
+    """`trial` has its layers in int8, and the final metadata and side files. `exact` is the float model. Without
+    `inputs` to try it on, nothing is rounded."""
+    tight = tighten(trial)
+    precision = EXACT if inputs is None else _needed_precision(tight, exact, parameters, inputs)
+    tight, layers = with_precision(tight, precision, parameters), tight.metadata.layers
+    mixed = (with_its_onnx(_with_mixed_widths(tight, start)) for start in range(0, len(_MIXED), 3))
+    head = max(len(deflated_head(each, side_tensors(each))[0]) for each in mixed)
+    sizes = Sizes(0, RANGE_BYTES * (1 + sum(len(node.outputs) for node in tight.nodes)) + 4, precision)
+    scales = sum(sizes.of_coded(tight.tensors[key].shape[0], 0) for key in layers)
+    return replace(sizes, base=HEADER.size + head - scales + _HEAD_SLACK + _HEAD_SLACK_A_LAYER * len(layers))
+
+
+def over_a_limit(model: PackedModel, limits: Mapping[str, int]) -> str | None:
+    """In words, if it is. The limits go by their flags, and the model has its ONNX file."""
+    for flag, limit in limits.items():
+        if (size := len(to_bytes(model.expanded() if flag == "--max-bytes" else model))) > limit:
             return f"{size:,} bytes, above {flag}"
     return None
+
+
+def held_to(
+    model: PackedModel, limits: Mapping[str, int], precision: int, parameters: Collection[str]
+) -> tuple[PackedModel, int]:
+    """With that precision, or with the most that fits if it came out larger than was planned."""
+    for bits in range(precision, min(precision, _LEAST_PRECISION) - 1, -1):
+        if not (excess := over_a_limit(rounded := with_precision(model, bits, parameters), limits)):
+            return rounded, bits
+    raise CBPError(f"The model came to {excess}. Run again with a limit that is a little lower.")

@@ -1,14 +1,18 @@
 """The smallest form of a packed model, for runs with a limit on its size."""
 
+import math
 from collections import Counter, defaultdict
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
 
 from cbp_compress.packing import entropy
 from cbp_compress.packing.packed_model import SCALE, SHIFT, Node, PackedModel, PackedTensor
+from cbp_compress.packing.unpacking.bits import WORDS
 
-_HALF_RANGE = 1e-5, 1e3  # float16 holds these with room for what training may change
+EXACT = 23  # bits of a float32's fraction
+_WIDE_LAYER, _MOST_EXTRA_BITS = 1024, 3  # channels, which get no extra bits
 
 
 def merge_norms(model: PackedModel) -> PackedModel:
@@ -47,35 +51,38 @@ def merge_norms(model: PackedModel) -> PackedModel:
     return replace(model, nodes=nodes, tensors=tensors, metadata=metadata, compact=True)
 
 
-def _small(name: str, tensor: PackedTensor) -> bool:
-    """Scales, shifts and biases."""
-    return bool(tensor.scale) or (tensor.encoding == "float32" and name[0] != "#" and tensor.count in tensor.shape)
-
-
-def fits_half(model: PackedModel) -> bool:
-    for name, tensor in model.tensors.items():
-        if _small(name, tensor):
-            largest = np.abs(tensor.scales() if tensor.scale else tensor.values()).max(initial=0)
-            if largest > _HALF_RANGE[1] or (tensor.scale and 0 < largest < _HALF_RANGE[0]):
-                return False
-    return True
-
-
-def tight_tensor(tensor: PackedTensor, half: bool) -> PackedTensor:
-    if tensor.encoding == "codes":
-        tensor = PackedTensor.from_codes(tensor.stored(), tensor.levels, tensor.scales(), dense=True)
-    return replace(tensor, scale=tensor.scales().astype("<f2").tobytes(), scale_type="float16") if half else tensor
-
-
-def tighten(model: PackedModel, half: bool) -> PackedModel:
-    """With `half`, scales, shifts and biases take 16 bits."""
+def tighten(model: PackedModel) -> PackedModel:
+    """With its BatchNorms merged, and three or five levels as digits."""
     model = merge_norms(model)
+    as_digits = {
+        name: PackedTensor.from_codes(x.stored(), x.levels, x.scales(), dense=True)
+        for name, x in model.tensors.items()
+        if len(x.levels) in WORDS
+    }
+    return replace(model, tensors=model.tensors | as_digits)
+
+
+def _with_fraction(numbers: bytes, bits: int) -> bytes:
+    """Float32 numbers, rounded to so many bits of fraction."""
+    words, dropped = np.frombuffer(numbers, "<u4"), max(0, EXACT - bits)
+    rounded = words + (1 << dropped >> 1) >> dropped << dropped
+    return bytes(np.where(np.isfinite(rounded.view("<f4")), rounded, words).astype("<u4").tobytes())
+
+
+def with_precision(model: PackedModel, bits: int, parameters: Collection[str]) -> PackedModel:
+    """The scales, the BatchNorms and the other float32 `parameters`, rounded to so many bits of fraction. Constants and
+    buffers may be positions or frequencies, and stay exact.
+
+    Where a layer has a quarter of the channels, each bears four times the signal, and so gets one more bit.
+    """
+    is_learned = {name: name in parameters or name.endswith((SCALE, SHIFT)) for name in model.tensors}
+    parts = {name: "scale" for name, x in model.tensors.items() if x.scale and x.scale_type == "float32"}
+    parts |= {name: "data" for name, x in model.tensors.items() if x.encoding == "float32" and is_learned[name]}
     tensors = dict(model.tensors)
-    for name, tensor in model.tensors.items():
-        if tensor.scale:
-            tensors[name] = tight_tensor(tensor, half)
-        elif half and _small(name, tensor):
-            tensors[name] = PackedTensor.plain(tensor.values().astype(np.float16))
+    for name, part in parts.items():
+        numbers = getattr(tensors[name], part)
+        extra = np.clip(round(math.log(_WIDE_LAYER / max(1, len(numbers) // 4), 4)), 0, _MOST_EXTRA_BITS)
+        tensors[name] = replace(tensors[name], **{part: _with_fraction(numbers, bits + int(extra))})
     return replace(model, tensors=tensors)
 
 

@@ -15,6 +15,7 @@ FORMATS = {
     "web": "web/model.cbp",
     "mcu": "mcu/model.cbp",
     "hub": "hub/onnx/model.onnx",
+    "unpack": "unpack/unpack.js",
 }
 NEED_C = {"c", "web", "mcu"}
 BUDGETS = ("epochs", "steps", "time")
@@ -108,6 +109,11 @@ class Config:
     def has_limit(self) -> bool:
         """Then each layer's bits are chosen, and the file takes the tight form."""
         return bool(self.max_bytes or self.is_coded)
+
+    @property
+    def byte_limits(self) -> dict[str, int]:
+        limits = {"--max-bytes": self.max_bytes, "--max-download": self.max_download}
+        return {flag: limit for flag, limit in limits.items() if limit}
 
     @property
     def storage(self) -> str:

@@ -93,6 +93,13 @@ class Context:
             return TextSource(Tokenizer(text, TextForm(**loaded["text"]), tuple(loaded["inputs"])))
         return ImageSource(Preprocessing(**loaded["preprocessing"]))
 
+    @property
+    def library_files(self) -> dict[str, str]:
+        """A text model's tokenizer and configs."""
+        if not isinstance(self.source, TextSource):
+            return {}
+        return self.store.json("library-files.json") | {TOKENIZER: self.source.tokenizer.source}
+
     @cached_property
     def task(self) -> Task:
         return replace(self.run.task, source=self.source)

@@ -24,11 +24,11 @@ from cbp_compress.models.from_onnx.module import OnnxNetwork
 from cbp_compress.models.loading import PICKLED, build_from_config, build_model, load_model
 from cbp_compress.models.output import take_output
 from cbp_compress.models.weights import find_weights
-from cbp_compress.packing.bits import bits_for, pack_bits, unpack_bits
 from cbp_compress.packing.container import to_bytes
 from cbp_compress.packing.evaluation import Inputs, output_names, tensors_in, try_model
 from cbp_compress.packing.packed_model import Metadata, PackedModel, PackedTensor
 from cbp_compress.packing.sizes import Sizes
+from cbp_compress.packing.unpacking.bits import bits_for, pack_bits, unpack_bits
 from cbp_compress.pipeline.config import Config
 from cbp_compress.pipeline.context import Context
 from cbp_compress.pipeline.idle_flags import ONNX

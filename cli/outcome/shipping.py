@@ -1,14 +1,14 @@
 """The end of every report: which file to ship, and which command to try next."""
 
 from cbp_compress.cli.outcome.advice import as_download, size_for_half_the_loss
-from cbp_compress.cli.show.figures import size
+from cbp_compress.cli.show.figures import cost_in_words, size
 from cbp_compress.command_lines import command
 from cbp_compress.data.outputs import VALUES
 from cbp_compress.pipeline.folder import Run
 from cbp_compress.store import Record
 
 _USES = {
-    "cbp": "For the smallest download, ship model.cbp ({size}). Python expands it to model.onnx where it arrives.",
+    "cbp": "For the smallest download, ship model.cbp ({size}), which {unpack} into model.onnx where it arrives.",
     "web": "For a page, ship the folder web/, whose model.cbp has {size}.",
     "c": "For an app in C, ship the folder c/, whose model.cbp has {size}.",
     "onnx": "For onnxruntime, ship model.onnx ({size}).",
@@ -20,17 +20,31 @@ _USES = {
 
 def smallest_file(run: Run) -> Record:
     formats = run.stages["export"]["formats"]
-    file: Record = min(formats.values(), key=lambda each: each["bytes"])
+    file: Record = min((x for name, x in formats.items() if name in _USES), key=lambda each: each["bytes"])
     return {"path": file["path"], "bytes": file["bytes"]}
+
+
+def _measured(validated: Record, name: str) -> str:
+    """What it takes to run that format, as far as that was measured."""
+    costs, device = validated["costs"], validated["devices"].get(name, {})
+    if cost := costs.get("int8" if name == "c" and "int8" in costs else "onnx" if name == "hub" else name):
+        return f" One input takes {cost_in_words(cost)}."
+    memory = device.get("memory_bytes") or device.get("ram")
+    return f" It takes {size(memory)} of memory." if memory else ""
 
 
 def what_to_ship(run: Run, gates: Record) -> list[str]:
     if failed := [name for name, gate in gates.items() if not gate["passed"]]:
         return [f"Ship nothing yet: the {' and the '.join(failed)} gate failed."]
     formats, lines = run.stages["export"]["formats"], []
+    unpack = "the folder unpack/ turns" if "unpack" in formats else "the decoders of --format unpack turn"
+    validated = run.stages.get("validate") or {"costs": {}, "devices": {}}
     for name in (name for name in _USES if name in formats):
         gzipped = f", or {size(count)} gzipped" if (count := formats[name].get("gzipped_bytes")) else ""
-        lines.append(_USES[name].format(size=size(formats[name]["bytes"]) + gzipped))
+        use = _USES[name].format(size=size(formats[name]["bytes"]) + gzipped, unpack=unpack)
+        lines.append(use + _measured(validated, name))
+    if cost := validated["costs"].get("float"):
+        lines.append(f"In onnxruntime, the float model takes {cost_in_words(cost)}. All ran on one thread here.")
     if run.config.has_limit and not any(file["path"].endswith(".cbp") for file in formats.values()):
         lines.append("The size that you gave is that of model.cbp, which this run has not exported.")
     if run.stages["load"]["text"] and formats.keys() - {"web", "hub"}:
@@ -43,7 +57,7 @@ def next_command(run: Run, gates: Record, has_large_loss: bool) -> str:
     if failed & {"cfs", "forcing"}:
         return command("verify", run.folder, "--max-cfs", f"{1.01 * gates['cfs']['value']:.3g}")
     formats, packed = run.stages["export"]["formats"], run.stages["pack"]["bytes"]
-    if failed & {"parity", "web", "mcu"}:
+    if failed & {"parity", "web", "mcu", "unpack"}:
         return command("export", run.folder, *(f"--format={name}" for name in formats))
     if failed or has_large_loss:
         return as_download(run, (size_for_half_the_loss(run) or 2 * packed) if run.config.is_coded else packed)

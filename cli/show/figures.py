@@ -30,15 +30,19 @@ def size(count: int) -> str:
     return f"{count / 1e6:.2f} MB" if count >= 1e6 else f"{count / 1e3:.1f} kB"
 
 
+def cost_in_words(cost: dict[str, Any]) -> str:
+    return f"{cost['milliseconds']:.3g} ms" + (f" and {size(peak)} of memory" if (peak := cost["peak_bytes"]) else "")
+
+
 def deployment_lines(summary: dict[str, Any]) -> Iterator[str]:
     """What validate found of speed, memory and the devices."""
-    if costs := summary.get("costs"):
-        int8, plain = (
-            f"{x['milliseconds']:.3g} ms" + (f" and {size(x['peak_bytes'])}" if x["peak_bytes"] else "")
-            for x in (costs["int8"], costs["float"])
-        )
-        yield f"One image on one thread here: {int8} in 8 bits, against {plain} for the float model in onnxruntime."
+    if "int8" in (costs := summary.get("costs") or {}):
+        int8, plain = (cost_in_words(costs[name]) for name in ("int8", "float"))
+        yield f"One input on one thread here: {int8} in 8 bits, against {plain} for the float model in onnxruntime."
     for name, found in summary.get("devices", {}).items():
+        if name == "unpack":
+            yield f"In Node, unpack.js {'gives' if found['matches'] else 'DOES NOT give'} the very bytes of model.onnx."
+            continue
         outcome = f"{found['images']} inputs {'match' if found['matches'] else 'DO NOT match'} the host's result"
         if name == "web":
             yield f"Web: in Node, {outcome}. The runtime has {size(found['runtime_bytes'])}."

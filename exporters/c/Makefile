@@ -3,10 +3,11 @@
 # make ARCH=-march=native               for this machine alone, which builds faster
 # make ARCH=-DCBP_PLAIN                 in ISO C, without vectors
 # make THREADS=-DCBP_NO_THREADS         without pthreads
+# make cbp-unpack                       a program that turns model.cbp into model.onnx
 THREADS = -pthread
 CFLAGS ?= -O3 -Wall -Wextra
 
-SOURCES = cbp.c memory.c tokens.c $(wildcard reading/*.c planning/*.c planning/*/*.c kernels/*.c kernels/*/*.c)
+SOURCES = cbp.c memory.c tokens.c $(wildcard reading/*.c unpacking/*.c planning/*.c planning/*/*.c kernels/*.c kernels/*/*.c)
 HEADERS = $(wildcard *.h reading/*.h planning/*.h planning/*/*.h kernels/*.h kernels/*/*.h)
 OBJECTS = $(SOURCES:.c=.o)
 BYTES = $(addprefix kernels/int8/,multiply depthwise per_token permutes signs winograd)
@@ -59,7 +60,7 @@ libcbp.a: $(OBJECTS)
 	$(COMPILE) -DCBP_VARIANT=dotprod -march=armv8.2-a+dotprod -c -o $@ $<
 
 clean:
-	rm -f cbp-run cbp-check libcbp.a *.o */*.o */*/*.o
+	rm -f cbp-run cbp-check cbp-unpack libcbp.a *.o */*.o */*/*.o
 
 .PHONY: clean
 .SECONDARY:

@@ -21,7 +21,8 @@ typedef enum {
     CBP_ERROR_THREADS = 6,
     CBP_ERROR_RANGES = 7,
     CBP_ERROR_LENGTH = 8,
-    CBP_ERROR_TOKEN = 9
+    CBP_ERROR_TOKEN = 9,
+    CBP_ERROR_NO_SUCH_FILE = 10
 } cbp_status;
 
 /* By default 8 bits if the file has calibrated ranges or holds a transformer, and else float. */
@@ -67,6 +68,10 @@ cbp_status cbp_run_tokens(cbp_model *model, const int32_t *const *inputs, size_t
 
 /* Accepts NULL. */
 void cbp_close(cbp_model *model);
+
+/* One of the files that a .cbp holds, such as "model.onnx", for another runtime. It works for every model, also those
+ * that cbp_open refuses. The caller gives *file to free(). On an error it is NULL. */
+cbp_status cbp_unpack(const void *data, size_t size, const char *name, uint8_t **file, size_t *file_size);
 
 const char *cbp_status_text(cbp_status status);
 

@@ -6,11 +6,11 @@ from cbp_compress.exporters.c.build import source_files
 from cbp_compress.exporters.c.support import check_supported
 from cbp_compress.exporters.own_files import write_export
 from cbp_compress.files import StrPath
-from cbp_compress.packing.container import to_bytes
 from cbp_compress.packing.packed_model import PackedModel
+from cbp_compress.packing.to_onnx.file import cbp_bytes
 
 
 def save_c(model: PackedModel, folder: StrPath) -> None:
     """Write the C runtime and model.cbp into a folder that builds with `make`."""
     check_supported(model)
-    write_export(Path(folder), source_files() | {"model.cbp": to_bytes(model)}, "cbp.h")
+    write_export(Path(folder), source_files() | {"model.cbp": cbp_bytes(model)}, "cbp.h")

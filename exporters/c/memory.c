@@ -59,6 +59,7 @@ const char *cbp_status_text(cbp_status status) {
     case CBP_ERROR_RANGES: return "the file has no ranges for 8-bit activations; export it with --activations int8";
     case CBP_ERROR_LENGTH: return "the text is empty, or too long for the model or for the room made at opening; cut it";
     case CBP_ERROR_TOKEN: return "a token or its position is beyond the model's tables; use the model's own tokenizer";
+    case CBP_ERROR_NO_SUCH_FILE: return "it holds no file of that name, and none before format version 4; export it again";
     }
     return "unknown status";
 }

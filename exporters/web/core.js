@@ -74,6 +74,16 @@ function held(pointer) {
   return pointer >>> 0;
 }
 
+// Of a file that the runtime has checked. From version 4 on, it is the third section of the deflated head.
+async function metadataOf(file) {
+  const number = (bytes, at) => new DataView(bytes.buffer, bytes.byteOffset).getUint32(at, true), end = 32 + number(file, 24);
+  if (number(file, 8) < 4) return file.subarray(end, end + number(file, 28));
+  const inflating = new Blob([file.subarray(32, end)]).stream().pipeThrough(new DecompressionStream("deflate"));
+  let rest = new Uint8Array(await new Response(inflating).arrayBuffer());
+  for (let section = 0; section < 2; section++) rest = rest.subarray(4 + number(rest, 0));
+  return rest.subarray(4, 4 + number(rest, 0));
+}
+
 // The runtime's functions, the model in it, and the file's metadata.
 async function opened(source, { activations, wasm = new URL("cbp.wasm", import.meta.url) }, onPart) {
   const mode = [undefined, "float32", "int8"].indexOf(activations);
@@ -91,9 +101,8 @@ async function opened(source, { activations, wasm = new URL("cbp.wasm", import.m
   const model = held(c.cbp_web_open(copy, file.length, mode));
   c.free(copy);
 
-  const header = new DataView(file.buffer, file.byteOffset), start = 32 + header.getUint32(24, true);
   try {
-    return [c, model, JSON.parse(new TextDecoder().decode(file.subarray(start, start + header.getUint32(28, true))))];
+    return [c, model, JSON.parse(new TextDecoder().decode(await metadataOf(file)))];
   } catch (cause) {
     throw new Error(`${nameOf(source)} cannot be opened: its metadata is damaged; copy or export it again.`, { cause });
   }

@@ -22,8 +22,8 @@ from cbp_compress.exporters.c.support import check_supported
 from cbp_compress.exporters.own_files import write_export
 from cbp_compress.exporters.web.tokenizer_library import library_files
 from cbp_compress.files import StrPath, read_bytes
-from cbp_compress.packing.container import to_bytes
 from cbp_compress.packing.packed_model import FREE, PackedModel
+from cbp_compress.packing.to_onnx.file import cbp_bytes
 
 _HERE = Path(__file__).parent
 _EXPORTS = "cbp_web_open cbp_input_size cbp_output_size cbp_run malloc free"
@@ -43,11 +43,13 @@ _FLAGS = (
 _IN_NODE = """
 import { readFileSync, writeFileSync } from "node:fs";
 import { load } from "./cbp.js";
+const before = process.memoryUsage.rss();
 const model = await load(readFileSync("model.cbp"), { activations: process.argv[1] });
 const given = readFileSync("in");
 writeFileSync("out.f32", model.tokenize
   ? Float32Array.from(JSON.parse(given).flatMap((text) => [...model.run(model.tokenize(text))]))
   : model.run(new Float32Array(new Uint8Array(given).buffer)));
+console.log(Math.max(0, process.memoryUsage.rss() - before));
 """
 
 
@@ -89,6 +91,7 @@ def _compile(*words: str | Path) -> None:
 def runtime(transformers: bool) -> bytes:
     """The kernels are built for speed, and all else for size. A convolutional network's has none of a transformer's."""
     sources = [*map(SOURCES.joinpath, ("cbp.c", "memory.c", "tokens.c")), *sorted(SOURCES.glob("*/**/*.c"))]
+    sources = [x for x in sources if x.parent.name != "unpacking"]  # a page has unpack.js for that
     sources = [x for x in sources if transformers or "tokens" not in (x.stem, x.parent.name)] + [_HERE / "exports.c"]
     hot = {x for x in sources if x.parent.name == "int8" or x.name in _HOT + _TRANSFORMERS_HOT * transformers}
     flags = [f"-I{SOURCES}", *["-DCBP_NO_TRANSFORMERS"] * (not transformers)]
@@ -133,12 +136,12 @@ def save_web(model: PackedModel, folder: StrPath, *, tokenizer: StrPath | None =
     files = _scripts(takes_text)
     if tokenizer:
         files[TOKENIZER] = read_tokenizer(Path(tokenizer), model.metadata.tokenizer_crc32).encode()
-    files |= {"cbp.wasm": runtime(model.is_transformer), "model.cbp": to_bytes(model)}
+    files |= {"cbp.wasm": runtime(model.is_transformer), "model.cbp": cbp_bytes(model)}
     write_export(Path(folder), files, "cbp.wasm")
 
 
-def run_in_node(folder: Path, inputs: Floats | Sequence[tuple[str, ...]], activations: str) -> Floats:
-    """A web folder's model and WebAssembly under the installed scripts."""
+def run_in_node(folder: Path, inputs: Floats | Sequence[tuple[str, ...]], activations: str) -> tuple[Floats, int]:
+    """A web folder's model and WebAssembly under the installed scripts. And the bytes by which Node grew."""
     takes_text = not isinstance(inputs, np.ndarray)
     with tempfile.TemporaryDirectory(prefix="cbp-web-") as name:
         files = {file: read_bytes(folder / file) for file in ("model.cbp", "cbp.wasm", *[TOKENIZER] * takes_text)}
@@ -150,4 +153,4 @@ def run_in_node(folder: Path, inputs: Floats | Sequence[tuple[str, ...]], activa
         if done.returncode:
             cause = next((line for line in done.stderr.splitlines() if "Error" in line), f"exit code {done.returncode}")
             raise CBPError(f"Node could not run {folder} ({cause}). Use Node 18 or later, and export the folder again.")
-        return np.fromfile(Path(name, "out.f32"), "<f4").reshape(len(inputs), -1)
+        return np.fromfile(Path(name, "out.f32"), "<f4").reshape(len(inputs), -1), int(done.stdout)

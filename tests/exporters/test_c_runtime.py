@@ -189,7 +189,7 @@ def test_each_fault_is_named(build, tmp_path):
         (b"", image, "no intact"),
         (file[:-64], image, "no intact"),
         (file[:-1] + b"\1", image, "no intact"),
-        (file[:8] + struct.pack("<I", 4) + file[12:], image, "newer"),
+        (file[:8] + struct.pack("<I", 5) + file[12:], image, "newer"),
         (resealed(file.replace(b"Relu", b"Tanh")), image, "operator"),
         (file, image[:2], "whole images, 192 floats each"),
     ]

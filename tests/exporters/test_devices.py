@@ -62,7 +62,7 @@ def test_a_finished_run_gets_8_bit_activations(cli, finished, tmp_path):
     cli("export", "r", "--activations", "int8", "--format", "mcu")
     result = cli("validate", "r", "--max-drop", 0, "--json").json
     assert (list(result["models"])[2:], result["models"]["int8"]["top1"]) == (["onnx", "cbp", "int8"], 100)
-    assert min(cost["milliseconds"] for cost in result["costs"].values()) >= 0
+    assert result["costs"]["int8"]["peak_bytes"] > 0
     assert (result["devices"]["mcu"]["matches"], result["gates"]["mcu"]["passed"]) == (True, True)
     assert (tmp_path / "r/model.onnx").read_bytes() == (finished / "model.onnx").read_bytes()
 
@@ -150,11 +150,11 @@ def test_webassembly_gives_the_hosts_results(web, tmp_path):
     assert sum((web / name).stat().st_size for name in ("cbp.js", "cbp.wasm")) < 155_000
     for model, _, inputs in image_graphs(12):
         save_web(model, tmp_path)
-        np.testing.assert_array_equal(run_in_node(tmp_path, inputs, "int8"), on_the_host(model, inputs, tmp_path))
+        np.testing.assert_array_equal(run_in_node(tmp_path, inputs, "int8")[0], on_the_host(model, inputs, tmp_path))
         save_cbp(replace(model, ranges=()), tmp_path / "model.cbp")
         wanted = on_the_host(model, inputs, tmp_path, activations="float32")
         np.testing.assert_allclose(
-            run_in_node(tmp_path, inputs, "float32"), wanted, atol=1e-4 * np.abs(wanted).max() + 1e-6
+            run_in_node(tmp_path, inputs, "float32")[0], wanted, atol=1e-4 * np.abs(wanted).max() + 1e-6
         )
 
 

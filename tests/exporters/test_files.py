@@ -54,7 +54,9 @@ def test_both_files_agree_at_any_batch_size(packed, tmp_path):
         x = np.random.default_rng(0).standard_normal((batch, 3, 8, 8))
         np.testing.assert_allclose(*(Predictor(path)(x) for path in paths), atol=1e-6)
     first, second = map(read_contents, paths)
-    assert (first.layers, first.classes, first.preprocessing) == (second.layers, second.classes, second.preprocessing)
+    assert (first.classes, first.preprocessing) == (second.classes, second.preprocessing)
+    assert [replace(x, bytes=0) for x in first.layers] == [replace(x, bytes=0) for x in second.layers]
+    assert all(min(x.parts.values()) > 0 and sum(x.parts.values()) == x.bytes for x in (first, second))
     assert [layer.bits for layer in first.layers] == [16, 1, 2, 3, 1, 8]
     assert load_cbp(paths[1]).tensors == packed.tensors
 
@@ -67,8 +69,11 @@ def test_version_1_still_predicts(name):
     assert list(predictor.classes) == expected["classes"]
 
 
-def test_version_1_is_written_as_it_was():
-    assert to_bytes(load_cbp(SAMPLE)) == SAMPLE.read_bytes()
+@pytest.mark.parametrize("name", ["v1.cbp", "v2.cbp", "v3.cbp", "v3-shell.cbp"])
+def test_an_old_file_is_saved_as_the_same_model_with_its_onnx(name, tmp_path):
+    save_cbp(old := load_cbp(SAMPLES / name), tmp_path / "m.cbp")
+    new = load_cbp(tmp_path / "m.cbp")
+    assert (replace(new, files={}) == old, list(new.files)) == (True, ["model.onnx"])
 
 
 def patched(offset, layout, value):
@@ -88,7 +93,7 @@ DAMAGE = {
     "should have": lambda: SAMPLE.read_bytes()[:-1],
     f"should have {2**60}": lambda: patched(16, "<Q", 2**60),
     "checksum": lambda: SAMPLE.read_bytes()[:-1] + b"\1",
-    "newer format version 4": lambda: patched(8, "<I", 4),
+    "newer format version 5": lambda: patched(8, "<I", 5),
     "index runs past": lambda: patched(24, "<I", 2**32 - 1),
     "too large": lambda: patched(34, "<I", 2**32 - 1),
     "tensor runs past": lambda: with_tensor(shape=(7, 2**28, 1, 1)),

@@ -18,7 +18,7 @@ from cbp_compress.graph.blocks import find_blocks
 from cbp_compress.models.from_onnx.convert import convert
 from cbp_compress.models.from_onnx.module import OnnxNetwork
 from cbp_compress.models.from_onnx.reading import read_onnx_file
-from cbp_compress.packing.shell import encoded
+from cbp_compress.packing.to_onnx.shell import encoded
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*stay float32", "ignore:LARGE LOSS")
 

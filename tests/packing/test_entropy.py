@@ -1,4 +1,4 @@
-"""The entropy coder, and version 3 of the container."""
+"""The entropy coder."""
 
 import struct
 from dataclasses import replace
@@ -12,6 +12,7 @@ from cbp_compress.exporters import Predictor, load_cbp, save_cbp, save_onnx
 from cbp_compress.packing import entropy
 from cbp_compress.packing.container import from_bytes, to_bytes
 from cbp_compress.packing.tighten import entropy_coded
+from cbp_compress.packing.unpacking.matrices import decode_matrices
 
 
 def weights(rng, rows, columns, size, top):
@@ -25,7 +26,7 @@ def test_any_matrices_come_back_and_take_no_more_than_was_said():
     matrices = [weights(rng, *shape, rng.choice([0, 0.05, 1, 40]), rng.choice([1, 7, 127]))[0] for shape in shapes]
     matrices.append(rng.integers(256, size=(64, 64), dtype=np.uint8))
     blobs = entropy.encode(matrices)
-    decoded = entropy.decode([(blob, x.shape, int(x.max()) + 1) for blob, x in zip(blobs, matrices, strict=True)])
+    decoded = decode_matrices([(blob, x.shape, int(x.max()) + 1) for blob, x in zip(blobs, matrices, strict=True)])
     for matrix, blob, again in zip(matrices, blobs, decoded, strict=True):
         np.testing.assert_array_equal(again, matrix)
         assert len(blob) <= entropy.coded_size(matrix) <= 1.01 * len(blob) + 16
@@ -47,7 +48,7 @@ def test_a_damaged_blob_is_refused_or_gives_symbols_that_exist():
         damaged = bytearray(blob[: rng.integers(1, len(blob))] if rng.random() < 0.2 else blob)
         damaged[rng.integers(len(damaged))] ^= 1 << rng.integers(8)
         try:
-            assert entropy.decode([(bytes(damaged), matrix.shape, 7)])[0].max() < 7
+            assert decode_matrices([(bytes(damaged), matrix.shape, 7)])[0].max() < 7
         except ValueError:
             refused += 1
     assert refused > 130
@@ -55,8 +56,6 @@ def test_a_damaged_blob_is_refused_or_gives_symbols_that_exist():
 
 def test_a_coded_model_is_the_same_model_in_every_engine(tmp_path):
     model = load_cbp(SAMPLES / "v3.cbp")
-    assert (model.version, model.expanded().version) == (3, 2)
-    assert to_bytes(model) == (SAMPLES / "v3.cbp").read_bytes()
     assert from_bytes(to_bytes(entropy_coded(model.expanded()))).expanded().tensors == model.expanded().tensors
     save_cbp(model.expanded(), tmp_path / "plain.cbp"), save_onnx(model, tmp_path / "model.onnx")
     x = np.random.default_rng(0).normal(size=(3, *model.input_shape)).astype(np.float32)
@@ -80,6 +79,6 @@ def test_a_small_file_cannot_ask_for_much_memory(tmp_path):
 def test_a_matrix_that_is_coded_in_pieces_gives_the_same_bytes(monkeypatch):
     symbols = np.random.default_rng(0).geometric(0.4, (300, 150)).astype(np.uint8)
     (whole,) = entropy.encode([symbols])
-    monkeypatch.setattr("cbp_compress.packing.rans._CHUNKS_AT_ONCE", 2)
+    monkeypatch.setattr("cbp_compress.packing.unpacking.lanes._CHUNKS_AT_ONCE", 2)
     assert entropy.encode([symbols]) == [whole]
-    np.testing.assert_array_equal(entropy.decode([(whole, symbols.shape, 256)])[0], symbols)
+    np.testing.assert_array_equal(decode_matrices([(whole, symbols.shape, 256)])[0], symbols)

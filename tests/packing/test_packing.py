@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from cbp_compress.packing.bits import pack_bits, unpack_bits
 from cbp_compress.packing.packed_model import PackedTensor
+from cbp_compress.packing.unpacking.bits import pack_bits, unpack_bits
 
 
 def test_bit_order():

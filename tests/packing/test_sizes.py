@@ -1,8 +1,7 @@
-"""--max-bytes, and the tight files of format version 2."""
+"""--max-bytes, and the tight form."""
 
 import json
 import re
-import struct
 from dataclasses import replace
 
 import numpy as np
@@ -11,17 +10,16 @@ import pytest
 import torch
 from helpers import SAMPLES, Tiny, mutants
 
-from cbp_compress import InputError, load_into
+from cbp_compress import CBPError, InputError, load_into
 from cbp_compress.exporters import Predictor, load_cbp, save_cbp, save_onnx
-from cbp_compress.packing.bits import pack_digits, unpack_digits
 from cbp_compress.packing.container import to_bytes
-from cbp_compress.packing.tighten import fits_half, merge_norms, tighten
+from cbp_compress.packing.packed_model import PackedTensor
+from cbp_compress.packing.sizes import held_to
+from cbp_compress.packing.tighten import EXACT, tighten, with_precision
+from cbp_compress.packing.to_onnx.file import with_its_onnx
+from cbp_compress.packing.unpacking.bits import pack_digits, unpack_digits
 
 IMAGES = np.random.default_rng(0).standard_normal((3, 3, 8, 8), np.float32)
-
-
-def version(path):
-    return struct.unpack_from("<I", path.read_bytes(), 8)[0]
 
 
 @pytest.mark.parametrize(("base", "count", "size"), [(3, 11, 3), (3, 5, 1), (5, 10, 3), (5, 21, 9)])
@@ -33,13 +31,12 @@ def test_digits_go_there_and_back(base, count, size):
         unpack_digits(b"\xff" * size, base, count)
 
 
-@pytest.mark.parametrize(("half", "tolerance"), [(False, 1e-5), (True, 2e-3)])
-def test_a_tight_model_computes_the_same(packed, tmp_path, half, tolerance):
-    tight, fresh = tighten(packed, half), Tiny().eval()
+@pytest.mark.parametrize(("bits", "tolerance"), [(EXACT, 1e-5), (7, 2e-3)])
+def test_a_tight_model_computes_the_same(packed, tmp_path, bits, tolerance):
+    tight, fresh = with_precision(tighten(packed), bits, dict(Tiny().named_parameters())), Tiny().eval()
     assert "blocks.0.norm.folded_scale" not in tight.tensors
     assert tight.tensors["blocks.0.second.weight"].bits == 1.6
     save_cbp(packed, tmp_path / "old.cbp"), save_cbp(tight, tmp_path / "m.cbp"), save_onnx(tight, tmp_path / "m.onnx")
-    assert (version(tmp_path / "old.cbp"), version(tmp_path / "m.cbp")) == (1, 2)
     load_into(fresh, load_cbp(tmp_path / "m.cbp"))
     for run in (
         Predictor(tmp_path / "m.cbp"),
@@ -58,22 +55,32 @@ def test_onnxruntime_unpacks_the_tight_form_at_load(tmp_path):
     save_onnx(load_cbp(SAMPLES / "v2.cbp"), tmp_path / "m.onnx")
     onnxruntime.InferenceSession(tmp_path / "m.onnx", options)
     operators = [{node.op_type for node in onnx.load(tmp_path / name).graph.node} for name in ("m.onnx", "folded.onnx")]
-    assert operators[0] - operators[1] >= {"Div", "Mod", "MatMul", "Gather", "Cast", "BitShift"}
+    assert operators[0] - operators[1] >= {"Gather", "Cast", "BitShift"}
 
 
-def test_scales_beyond_16_bits_stay_in_32(packed):
-    weight = packed.tensors["head.weight"]
-    vast = replace(
-        packed, tensors=packed.tensors | {"head.weight": replace(weight, scale=np.float32([1e5] * 3).tobytes())}
-    )
-    assert (fits_half(merge_norms(packed)), fits_half(merge_norms(vast))) == (True, False)
+def test_parameters_of_any_size_are_rounded_and_other_numbers_stay_exact(packed):
+    numbers = np.random.default_rng(0).standard_normal(1024, np.float32) * np.logspace(-30, 30, 1024, dtype="f4")
+    numbers[:3] = 0, -np.inf, np.finfo("f4").max
+    model = replace(packed, tensors=dict.fromkeys(("bias", "positions"), PackedTensor.plain(numbers)))
+    bias, positions = (x.values() for x in with_precision(model, 7, ["bias"]).tensors.values())
+    np.testing.assert_array_equal(positions, numbers)
+    np.testing.assert_allclose(bias, numbers, rtol=2**-8)
+    assert not (bias[3:].view("u4") & 0xFFFF).any()
+
+
+def test_a_model_that_came_out_too_large_gives_up_precision_before_it_fails(packed):
+    model, names = with_its_onnx(tighten(packed)), dict(Tiny().named_parameters())
+    limit = len(to_bytes(with_precision(model, 20, names))) - 40
+    smaller, bits = held_to(model, {"--max-bytes": limit}, 20, names)
+    assert (len(to_bytes(smaller)) <= limit, 4 < bits < 20) == (True, True)
+    with pytest.raises(CBPError, match="above --max-bytes"):
+        held_to(model, {"--max-bytes": limit - 500}, 20, names)
 
 
 def test_the_version_2_samples_open():
     expected = np.array(json.loads((SAMPLES / "v2.json").read_text()))
     for name in ("v2.cbp", "v2.onnx"):
         np.testing.assert_allclose(Predictor(SAMPLES / name)(IMAGES), expected, atol=1e-5)
-    assert to_bytes(load_cbp(SAMPLES / "v2.cbp")) == (SAMPLES / "v2.cbp").read_bytes()
 
 
 def test_a_damaged_version_2_file_is_read_or_refused(tmp_path):
@@ -91,7 +98,8 @@ def test_the_limit_is_on_the_real_file(cli, tiny, data, tmp_path):
     words = ["quantize", *tiny, "--data", data, "--steps", 4, "--json"]
     smallest = int(re.search(r"--max-bytes (\d+) or more", cli(*words, "--max-bytes", "1kB", code=2).err)[1])
     assert not (tmp_path / "tiny-1kB/plan.json").exists()
-    assert cli(*words, "--max-bytes", smallest, "--out", "least").json["models"]["cbp"]["bytes"] == smallest
+    least = cli(*words, "--max-bytes", smallest, "--out", "least").json["models"]["cbp"]["bytes"]
+    assert smallest - 800 < least <= smallest  # room is kept for a head that has every kind of layer
     assert {x["scheme"] for x in cli("inspect", "least", "--json").json["layers"]} == {"binary"}
 
     limit, pins = smallest + 700, ["--scheme", "ternary", "--keep", "head", "--layer", "blocks.0.second=binary"]

@@ -26,10 +26,10 @@ from cbp_compress.models.from_onnx.simplifying import CHANNELS_FIRST, CHANNELS_L
 from cbp_compress.models.from_onnx.wrapping import shell_of
 from cbp_compress.packing.capture import needed
 from cbp_compress.packing.evaluation import Inputs, tensors_in, try_model
-from cbp_compress.packing.onnx_graph import open_session, to_onnx
 from cbp_compress.packing.packed_model import Input, Metadata, Node, PackedModel, PackedTensor, input_name
 from cbp_compress.packing.parity import worst_error
-from cbp_compress.packing.shell import tensors_of
+from cbp_compress.packing.to_onnx.graph import open_session, to_onnx
+from cbp_compress.packing.to_onnx.shell import tensors_of
 from cbp_compress.progress import Report
 
 _PARITY, _HALF_PARITY = 2e-3, 3e-2  # of the outputs' range: folding rounds, and so does a file in float16

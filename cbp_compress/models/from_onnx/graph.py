@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from onnx import AttributeProto, helper, numpy_helper
 
 from cbp_compress.packing.packed_model import Attribute, Node
-from cbp_compress.packing.shell import subgraphs_of
+from cbp_compress.packing.to_onnx.shell import subgraphs_of
 
 
 def names_read(node: onnx.NodeProto) -> list[str]:

@@ -14,9 +14,9 @@ from onnxscript import optimizer
 
 from cbp_compress.errors import InputError, first_line, some
 from cbp_compress.files import read_bytes
-from cbp_compress.packing.onnx_graph import MOST_BYTES
 from cbp_compress.packing.packed_model import FREE, INPUT_TYPES, OPSET, Input
-from cbp_compress.packing.shell import METADATA_KEY, graphs_in, tensors_of
+from cbp_compress.packing.to_onnx.graph import MOST_BYTES
+from cbp_compress.packing.to_onnx.shell import METADATA_KEY, graphs_in, tensors_of
 from cbp_compress.quiet import without_warnings
 
 _OLDEST_OPSET = 7  # before it, broadcasting had other rules

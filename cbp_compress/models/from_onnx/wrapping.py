@@ -9,7 +9,7 @@ from onnx import TensorProto, helper
 from cbp_compress.models.from_onnx.graph import names_read
 from cbp_compress.models.from_onnx.reading import OnnxFile, type_of
 from cbp_compress.packing.packed_model import Node
-from cbp_compress.packing.shell import NETWORK, encoded, graphs_in
+from cbp_compress.packing.to_onnx.shell import NETWORK, encoded, graphs_in
 
 
 def _rename(graph: onnx.GraphProto, names: Mapping[str, str]) -> None:

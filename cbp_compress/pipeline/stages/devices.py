@@ -1,4 +1,4 @@
-"""The firmware and the web folder, held against the C runtime on the host."""
+"""The firmware, the web folder and unpack.js, each held against what the host gives."""
 
 import shutil
 from dataclasses import asdict
@@ -14,7 +14,9 @@ from cbp_compress.exporters import Predictor, load_cbp
 from cbp_compress.exporters.c.build import can_build
 from cbp_compress.exporters.engines import all_outputs
 from cbp_compress.exporters.mcu.emulation import emulate
+from cbp_compress.exporters.unpack.folder import unpack_in_node
 from cbp_compress.exporters.web.folder import run_in_node
+from cbp_compress.files import sha256
 from cbp_compress.packing.parity import PARITY, parity_error
 from cbp_compress.pipeline.config import FORMATS
 from cbp_compress.pipeline.context import Context
@@ -58,20 +60,29 @@ def _web(context: Context, items: Items, spread: range) -> Record | None:
     batches = [inputs for indices, inputs, _ in chunks if indices]
     texts = [items.items[index] for indices, _, _ in chunks for index in indices] if isinstance(items, Texts) else None
 
-    def in_node(activations: str) -> Floats:
+    def in_node(activations: str) -> tuple[Floats, int]:
         return run_in_node(path.parent, texts or np.concatenate([inputs[0] for inputs in batches]), activations)
 
     def on_the_host(engine: str) -> Floats:
         predictor = Predictor(path, engine)
         return np.concatenate([all_outputs(predictor, *x)[0].reshape(len(x[0]), -1) for x in batches])
 
-    exact = on_the_host("onnxruntime")
-    error, limit = parity_error(in_node("float32"), exact), PARITY
+    exact, (outputs, memory) = on_the_host("onnxruntime"), in_node("float32")
+    error, limit = parity_error(outputs, exact), PARITY
     if int8 and error <= limit:
-        host = on_the_host("c")
-        error, limit = _distance(in_node("int8"), host), _NOISES_APART * _distance(host, exact) * model.is_transformer
+        host, (outputs, memory) = on_the_host("c"), in_node("int8")
+        error, limit = _distance(outputs, host), _NOISES_APART * _distance(host, exact) * model.is_transformer
     size = sum((path.parent / name).stat().st_size for name in ("cbp.wasm", "cbp.js"))
-    return {"images": len(exact), "matches": error <= limit, "error": error, "limit": limit, "runtime_bytes": size}
+    found = {"images": len(exact), "matches": error <= limit, "error": error, "limit": limit}
+    return found | {"runtime_bytes": size, "memory_bytes": memory}
+
+
+def _unpack(context: Context) -> Record | None:
+    if not shutil.which("node"):
+        context.report("unpack.js is NOT validated: that needs Node.")
+        return None
+    found = unpack_in_node(context.store.path(FORMATS["cbp"]))
+    return {"matches": found.get(FORMATS["onnx"]) == sha256(context.store.path(FORMATS["onnx"]))}
 
 
 def check_devices(context: Context, items: Items) -> Record:
@@ -82,5 +93,6 @@ def check_devices(context: Context, items: Items) -> Record:
     found = {
         "mcu": _firmware(context, items, spread) if "mcu" in formats else None,
         "web": _web(context, items, spread) if "web" in formats else None,
+        "unpack": _unpack(context) if "unpack" in formats else None,
     }
     return {name: result for name, result in found.items() if result}

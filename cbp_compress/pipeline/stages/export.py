@@ -9,15 +9,16 @@ import numpy as np
 
 from cbp_compress.data.texts import TOKENIZER
 from cbp_compress.errors import InputError
-from cbp_compress.exporters import load_cbp, save_c, save_cbp, save_mcu, save_onnx, save_web
+from cbp_compress.exporters import load_cbp, save_c, save_cbp, save_mcu, save_onnx, save_unpack, save_web
 from cbp_compress.exporters.c.support import check_supported
 from cbp_compress.exporters.hub_folder import check_hub_export, save_hub_folder
 from cbp_compress.exporters.mcu.folder import check_firmware
 from cbp_compress.exporters.web.folder import check_web
-from cbp_compress.files import read_text, sha256
+from cbp_compress.files import sha256
 from cbp_compress.packing.packed_model import PackedModel, Range
 from cbp_compress.packing.ranges import calibrated
 from cbp_compress.packing.sizes import over_a_limit
+from cbp_compress.packing.to_onnx.file import with_its_onnx
 from cbp_compress.pipeline.config import FORMATS, NEED_C
 from cbp_compress.pipeline.context import Context
 from cbp_compress.store import Record
@@ -33,6 +34,7 @@ _WRITERS: dict[str, Callable[[PackedModel, Path], None]] = {
         model, path.parent, tokenizer=path.parent.with_name(TOKENIZER) if model.metadata.text else None
     ),
     "mcu": lambda model, path: save_mcu(model, path.parent, path.parent.parent.name),
+    "unpack": lambda model, path: save_unpack(path.parent),
 }
 
 
@@ -47,22 +49,18 @@ def _with_ranges(context: Context, packed: PackedModel) -> PackedModel:
     return replace(packed, ranges=tuple(Range(**each) for each in store.json("ranges.json")["ranges"]))
 
 
-def _library_files(context: Context) -> dict[str, str]:
-    if not context.loaded["text"]:
-        return {}
-    return context.store.json("library-files.json") | {TOKENIZER: read_text(context.store.path(TOKENIZER))}
-
-
 def perform(context: Context, formats: Sequence[str] = ()) -> Record:
     packed, wanted = load_cbp(context.store.path("packed.bin")), formats or context.config.format
     config = context.config
+    if "unpack" in wanted:  # with what it takes, and what it gives
+        wanted = (*wanted, "cbp", "onnx")
     if "mcu" in wanted:
         check_firmware(packed)
     if "hub" in wanted:
-        check_hub_export(_library_files(context))
+        check_hub_export(context.library_files)
     if config.activations == "int8" and not packed.is_transformer:
         packed = _with_ranges(context, packed)
-        if excess := over_a_limit(packed, config.max_bytes, config.max_download):
+        if excess := over_a_limit(with_its_onnx(packed), config.byte_limits):
             raise InputError(
                 f"With the activations' ranges, model.cbp would have {excess}. "
                 "Export with --activations float32, or give quantize both flags in a new run."
@@ -77,13 +75,11 @@ def perform(context: Context, formats: Sequence[str] = ()) -> Record:
         path = context.store.path(file)
         if name in wanted:
             if name == "hub":
-                save_hub_folder(packed, path.parent.parent, _library_files(context))
+                save_hub_folder(packed, path.parent.parent, context.library_files)
             else:
                 _WRITERS[name](_with_ranges(context, packed) if name == "mcu" else packed, path)
             records[name] = {"path": file, "bytes": path.stat().st_size, "sha256": sha256(path)}
-            if (
-                config.is_coded and path.suffix == ".onnx"
-            ):  # at fixed widths, which a server's compression undoes in part
+            if config.is_coded and path.suffix == ".onnx":  # a server's compression undoes its fixed widths in part
                 records[name]["gzipped_bytes"] = len(gzip.compress(path.read_bytes(), _GZIP_LEVEL))
         elif name in earlier and path.exists():
             records[name] = earlier[name]

@@ -17,7 +17,7 @@ from cbp_compress.data.sources.images import ImageSource
 from cbp_compress.data.sources.source import Source
 from cbp_compress.errors import InputError, some
 from cbp_compress.exporters.c.support import check_supported
-from cbp_compress.exporters.hub_folder import check_hub_export
+from cbp_compress.exporters.hub_folder import check_hub_export, side_files
 from cbp_compress.exporters.mcu.folder import check_firmware
 from cbp_compress.exporters.web.folder import check_web
 from cbp_compress.files import read_bytes
@@ -126,10 +126,13 @@ def _tried_plan(context: Context, model: nn.Module) -> tuple[list[PlannedLayer],
         check_web(trial)
     if "mcu" in config.format:
         check_firmware(trial)
-    sizes = measure_sizes(trial, source.example() if config.has_limit else None)
+    exact, shipped = with_float_weights(trial, model), replace(trial, files=side_files(context.library_files))
+    sizes = measure_sizes(
+        shipped, exact, dict(model.named_parameters()), source.example() if config.has_limit else None
+    )
     limits_for(config, model, plan, sizes)
     release_memory(float_bytes(model))
-    save_float_model(context.store, model, with_float_weights(trial, model))
+    save_float_model(context.store, model, exact)
     return plan, unread, sizes
 
 

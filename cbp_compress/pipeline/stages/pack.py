@@ -1,18 +1,22 @@
 """Stage 4: the packed model, and the logits that torch gives for it, which every export must match."""
 
 import copy
+from dataclasses import replace
 
 import numpy as np
 import torch
+from torch import nn
 
 from cbp_compress import migrations
-from cbp_compress.errors import CBPError
+from cbp_compress.exporters.hub_folder import side_files
 from cbp_compress.hardware import Hardware
 from cbp_compress.packing.container import to_bytes
 from cbp_compress.packing.module_state import load_into
 from cbp_compress.packing.pack import float_note, pack_model, try_export, with_float_weights
-from cbp_compress.packing.sizes import over_a_limit
+from cbp_compress.packing.packed_model import PackedModel
+from cbp_compress.packing.sizes import Sizes, held_to
 from cbp_compress.packing.tighten import entropy_coded
+from cbp_compress.packing.to_onnx.file import with_its_onnx
 from cbp_compress.pipeline.context import Context
 from cbp_compress.pipeline.torch_models import (
     LEVELS,
@@ -28,6 +32,15 @@ from cbp_compress.store import Record
 _NEARLY = 0.98  # of --max-download
 
 
+def _within_the_limits(context: Context, packed: PackedModel, model: nn.Module) -> PackedModel:
+    config, sizes = context.config, Sizes(**context.loaded["sizes"])
+    limits = {flag: limit - sizes.ranges * (config.activations == "int8") for flag, limit in config.byte_limits.items()}
+    packed, precision = held_to(packed, limits, sizes.precision, dict(model.named_parameters()))
+    if precision < sizes.precision:
+        context.report(f"To fit, the scales and biases keep {precision} bits of fraction, and not {sizes.precision}.")
+    return packed
+
+
 def perform(context: Context) -> Record:
     config, store, source, task = context.config, context.store, context.source, context.task
     context.report(f"Packing, with the unconstrained layers in {config.storage}.")
@@ -41,17 +54,17 @@ def perform(context: Context) -> Record:
         store.write("float.bin", to_bytes(with_float_weights(trial, model)))
         context.run.owned.add("float.bin")
     constrained = load_trained(model, state)
-    tight = context.loaded["sizes"]["scale_type"] if config.has_limit else None
-    packed = pack_model(model, example, constrained, keys, config.storage, metadata, source.free_axes, tight)
+    packed = pack_model(model, example, constrained, keys, config.storage, metadata, source.free_axes, config.has_limit)
     packed = entropy_coded(packed) if config.is_coded else packed
-    if excess := over_a_limit(packed, config.max_bytes, config.max_download):
-        raise CBPError(f"The model came to {excess}. Run again with a limit that is a little lower.")
+    packed = with_its_onnx(replace(packed, files=side_files(context.library_files)))
+    if config.has_limit:
+        packed = _within_the_limits(context, packed, model)
     file = to_bytes(packed)
     if config.max_download and len(file) < _NEARLY * config.max_download:
         context.report(f"model.cbp takes only {len(file):,} bytes: even at 255 levels, its layers need no more.")
 
     # The model has the packed weights, and BatchNorm as it was trained: the reference does not share its folding.
-    if tight:  # but here that went into the weights' scales
+    if config.has_limit:  # but here that went into the weights' scales
         load_into(model, packed)
     readable = np.flatnonzero(store.arrays("trained-classes.npz")["trained"][:, 0] != task.unread)
     inputs, cpu = source.probes(context.splits.val, readable.tolist()), Hardware(torch.device("cpu"))

@@ -9,13 +9,12 @@ from typing import Any
 
 from cbp_compress.data.classes import read_classes
 from cbp_compress.data.folders.finding import find_data
-from cbp_compress.data.images import Images
 from cbp_compress.data.scoring import agreement, largest_losses, run_models
 from cbp_compress.data.sources.source import Chunk, Items
 from cbp_compress.errors import InputError
 from cbp_compress.exporters import Predictor, load_cbp
 from cbp_compress.exporters.c.build import can_build
-from cbp_compress.exporters.costs import c_cost, onnxruntime_cost
+from cbp_compress.exporters.costs import cost_of
 from cbp_compress.exporters.engines import all_outputs
 from cbp_compress.packing.parity import worst_error
 from cbp_compress.pipeline.config import NEED_C
@@ -33,7 +32,7 @@ def _predictors(context: Context, engine: str) -> tuple[dict[str, Predictor], di
     is_for_c = bool(NEED_C & set(files)) or context.config.activations == "int8"
     packed = {path: load_cbp(path) for path in files.values() if path.suffix == ".cbp" and is_for_c}
     calibrated = [path for path, model in packed.items() if model.ranges or model.is_transformer]
-    rows = {name: path for name, path in files.items() if name not in ("web", "mcu", "hub")}
+    rows = {name: path for name, path in files.items() if name not in ("web", "mcu", "hub", "unpack")}
     rows = rows or {
         "cbp": next((path for path in files.values() if path.suffix == ".cbp"), context.store.path("packed.bin"))
     }
@@ -60,10 +59,22 @@ def _other_items(context: Context, data: str, labels: str | None, column: str | 
     return found.for_validation(loaded["outputs"], known)
 
 
+def _part(reference: Mapping[str, Any], part: str) -> list[Any]:
+    """The reference has the "inputs" and torch's "logits", each in their order."""
+    return [x for name, x in reference.items() if name.startswith(part)]
+
+
 def _parity(predictor: Predictor, reference: Mapping[str, Any]) -> float:
-    """`reference` has the inputs and torch's outputs, each in their order."""
-    inputs, true = ([x for name, x in reference.items() if name.startswith(part)] for part in ("inputs", "logits"))
-    return worst_error(all_outputs(predictor, *inputs)[: len(true)], true)
+    true = _part(reference, "logits")
+    return worst_error(all_outputs(predictor, *_part(reference, "inputs"))[: len(true)], true)
+
+
+def _costs(files: Mapping[str, Path], reference: Mapping[str, Any]) -> Record:
+    """Of one input, for each row. model.cbp by itself is run as the model.onnx that it unpacks to."""
+    inputs, in_c = [x[:1] for x in _part(reference, "inputs")], {"c": "float32", "int8": "int8"}
+    own = {name: path for name, path in files.items() if name != "cbp" or "onnx" not in files}
+    costs = {name: asdict(cost_of(path, inputs, in_c.get(name))) for name, path in own.items()}
+    return {name: costs.get(name) or costs["onnx"] for name in files}
 
 
 def _on_absent_tokens(context: Context, exported: Predictor) -> Record | None:
@@ -130,8 +141,8 @@ def perform(
     )
     for note in (notes := source.notes_on(items) if data else []):
         context.report(note)
-    if "int8" in exported and store.is_writer and isinstance(items, Images):
-        costs = {"float": asdict(onnxruntime_cost(store.path("float.bin"))), "int8": asdict(c_cost(files["int8"]))}
+    if store.is_writer and not context.caller.given:  # compress() has nowhere to show them
+        costs = _costs({"float": store.path("float.bin")} | {name: files[name] for name in exported}, reference)
     return {
         "costs": costs,
         "devices": check_devices(context, items) if store.is_writer else {},

@@ -22,8 +22,9 @@ from cbp_compress.method.constrained_layer import Start, divide
 from cbp_compress.method.constraint import codes
 from cbp_compress.method.layer_plan import PlannedLayer
 from cbp_compress.method.schemes import CODED, Scheme
-from cbp_compress.packing.entropy import MOST_WEIGHTS_A_BYTE, coded_size
+from cbp_compress.packing.entropy import coded_size
 from cbp_compress.packing.sizes import Sizes
+from cbp_compress.packing.unpacking.matrices import MOST_WEIGHTS_A_BYTE
 from cbp_compress.quantize.allocation.grids import LayerGrids
 from cbp_compress.quantize.allocation.widths import bytes_of
 from cbp_compress.quantize.solve.solver import Grid
@@ -54,10 +55,10 @@ def is_free(layer: PlannedLayer, capped: bool) -> bool:
 
 def check_download(model: nn.Module, plan: Sequence[PlannedLayer], sizes: Sizes, limit: int, ranges: bool) -> int:
     """The limit, less the activations' ranges if they are wanted or cost little. Refuses too small a limit."""
-    smallest = sizes.coded_base + sum(
+    smallest = sizes.base + sum(
         bytes_of(model.get_parameter(x.key), x.scheme, sizes)
         if x.pinned
-        else sizes.of_coded(len(model.get_parameter(x.key)), 3, int(LEAST_BITS * x.weights / 8) + 16)
+        else sizes.of_coded(len(model.get_parameter(x.key)), int(LEAST_BITS * x.weights / 8) + 16)
         for x in plan
     )
     if limit < (smallest := math.ceil((smallest + sizes.ranges * ranges) / _AIM)):
@@ -108,7 +109,7 @@ class Rate:
         losses = {x.key: np.zeros(len(points)) for x in plan}
         for key, grids in layers.items():
             bits, losses[key] = np.array([grids.predict(math.exp(point)) for point in points]).T
-            overhead = sizes.of_coded(len(grids.rows), 7, 16)
+            overhead = sizes.of_coded(len(grids.rows), 16)
             least = _SOLVER_LEAST_BITS * grids.rows.numel() * (points <= math.log(grids.last_resort))
             bits = np.maximum(np.minimum.accumulate(bits), least)
             curves[key] = overhead + np.maximum(bits / 8, grids.rows.numel() / MOST_WEIGHTS_A_BYTE)
@@ -116,9 +117,7 @@ class Rate:
 
     def size_curve(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """The file's predicted bytes and loss at each point, the largest file first."""
-        return (self.sizes.coded_base + np.sum(list(self.curves.values()), 0)) / _AIM, np.sum(
-            list(self.losses.values()), 0
-        )
+        return (self.sizes.base + np.sum(list(self.curves.values()), 0)) / _AIM, np.sum(list(self.losses.values()), 0)
 
     def smallest(self) -> int:
         """That needs no last resort."""
@@ -126,7 +125,7 @@ class Rate:
 
     def spare_bytes(self) -> int:
         """Once every layer is finished."""
-        return self.limit - self.sizes.coded_base - sum(size for size, _ in self.spent.values())
+        return self.limit - self.sizes.base - sum(size for size, _ in self.spent.values())
 
     def _at(self, curve: NDArray[np.float64], point: float) -> float:
         return float(np.interp(point, self.points, curve))
@@ -139,7 +138,7 @@ class Rate:
         keys = [key for key in self.curves if key not in self.spent and key not in but]
         curve = sum((self.curves[key] for key in keys if key in self.layers), np.zeros(len(self.points)))
         fixed = sum(self.curves[key][0] for key in keys if key not in self.layers)
-        taken = self.sizes.coded_base + sum(size for size, _ in self.spent.values())
+        taken = self.sizes.base + sum(size for size, _ in self.spent.values())
         return curve * _CAUTION * true / predicted, _AIM * self.limit - taken - fixed
 
     def _point_for(self, curve: NDArray[np.float64], room: float) -> float:
@@ -163,9 +162,7 @@ class Rate:
 
     def _bytes_of(self, symbols: Tensor, level_count: int) -> int:
         rows = symbols.flatten(1).to(torch.uint8).cpu().numpy()
-        return min(
-            self.sizes.of_coded(len(rows), level_count, coded_size(rows)), self.sizes.of_layer(rows.shape, level_count)
-        )
+        return min(self.sizes.of_coded(len(rows), coded_size(rows)), self.sizes.of_layer(rows.shape, level_count))
 
     def chooses(self, key: str) -> bool:
         return key in self.layers

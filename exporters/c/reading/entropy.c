@@ -1,6 +1,7 @@
 /* Decodes rANS under static tables. A weight's table is the sum of its row's class and its column's. */
 #include <string.h>
 
+#include "cursor.h"
 #include "entropy.h"
 
 enum { PRECISION = 12, TOTAL = 1 << PRECISION, CHUNK = 8192, LEAST_STATE = 1 << 16, MAX_TABLES = 31 };
@@ -11,31 +12,20 @@ typedef struct {
     uint16_t frequency[256], start[256];
 } table;
 
-typedef struct {
-    cbp_model *m;
-    const uint8_t *at, *end;
-} blob;
-
-static const uint8_t *take(blob *b, size_t size) {
-    intact(b->m, size <= (size_t)(b->end - b->at));
-    b->at += size;
-    return b->at - size;
-}
-
-static uint32_t word(blob *b) {
-    const uint8_t *bytes = take(b, 2);
+static uint32_t word(cursor *b) {
+    const uint8_t *bytes = take_bytes(b, 2);
     return bytes[0] | (uint32_t)bytes[1] << 8;
 }
 
 static int class_of(const uint8_t *classes, size_t index) { return classes ? classes[index / 2] >> index % 2 * 4 & 15 : 0; }
 
-static void read_table(blob *b, table *t, int symbol_count) {
-    const int first = *take(b, 1), last = *take(b, 1);
+static void read_table(cursor *b, table *t, int symbol_count) {
+    const int first = *take_bytes(b, 1), last = *take_bytes(b, 1);
     int start = 0;
     intact(b->m, last < symbol_count);
     for (int symbol = first; symbol <= last; symbol++) {
-        int frequency = *take(b, 1);
-        if (frequency >= 128) frequency = (frequency & 127) | *take(b, 1) << 7;
+        int frequency = *take_bytes(b, 1);
+        if (frequency >= 128) frequency = (frequency & 127) | *take_bytes(b, 1) << 7;
         intact(b->m, frequency <= TOTAL - start);
         memset(t->symbol_at + start, symbol, (size_t)frequency);
         t->frequency[symbol] = (uint16_t)frequency, t->start[symbol] = (uint16_t)start;
@@ -47,12 +37,12 @@ static void read_table(blob *b, table *t, int symbol_count) {
 void cbp_decode(cbp_model *m, tensor *t, const uint8_t *coded, size_t size, void **scratch) {
     const size_t count = (size_t)t->count, rows = (size_t)t->shape[0], columns = count / rows;
     const size_t least_size = CEIL_DIV(count, MOST_WEIGHTS_A_BYTE);
-    blob b = {m, coded, coded + size};
-    const int flags = *take(&b, 1), table_count = *take(&b, 1);
+    cursor b = {m, coded, coded + size};
+    const int flags = *take_bytes(&b, 1), table_count = *take_bytes(&b, 1);
     intact(m, size >= least_size && flags < 4 && table_count <= MAX_TABLES);
     intact(m, (size_t)table_count <= 1 + count / WEIGHTS_A_TABLE);
-    const uint8_t *row_classes = flags & 1 ? take(&b, CEIL_DIV(rows, 2)) : NULL;
-    const uint8_t *column_classes = flags & 2 ? take(&b, CEIL_DIV(columns, 2)) : NULL;
+    const uint8_t *row_classes = flags & 1 ? take_bytes(&b, CEIL_DIV(rows, 2)) : NULL;
+    const uint8_t *column_classes = flags & 2 ? take_bytes(&b, CEIL_DIV(columns, 2)) : NULL;
     if (!*scratch) *scratch = cbp_allocate(m, MAX_TABLES, sizeof(table));
     table *tables = *scratch;
     for (int i = 0; i < table_count; i++) read_table(&b, &tables[i], t->level_count ? t->level_count : 256);
@@ -62,12 +52,12 @@ void cbp_decode(cbp_model *m, tensor *t, const uint8_t *coded, size_t size, void
     uint8_t *data = cbp_allocate(m, t->size = (size_t)CEIL_DIV((uint64_t)count * bits, 8), 1);
     t->data = data, t->decoded = true;
 
-    blob lengths = b;
-    take(&b, 2 * CEIL_DIV(count, CHUNK));
+    cursor lengths = b;
+    take_bytes(&b, 2 * CEIL_DIV(count, CHUNK));
     uint64_t bit = 0;
     for (size_t first = 0, row = 0, column = 0; first < count; first += CHUNK) {
         const size_t length = 2 * (size_t)word(&lengths);
-        blob chunk = {m, take(&b, length), NULL};
+        cursor chunk = {m, take_bytes(&b, length), NULL};
         chunk.end = chunk.at + length;
         uint32_t x = word(&chunk);
         x |= word(&chunk) << 16;

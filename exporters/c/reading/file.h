@@ -2,12 +2,7 @@
 #ifndef CBP_FILE_H
 #define CBP_FILE_H
 
-#include "tensors.h"
-
-typedef struct {
-    const uint8_t *at;
-    size_t count;
-} list;
+#include "cursor.h"
 
 typedef struct {
     list name, values;
@@ -35,9 +30,14 @@ typedef struct {
     int input_count, tensor_count, node_count, value_count;
     tensor *tensors;
     node *nodes;
+    cursor files; /* that cbp_unpack gives. Up to version 3 it is all zeros. */
 } graph;
 
 cbp_status cbp_read_file(const char *path, uint8_t **data, size_t *size); /* the caller frees *data */
+graph cbp_read_contents(cbp_model *m, const uint8_t *file, size_t size); /* which may have no graph to run */
 graph cbp_read(cbp_model *m, const uint8_t *file, size_t size);
+
+/* Bytes of the inflated head, and of all the files together, so that a small file cannot ask for much. */
+static inline uint64_t cbp_most_unpacked(size_t file_size) { return ((uint64_t)1 << 24) + 256 * (uint64_t)file_size; }
 
 #endif

@@ -1,4 +1,4 @@
-"""Tiny transformers as their libraries build them, with random weights of every width, in sizes that fill no vector."""
+"""Tiny transformers and ConvNeXts as their libraries build them, with weights of every width, in awkward sizes."""
 
 from dataclasses import replace
 
@@ -6,6 +6,8 @@ import numpy as np
 import timm
 import torch
 import transformers
+from torch import nn
+from torchvision.models.convnext import CNBlockConfig, ConvNeXt
 
 from cbp_compress.method.layer_plan import plan_layers
 from cbp_compress.method.schemes import CODED, NAMED
@@ -14,7 +16,7 @@ from cbp_compress.packing.pack import try_export
 from cbp_compress.packing.packed_model import PackedTensor
 from cbp_compress.packing.tighten import entropy_coded
 
-NAMES = ("bert", "roberta", "mpnet", "dinov2", "timm")
+NAMES = ("bert", "roberta", "mpnet", "dinov2", "timm", "convnext", "convnext v2", "waves")
 SIZES = {"hidden_size": 42, "num_hidden_layers": 1, "num_attention_heads": 2, "intermediate_size": 160}
 INPUTS = ("input_ids", "attention_mask", "token_type_ids")
 LEVELS = [NAMED["binary"], NAMED["even16"], *(scheme.levels for scheme in CODED[:-1]), None]
@@ -30,6 +32,16 @@ def _built(name):
     if name == "timm":
         model = timm.models.VisionTransformer(12, 4, embed_dim=42, depth=1, num_heads=2, num_classes=7)
         return model, [(torch.randn(2, 3, 12, 12),)]
+    if name == "convnext":
+        model = ConvNeXt([CNBlockConfig(10, 18, 1), CNBlockConfig(18, None, 1)], layer_scale=0.5, num_classes=7)
+        return model, [(torch.randn(2, 3, 36, 20),)]
+    if name == "convnext v2":  # with 1x1 convolutions for its linear layers
+        form = {"conv_mlp": True, "use_grn": True, "ls_init_value": None, "stem_type": "overlap", "num_classes": 7}
+        return timm.models.ConvNeXt(depths=(1, 0, 0, 0), dims=(10, 18, 9, 12), **form), [(torch.randn(2, 3, 36, 64),)]
+    if name == "waves":
+        layers = [nn.Conv1d(2, 10, 5, 2), nn.GELU(), nn.Conv1d(10, 20, 3, padding=2, dilation=2, groups=5)]
+        layers += [nn.MaxPool1d(3, 2, ceil_mode=True), nn.Conv1d(20, 6, 3), nn.AvgPool1d(3, 1, 1), nn.LayerNorm(9)]
+        return nn.Sequential(*layers), [(torch.randn(2, 2, 48),)]
     if name == "dinov2":  # which resizes its positions
         config = transformers.Dinov2Config(image_size=24, patch_size=4, **SIZES)
         return transformers.AutoModel.from_config(config, attn_implementation="eager"), [(torch.randn(2, 3, 16, 12),)]

@@ -29,7 +29,7 @@ _HERE = Path(__file__).parent
 _EXPORTS = "cbp_web_open cbp_input_size cbp_output_size cbp_run malloc free"
 _TRANSFORMERS_EXPORTS = " cbp_run_tokens cbp_output_shape cbp_status_text"
 _HOT = ("cbp.c", "tables.c", "dense.c", "byte_weights.c")
-_TRANSFORMERS_HOT = ("rows.c", "moves.c", "arithmetic.c", "entropy.c", "file.c", "panels.c", "tensors.c")
+_TRANSFORMERS_HOT = ("rows.c", "slide.c", "moves.c", "arithmetic.c", "entropy.c", "file.c", "panels.c", "tensors.c")
 _FLAGS = (
     "-target",
     "wasm32-wasi",

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import SAMPLES, mutants, needs, resealed
+from normed_graphs import NormedGraph
 from random_graphs import RandomGraph, WideGraph, worst_case
 from small_transformers import NAMES, small_transformer
 
@@ -201,9 +202,9 @@ def test_each_fault_is_named(build, tmp_path):
 
 def test_other_operators_are_refused_at_export_by_name(tmp_path):
     graph = RandomGraph(0)
-    graph.add("Erf")
+    graph.add("Sin")
     graph.add("Mul", graph.value)
-    with pytest.raises(InputError, match="lacks Erf"):
+    with pytest.raises(InputError, match="lacks Sin"):
         save_c(graph.model(), tmp_path / "c")
     assert not (tmp_path / "c").exists()
 
@@ -265,3 +266,62 @@ def test_damaged_transformers_give_an_error_and_never_a_crash(build, transformer
             assert (done.returncode, done.stderr[:9]) in ((0, ""), (2, "cbp-run: ")), done.stderr
             outcomes.add(done.returncode)
     assert outcomes == {0, 2}
+
+
+@pytest.fixture(scope="module")
+def normed(tmp_path_factory):
+    found, folder = [], tmp_path_factory.mktemp("normed")
+    for seed in range(39):
+        save_cbp((graph := NormedGraph(seed)).model(), path := folder / f"{seed}.cbp")
+        inputs = graph.floats(1, *graph.input_shape)
+        found.append((path, inputs, joined(Predictor(path)(inputs))))
+    return found
+
+
+@pytest.mark.parametrize("path_name", PATHS)
+def test_convolutions_with_norms_match_onnxruntime_in_float_and_are_near_it_in_8_bits(build, normed, path_name):
+    errors = []
+    for number, (path, inputs, expected) in enumerate(normed):
+        done, floats = build(path_name, path, inputs, "float32", 1 + number % 4)
+        assert done.returncode == 0, (path.name, done.stderr)
+        np.testing.assert_allclose(floats, expected, rtol=0, atol=1e-4 * np.abs(expected).max(), err_msg=path.name)
+        own = build(path_name, path, inputs, "int8", 1 + number % 4)[1]
+        errors.append(np.linalg.norm(own - expected) / np.linalg.norm(expected))
+    assert (0 < np.median(errors) < 0.01, max(errors) < 0.05) == (True, True), np.argsort(errors)[-3:]
+
+
+def test_damaged_convolutions_with_norms_give_an_error_and_never_a_crash(build, normed, tmp_path):
+    outcomes = set()
+    for number, (path, inputs, _) in enumerate(normed[:26]):
+        for file in mutants(path.read_bytes(), 6, seed=number):
+            (tmp_path / "m.cbp").write_bytes(file)
+            done, _ = build("sanitized", tmp_path / "m.cbp", inputs, "file" if number % 2 else "float32")
+            assert (done.returncode, done.stderr[:9]) in ((0, ""), (2, "cbp-run: ")), done.stderr
+            outcomes.add(done.returncode)
+    assert outcomes == {0, 2}
+
+
+@pytest.mark.parametrize(
+    ("op", "constants", "attributes"),
+    [
+        ("Conv", [np.ones((4, 3, 1, 1), "f4")], {"group": 2}),  # for 6 channels
+        ("Conv", [np.ones((3, 2, 1, 1), "f4")], {"group": 2}),
+        ("Conv", [np.ones((4, 1, 1, 1), "f4"), np.ones(3, "f4")], {"group": 4}),
+        ("Conv", [np.ones((4, 1, 7, 7), "f4")], {"group": 4}),  # wider than its input
+        ("Conv", [np.ones((4, 1, 3), "f4")], {"group": 4}),
+        ("Conv", [np.ones((4, 1, 3, 3), "f4")], {"group": 4, "auto_pad": "SAME_UPPER"}),
+        ("MaxPool", [], {"kernel_shape": (2, 2, 2)}),
+        ("AveragePool", [], {"kernel_shape": (2, 2), "strides": (0, 1)}),
+        ("Pad", [np.int64([0, 0, 1, 1] * 2)], {"mode": "reflect"}),
+        ("Pad", [np.int64([0, 0, -1, 0] * 2)], {}),
+        ("Pad", [np.int64([1, 1])], {}),
+    ],
+)
+def test_other_forms_beside_a_norm_are_refused_by_name(op, constants, attributes):
+    graph = NormedGraph(0)
+    graph.nodes, graph.value, graph.outputs = [], "input", []
+    graph.input_shape = graph.shape = (4, 5, 5)
+    graph.norm()
+    graph.add(op, *map(graph.store, constants), **attributes)
+    with pytest.raises(InputError, match=f"lacks this form of {op}"):
+        check_supported(graph.model())

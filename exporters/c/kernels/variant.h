@@ -22,6 +22,7 @@
 #define cbp_plan_linear SUFFIXED(cbp_plan_linear, CBP_VARIANT)
 #define cbp_rows SUFFIXED(cbp_rows, CBP_VARIANT)
 #define cbp_signs SUFFIXED(cbp_signs, CBP_VARIANT)
+#define cbp_slide SUFFIXED(cbp_slide, CBP_VARIANT)
 #define cbp_tables SUFFIXED(cbp_tables, CBP_VARIANT)
 #define cbp_winograd SUFFIXED(cbp_winograd, CBP_VARIANT)
 #endif
@@ -34,7 +35,7 @@ size_t cbp_plan_convolve(step *s, int threads);
 size_t cbp_plan_linear(step *s, int threads);
 size_t cbp_plan_channels(step *s, int threads);
 job_kernel cbp_convolve, cbp_linear, cbp_channels, cbp_elements, cbp_depthwise, cbp_permutes, cbp_signs, cbp_winograd;
-job_kernel cbp_rows, cbp_per_token;
+job_kernel cbp_rows, cbp_slide, cbp_per_token;
 
 #ifdef CBP_NO_TRANSFORMERS
 #define FOR_TRANSFORMERS(kernel) NULL

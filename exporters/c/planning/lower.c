@@ -34,7 +34,7 @@ static void take_ranges(const lowering *l) {
 bool cbp_is_transformer(const graph *g) {
     bool found = g->inputs[0].type != FLOAT32;
     for (const node *n = g->nodes; n < g->nodes + g->node_count; n++)
-        found |= is(n->op, "MatMul") || is(n->op, "LayerNormalization");
+        found |= is(n->op, "MatMul") || is(n->op, "LayerNormalization") || is(n->op, "Erf");
     return found;
 }
 

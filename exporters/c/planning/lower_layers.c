@@ -151,11 +151,15 @@ void lower_transposed(lowering *l) {
     for (int c = 0; c < s->out->c; c++) s->scale[c] = largest;
 }
 
+window cbp_pool_window(const lowering *l, int rank) {
+    supported(l->m, find_attribute(l, "kernel_shape") != NULL);
+    return read_window(l, rank, axis_attribute(l, rank, "kernel_shape", 0, 0, 1),
+                       axis_attribute(l, rank, "kernel_shape", 0, 1, 1));
+}
+
 void lower_pool(lowering *l) {
     activation *in = spatial_input(l);
-    supported(l->m, find_attribute(l, "kernel_shape") != NULL);
-    window w = read_window(l, in->rank, axis_attribute(l, in->rank, "kernel_shape", 0, 0, 1),
-                           axis_attribute(l, in->rank, "kernel_shape", 0, 1, 1));
+    window w = cbp_pool_window(l, in->rank);
     step *s = cbp_new_step(l, is(l->n->op, "MaxPool") ? MAX_POOL : AVERAGE_POOL, in, slid_over(l, in, &w, in->c));
     s->window = w, s->count_padding = integer_attribute(l, "count_include_pad", 0, 0);
     s->out->steps_of = s->kind == MAX_POOL ? in : NULL;

@@ -2,7 +2,7 @@
 #include <math.h>
 
 #include "../variant.h"
-#include "vec.h"
+#include "pools.h"
 
 /* A pooled row in scratch, with its padding on both sides. */
 static size_t pooled_pitch(const step *s) {
@@ -57,22 +57,6 @@ static void copy(const step *s, int c) {
     else copy_plane(s, to, from, s->start[1], s->start[2], s->stride[1], s->stride[2]);
 }
 
-INLINE vec combine(const bool max, vec a, vec b) {
-    if (max) return vec_select((b > a) | (b != b), b, a); /* a NaN on either side stays, as in torch */
-    return a + b;
-}
-
-/* How many of a window's taps count toward an average, along one axis. */
-static int taps_counted(const step *s, int axis, int position) {
-    const window *w = &s->window;
-    int side = axis ? s->in->w : s->in->h, count = 0;
-    for (int tap = 0; tap < w->size[axis]; tap++) {
-        int at = position * w->stride[axis] + tap * w->dilation[axis] - w->before[axis];
-        count += s->count_padding ? at < side + w->after[axis] : at >= 0 && at < side;
-    }
-    return count;
-}
-
 /* Down the columns, then along the rows at every pixel, then every stride-th pixel. */
 INLINE void pool(const bool max, const step *s, float *to, const float *from, float *rows) {
     const window *w = &s->window;
@@ -98,7 +82,8 @@ INLINE void pool(const bool max, const step *s, float *to, const float *from, fl
     }
     for (int y = 0; y < out->h; y++, to += out->w) {
         copy_strided(to, rows + y * pitch, out->w, w->stride[1]);
-        for (int x = 0; !max && x < out->w; x++) to[x] /= (float)(taps_counted(s, 0, y) * taps_counted(s, 1, x));
+        for (int x = 0; !max && x < out->w; x++)
+            to[x] /= (float)(taps_counted(w, s->count_padding, 0, in->h, y) * taps_counted(w, s->count_padding, 1, in->w, x));
     }
 }
 

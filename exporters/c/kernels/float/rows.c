@@ -9,19 +9,6 @@
 enum { WIDTH = 2 * LANES }; /* of a tile */
 static const float FAINTEST = -60; /* a score so far below the best counts as 0, before its products turn subnormal */
 
-/* The first `count` floats, and `fill` after them. */
-INLINE vec load_some(const float *from, int count, float fill) {
-    if (count >= LANES) return vec_load(from);
-    float some[LANES];
-    for (int i = 0; i < LANES; i++) some[i] = i < count ? from[i] : fill;
-    return vec_load(some);
-}
-
-INLINE void store_some(float *to, vec x, int count) {
-    if (count >= LANES) vec_store(to, x);
-    else if (count > 0) memcpy(to, &(vec[]){x}, (size_t)count * sizeof *to);
-}
-
 INLINE float largest_lane(vec x) {
     float lanes[LANES], most = -INFINITY;
     vec_store(lanes, x);
@@ -58,15 +45,18 @@ static void gelu(const float *x, float *y, int width) {
     }
 }
 
-/* Each token gets the 256 steps of its own range, so a token with outliers coarsens no other. */
-static void quantize(const float *restrict x, float *restrict y, int width) {
+/* Each token gets the 256 steps of its own range, so a token with outliers coarsens no other.
+ * A patch with padding gives up one so that zero is exact, or all its zeros would err the same way. */
+static void quantize(const float *restrict x, float *restrict y, int width, bool padded) {
     vec low = vec_all(x[0]), high = low;
     for (int i = 0; i < width; i += LANES) {
         const vec some = load_some(x + i, width - i, x[0]);
         low = vec_min(low, some), high = vec_max(high, some);
     }
-    const float least = y[LOW] = -largest_lane(-low);
-    const float inverse = 1 / (y[STEP] = MAX(largest_lane(high) - least, 1e-30f) / 255);
+    const float lowest = -largest_lane(-low), highest = largest_lane(high);
+    const bool keeps_zero = padded && lowest < 0 && highest >= 0;
+    const float inverse = 1 / (y[STEP] = MAX(highest - lowest, 1e-30f) / (keeps_zero ? 254 : 255));
+    const float least = y[LOW] = keeps_zero ? floorf(lowest * inverse) * y[STEP] : lowest;
     uint8_t *restrict bytes = (uint8_t *)(y + ROW_HEADER);
     for (int i = 0; i < width; i++) {
         const float steps = (x[i] - least) * inverse + 0.5f;
@@ -165,6 +155,7 @@ void cbp_rows(const step *s, int job, void *scratch) {
     const operation *o = s->operation;
     const int rows = row_count(o->out), width = last_size(o->in[0]);
     if (o->kind == OP_LAYER) float_layer(s, job, scratch);
+    else if (o->kind == OP_SLIDE) cbp_slide(s, job, scratch);
     else if (o->kind > OP_LAYER) products(o, job, s->jobs, scratch);
     else
         for (int row = share(rows, job, s->jobs); row < share(rows, job + 1, s->jobs); row++) {
@@ -172,7 +163,7 @@ void cbp_rows(const step *s, int job, void *scratch) {
             float *y = row_of(o->out, row).data;
             if (o->kind == OP_NORM) norm(o, x, y, width);
             else if (o->kind == OP_GELU) gelu(x, y, width);
-            else quantize(x, y, width);
+            else quantize(x, y, width, o->in[0]->padded);
         }
 }
 #endif

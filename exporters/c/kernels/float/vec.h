@@ -60,6 +60,19 @@ INLINE vec vec_held(vec x) {
 
 INLINE void vec_store(float *to, vec x) { memcpy(to, &x, sizeof x); }
 
+/* The first `count` floats, and `fill` after them. */
+INLINE vec load_some(const float *from, int count, float fill) {
+    if (count >= LANES) return vec_load(from);
+    float some[LANES];
+    for (int i = 0; i < LANES; i++) some[i] = i < count ? from[i] : fill;
+    return vec_load(some);
+}
+
+INLINE void store_some(float *to, vec x, int count) {
+    if (count >= LANES) vec_store(to, x);
+    else if (count > 0) memcpy(to, &(vec[]){x}, (size_t)count * sizeof *to);
+}
+
 /* 2^n times a polynomial on the rest, to 2e-7. */
 INLINE vec vec_exp(vec x) {
 #if LANES == 1

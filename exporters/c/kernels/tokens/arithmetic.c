@@ -19,6 +19,7 @@ static float apply(function f, float a, float b, float c) {
     case GREATER_EQUAL: return a >= b;
     case AND: return a != 0 && b != 0;
     case OR: return a != 0 || b != 0;
+    case SLOPED: return a < 0 ? a * b : a;
     case WHERE: return a != 0 ? b : c;
     case NOT: return a == 0;
     case NEG: return -a;
@@ -37,6 +38,35 @@ static float apply(function f, float a, float b, float c) {
     }
 }
 
+/* Shortcuts, masks, gains and clamps are most of the work, so they have loops of their own, which become vectors. */
+static bool in_vectors(function f, float *restrict to, const float *restrict x, const float *restrict y, const int *step,
+                       int width) {
+#define EACH(first, second, result) \
+    for (int i = 0; i < width; i++) { \
+        const float a = first, b = second; \
+        to[i] = result; \
+    }
+#define ROW(result) \
+    if (step[0] && step[1]) EACH(x[i], y[i], result) \
+    else if (step[0]) EACH(x[i], *y, result) \
+    else EACH(*x, y[i], result) \
+    return true
+    if (!step[0] && !step[1]) return false;
+    switch (f) {
+    case ADD: ROW(a + b);
+    case SUB: ROW(a - b);
+    case MUL: ROW(a * b);
+    case DIV: ROW(a / b);
+    case LEAST: ROW(b < a ? b : a);
+    case MOST: ROW(b > a ? b : a);
+    case RELU: EACH(x[i], 0, a < b ? b : a) return true;
+    case POW:
+        if (step[1] || *y != 2) return false;
+        EACH(x[i], a, a * b) return true;
+    default: return false;
+    }
+}
+
 static void elements(const operation *o, int first, int end) {
     const array *out = o->out;
     const int width = last_size(out);
@@ -48,13 +78,10 @@ static void elements(const operation *o, int first, int end) {
             x[i] = o->in[own]->data + row_start(out, o->strides[own], row);
             step[i] = out->rank ? o->strides[own][out->rank - 1] : 0;
         }
-        const float *restrict a = x[0], *restrict b = x[1];
-        float *restrict to = out->data + row * width;
-        /* Shortcuts, masks and gains are most of the work, and these loops become vectors. */
-        if (o->function == ADD && step[0] && step[1]) for (int i = 0; i < width; i++) to[i] = a[i] + b[i];
-        else if (o->function == MUL && step[0] && step[1]) for (int i = 0; i < width; i++) to[i] = a[i] * b[i];
-        else if (o->function == MUL && step[0]) for (int i = 0; i < width; i++) to[i] = a[i] * *b;
-        else for (int i = 0; i < width; i++) to[i] = apply(o->function, a[i * step[0]], b[i * step[1]], x[2][i * step[2]]);
+        float *to = out->data + row * width;
+        if (!in_vectors(o->function, to, x[0], x[1], step, width))
+            for (int i = 0; i < width; i++)
+                to[i] = apply(o->function, x[0][i * step[0]], x[1][i * step[1]], x[2][i * step[2]]);
         for (int i = 0; out->whole && (o->function == DIV || o->function == SAME) && i < width; i++) to[i] = truncf(to[i]);
     }
 }
@@ -79,10 +106,26 @@ static void reduce(const operation *o, int line) {
     }
 }
 
+/* Sums over pixels, with the channels last. Neighbouring lines lie side by side, so they are added up together. */
+static void add_up_lines(const operation *o, int first, int end) {
+    for (int count; first < end; first += count) {
+        const float *restrict x = o->in[0]->data + first / o->after * o->along * o->after + first % o->after;
+        float *restrict sums = o->out->data + first;
+        count = MIN(end - first, o->after - first % o->after);
+        for (int i = 0; i < count; i++) sums[i] = 0;
+        for (int k = 0, at = 0; k < o->along; k++, at += o->after)
+            if (o->function == LENGTH) for (int i = 0; i < count; i++) sums[i] += x[at + i] * x[at + i];
+            else for (int i = 0; i < count; i++) sums[i] += x[at + i];
+        for (int i = 0; o->function != SUM && i < count; i++)
+            sums[i] = o->function == LENGTH ? sqrtf(sums[i]) : sums[i] / (float)o->along;
+    }
+}
+
 void cbp_compute(const operation *o, int part, int parts) {
     const int total = o->kind == OP_ELEMENTS ? row_count(o->out) : o->before * o->after;
     const int first = share(total, part, parts), end = share(total, part + 1, parts);
     if (o->kind == OP_ELEMENTS) elements(o, first, end);
+    else if (o->after > 1 && o->function <= LENGTH) add_up_lines(o, first, end);
     else for (int line = first; line < end; line++) reduce(o, line);
 }
 

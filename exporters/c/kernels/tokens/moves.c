@@ -66,16 +66,37 @@ static void look_up(const operation *o) {
 static void patches(const operation *o, int first, int end) {
     const array *in = o->in[0];
     const window *w = &o->window;
-    const int channels = in->shape[1], height = in->rank == 4 ? in->shape[2] : 1, width = last_size(in);
-    const int across = o->out->shape[in->rank == 4 ? 2 : 1], down = in->rank == 4 ? o->out->shape[1] : 1;
-    float *to = o->out->data + first * last_size(o->out);
+    const bool last = o->channels_last;
+    const int channels = last ? last_size(in) : in->shape[1], width = last ? side_of(in, 1) : last_size(in);
+    const int image = in->count / in->shape[0], height = image / channels / width, taps = w->size[0] * w->size[1];
+    const int to_pixel = last ? channels : 1, to_channel = last ? 1 : height * width;
+    const int down = side_of(o->out, 0), across = side_of(o->out, 1);
     for (int row = first; row < end; row++) {
         const int top = row / across % down * w->stride[0] - w->before[0];
         const int left = row % across * w->stride[1] - w->before[1];
-        for (int plane = row / across / down * channels, last = plane + channels; plane < last; plane++)
-            for (int i = 0, y = top; i < w->size[0]; i++, y += w->dilation[0])
-                for (int j = 0, x = left; j < w->size[1]; j++, x += w->dilation[1])
-                    *to++ = y < 0 || y >= height || x < 0 || x >= width ? 0 : in->data[(plane * height + y) * width + x];
+        const float *from = in->data + row / across / down * image;
+        float *to = o->out->data + row * last_size(o->out);
+        for (int i = 0, y = top; i < w->size[0]; i++, y += w->dilation[0])
+            for (int j = 0, x = left; j < w->size[1]; j++, x += w->dilation[1], to++)
+                if (y < 0 || y >= height || x < 0 || x >= width) for (int c = 0; c < channels; c++) to[c * taps] = 0;
+                else for (int c = 0; c < channels; c++) to[c * taps] = from[(y * width + x) * to_pixel + c * to_channel];
+    }
+}
+
+static void pad(const operation *o, int first, int end) {
+    const array *in = o->in[0], *out = o->out;
+    const int width = last_size(out), *before = o->strides[1];
+    const float fill = o->in[2] ? o->in[2]->data[0] : 0;
+    for (int row = first; row < end; row++) {
+        float *to = out->data + row * width;
+        int start = 0, axis = out->rank - 2;
+        for (int i = 0; i < width; i++) to[i] = fill;
+        for (int rest = row; axis >= 0; rest /= out->shape[axis--]) {
+            const int at = rest % out->shape[axis] - before[axis];
+            if (at < 0 || at >= in->shape[axis]) break;
+            start += at * o->strides[0][axis];
+        }
+        if (axis < 0) copy(to + before[out->rank - 1], in->data + start, last_size(in));
     }
 }
 
@@ -112,6 +133,7 @@ void cbp_move(const operation *o, int part, int parts) {
     if (o->kind <= OP_PART) copy_rows(o, first, end);
     else if (o->kind == OP_PATCHES) patches(o, first, end);
     else if (o->kind == OP_RESIZE) resize(o, first, end);
+    else if (o->kind == OP_PAD) pad(o, first, end);
     else if (part) return; /* the others are too small to share */
     else if (o->kind == OP_CONCAT) concat(o);
     else if (o->kind == OP_LOOKUP) look_up(o);

@@ -152,19 +152,53 @@ static bool concat(operation *o, int axis) {
     return around(o, out, axis, axis + 1), true;
 }
 
-/* From [batch][channels][y][x], or without y, to [batch][y][x][channels and taps]. */
-static bool patches(operation *o) {
+/* The batch, and the window's positions over the input's axes from `first` on. */
+static bool append_positions(operation *o, int first) {
     const array *in = o->in[0];
     const window *w = &o->window;
-    NEED(in->rank == o->axis);
+    NEED(in->rank == o->axis && in->count);
     append(o->out, in->shape[0]);
     for (int axis = 4 - in->rank; axis < 2; axis++) {
-        const int side = in->shape[in->rank - 2 + axis];
-        const int room = side + w->before[axis] + w->after[axis] - (w->size[axis] - 1) * w->dilation[axis] - 1;
+        const int reach = in->shape[first++] + w->before[axis], stride = w->stride[axis];
+        const int room = reach + w->after[axis] - (w->size[axis] - 1) * w->dilation[axis] - 1 + o->rounds_up * (stride - 1);
         NEED(room >= 0);
-        append(o->out, room / w->stride[axis] + 1);
+        append(o->out, room / stride + (!o->rounds_up || room / stride * stride < reach));
     }
-    return append(o->out, (int)product((int[]){in->shape[1], w->size[0], w->size[1]}, 0, 3)), true;
+    return true;
+}
+
+/* From [batch][channels][y][x], or with the channels last, to [batch][y][x][channels and taps]. There may be no y. */
+static bool patches(operation *o) {
+    const array *in = o->in[0];
+    NEED(append_positions(o, o->channels_last ? 1 : 2));
+    const int channels = o->channels_last ? last_size(in) : in->shape[1];
+    return append(o->out, (int)product((int[]){channels, o->window.size[0], o->window.size[1]}, 0, 3)), true;
+}
+
+/* Its scratch holds a vector for each pixel under a band, and one for each tap. */
+static bool slide(operation *o) {
+    const window *w = &o->window;
+    const int channels = last_size(o->in[0]), taps = w->size[0] * w->size[1];
+    NEED(append_positions(o, 1));
+    NEED(o->function != SUM || channels == (int64_t)o->groups * (o->weights.columns / taps));
+    NEED(!o->in[1] || o->in[1]->count == o->weights.rows);
+    append(o->out, o->function == SUM ? o->weights.rows : channels);
+    const int64_t vectors = slid_columns(o) * rows_under(w, MIN(SLIDE_ROWS, side_of(o->out, 0))) + taps;
+    NEED(vectors <= MAX_FLOATS / MOST_LANES);
+    return o->scratch = (size_t)vectors * MOST_LANES, true;
+}
+
+/* Its first strides are the input's, and its second say how much comes before it along each axis. */
+static bool pad(operation *o) {
+    const int rank = o->in[0]->rank;
+    NEED(rank && o->in[0]->count && o->in[1]->count == 2 * rank && (!o->in[2] || o->in[2]->count == 1));
+    whole_input(o);
+    for (int axis = 0; axis < rank; axis++) {
+        const int before = o->strides[1][axis] = whole_at(o->in[1], axis), after = whole_at(o->in[1], rank + axis);
+        NEED(MIN(before, after) >= 0);
+        o->out->shape[axis] += before + after;
+    }
+    return true;
 }
 
 static bool gather(operation *o, int axis) {
@@ -200,7 +234,7 @@ static bool reduce(operation *o, int axis) {
     for (axis = 0; axis < in->rank; axis++)
         if (!(set >> axis & 1) || o->function >= RUNNING_SUM) append(o->out, in->shape[axis]);
         else if (o->keeps_axes) append(o->out, 1);
-    return around(o, in, first, end), true;
+    return o->reduced = set, around(o, in, first, end), true;
 }
 
 /* The second has the first's leading axes, or none to speak of. */
@@ -240,6 +274,8 @@ static bool shape(operation *o) {
     case OP_PART: return part(o, axis);
     case OP_CONCAT: return concat(o, axis);
     case OP_PATCHES: return patches(o);
+    case OP_SLIDE: return slide(o);
+    case OP_PAD: return pad(o);
     case OP_GATHER:
     case OP_GATHER_ELEMENTS:
     case OP_GATHER_ND: return gather(o, axis);
@@ -269,6 +305,7 @@ static bool shape(operation *o) {
         NEED(axis >= 0 && axis == in->rank - 1);
         for (int i = 1; i < 3; i++) NEED(!o->in[i] || o->in[i]->count == last_size(in));
         return whole_input(o), true;
+    case OP_SAME:
     case OP_GELU: return whole_input(o), true;
     case OP_QUANTIZE:
         NEED(in->rank && in->count);

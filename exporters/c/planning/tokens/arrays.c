@@ -14,6 +14,14 @@ void cbp_make_constant(builder *b, array *a) {
     a->data = cbp_allocate(b->l.m, (size_t)a->count + OVERREAD, sizeof(float)), a->constant = true;
 }
 
+array *cbp_new_list(builder *b, int count, float first) {
+    array *a = cbp_new_array(b);
+    a->rank = 1, a->count = a->shape[0] = count;
+    cbp_make_constant(b, a);
+    for (int i = 0; i < count; i++) a->data[i] = first + (float)i;
+    return a;
+}
+
 static float number_at(cbp_model *m, const tensor *t, int index) {
     if (t->level_count) return t->levels[cbp_tensor_code(m, t, index)];
     if (t->encoding == INT8) return (int8_t)t->data[index];

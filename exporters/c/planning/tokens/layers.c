@@ -1,7 +1,6 @@
 /* Finds a transformer's layers, tables, GELUs and attention among its nodes. */
 #include <math.h>
 
-#include "../lowerers.h"
 #include "../weights.h"
 #include "arrays.h"
 
@@ -14,7 +13,7 @@ static packed_rows sizes_of(const tensor *t) {
     return (packed_rows){.rows = (int)t->shape[0], .columns = (int)(t->count / t->shape[0])};
 }
 
-static packed_rows rows_of(cbp_model *m, const tensor *t) {
+packed_rows cbp_rows_of(cbp_model *m, const tensor *t) {
     packed_rows w = sizes_of(t);
     w.bits = t->decoded ? t->bits : t->level_count ? bits_for(t->level_count) : 8;
     w.levels = cbp_allocate(m, 256, sizeof(float)), w.scales = cbp_allocate(m, (size_t)w.rows, sizeof(float));
@@ -22,6 +21,11 @@ static packed_rows rows_of(cbp_model *m, const tensor *t) {
         w.levels[code] = t->level_count ? t->levels[code % MAX_LEVELS] : (float)((code ^ 128) - 128);
     for (int row = 0; row < w.rows; row++) w.scales[row] = cbp_tensor_scale(t, row);
     if (t->decoded) return w.codes = t->data, w;
+    if (!t->scale_count) {
+        w.floats = cbp_allocate(m, (size_t)t->count, sizeof(float));
+        for (int64_t i = 0; i < t->count; i++) w.floats[i] = cbp_tensor_value(m, t, i);
+        return w;
+    }
     uint8_t *codes = cbp_allocate(m, (size_t)CEIL_DIV(t->count * w.bits, 8), 1);
     for (int64_t i = 0; i < t->count; i++)
         codes[i * w.bits / 8] |= (uint8_t)((t->level_count ? cbp_tensor_code(m, t, i) : t->data[i]) << i * w.bits % 8);
@@ -56,14 +60,14 @@ static void take_byte_weights(cbp_model *m, step *s, const tensor *t) {
 }
 
 /* Queries, keys and values share the one `quantized`. */
-static operation *layer_of(builder *b, array *x, array **quantized, int weights, const tensor *t, const tensor *bias) {
+operation *cbp_new_layer(builder *b, array *x, array **quantized, int weights, const tensor *t, const tensor *bias) {
     cbp_model *m = b->l.m;
     supported(m, t->count <= MAX_FLOATS && (!bias || bias->count == t->shape[0]));
     if (m->int8 && !*quantized) *quantized = cbp_new_operation(b, OP_QUANTIZE, x)->out;
     operation *o = cbp_new_operation(b, OP_LAYER, x);
     step *s = o->layer = cbp_allocate(m, 1, sizeof *s);
     s->operation = o;
-    o->weights = m->int8 ? sizes_of(t) : rows_of(m, t);
+    o->weights = m->int8 ? sizes_of(t) : cbp_rows_of(m, t);
     s->scale = cbp_allocate(m, (size_t)o->weights.rows + OVERREAD, sizeof(float));
     s->bias = cbp_allocate(m, (size_t)o->weights.rows + OVERREAD, sizeof(float));
     for (int c = 0; bias && c < o->weights.rows; c++) s->bias[c] = cbp_tensor_value(m, bias, c);
@@ -76,19 +80,6 @@ static operation *layer_of(builder *b, array *x, array **quantized, int weights,
     return o;
 }
 
-static const tensor *optional_bias(const lowering *l) { return input_value(l, 2) ? constant(l, 2) : NULL; }
-
-/* As a layer on the patches, whose channels then go back to the second axis. */
-static void lower_patches(builder *b, const tensor *t) {
-    lowering *l = &b->l;
-    array *quantized = NULL;
-    supported(l->m, integer_attribute(l, "group", 0, 1) == 1);
-    operation *o = cbp_new_operation(b, OP_PATCHES, operand(b, 0));
-    o->window = cbp_filter_window(l, t->rank, t), o->axis = t->rank;
-    o = cbp_new_operation(b, OP_TRANSPOSE, layer_of(b, o->out, &quantized, input_value(l, 1), t, optional_bias(l))->out);
-    for (o->axis = 1; o->axis < t->rank; o->axis++) o->order[o->axis] = o->axis == 1 ? t->rank - 1 : o->axis - 1;
-}
-
 bool cbp_lower_layer(builder *b) {
     lowering *l = &b->l;
     const int x = input_value(l, 0), weights = input_value(l, 1);
@@ -96,17 +87,15 @@ bool cbp_lower_layer(builder *b) {
     if (is(l->n->op, "Transpose") && (t = packed(b, 0, 2)) && integer_attribute(l, "perm", 0, 1) == 1) {
         b->turned[l->n->output] = t;
     } else if (is(l->n->op, "Gather") && (t = packed(b, 0, 2)) && !integer_attribute(l, "axis", 0, 0)) {
-        cbp_new_operation(b, OP_LOOKUP, operand(b, 1))->weights = rows_of(l->m, t);
+        cbp_new_operation(b, OP_LOOKUP, operand(b, 1))->weights = cbp_rows_of(l->m, t);
     } else if (is(l->n->op, "MatMul") && (t = b->turned[weights])) {
         array *in = operand(b, 0);
         const tensor *bias = l->constants[next_operand(b, "Add")];
         bias = bias && bias->rank == 1 && bias->count == t->shape[0] ? bias : NULL;
         l->n += bias != NULL;
-        layer_of(b, in, &b->quantized[x], weights, t, bias);
+        cbp_new_layer(b, in, &b->quantized[x], weights, t, bias);
     } else if (is(l->n->op, "Gemm") && (t = packed(b, 1, 2)) && integer_attribute(l, "transB", 0, 0)) {
-        layer_of(b, operand(b, 0), &b->quantized[x], weights, t, optional_bias(l));
-    } else if (is(l->n->op, "Conv") && ((t = packed(b, 1, 4)) || (t = packed(b, 1, 3)))) {
-        lower_patches(b, t);
+        cbp_new_layer(b, operand(b, 0), &b->quantized[x], weights, t, optional_bias(l));
     } else {
         return false;
     }

@@ -36,13 +36,37 @@ static const struct {
     {"Gather", OP_GATHER, SAME, 2, 2},            {"GatherElements", OP_GATHER_ELEMENTS, SAME, 2, 2},
     {"GatherND", OP_GATHER_ND, SAME, 2, 2},       {"LayerNormalization", OP_NORM, SAME, 2, 3},
     {"MatMul", OP_MATMUL, SAME, 2, 2},            {"Gemm", OP_MATMUL, SAME, 2, 3},
+    {"Conv", OP_SLIDE, SUM, 2, 3},                {"Pad", OP_PAD, SAME, 2, 3},
+    {"MaxPool", OP_SLIDE, LARGEST, 1, 1},         {"AveragePool", OP_SLIDE, AVERAGE, 1, 1},
+    {"LeakyRelu", OP_ELEMENTS, SLOPED, 1, 1},     {"PRelu", OP_ELEMENTS, SLOPED, 2, 2},
+    {"HardSigmoid", OP_ELEMENTS, MUL, 1, 1},      {"HardSwish", OP_ELEMENTS, MUL, 1, 1},
 };
 
+enum { MOST_FROM_A_NODE = 5 }; /* operations, as from HardSwish */
 enum { ONNX_FLOAT = 1, ONNX_INT32 = 6, ONNX_INT64 = 7, ONNX_BOOL = 9 };
 
 static void then(builder *b, function f, array *other) {
     operation *o = other ? cbp_new_operation(b, OP_ELEMENTS, b->arrays[b->l.n->output]) : NULL;
     if (o) o->function = f, o->in[o->input_count++] = other, o->out->whole = o->in[0]->whole;
+}
+
+static array *scalar(builder *b, float number) {
+    array *a = cbp_new_list(b, 1, number);
+    return a->rank = 0, a;
+}
+
+/* The activations whose numbers are attributes, as arithmetic with those. */
+static bool lower_activation(builder *b) {
+    const lowering *l = &b->l;
+    const bool leaky = is(l->n->op, "LeakyRelu"), swish = is(l->n->op, "HardSwish");
+    if (!leaky && !swish && !is(l->n->op, "HardSigmoid")) return false;
+    b->arrays[l->n->output] = operand(b, 0);
+    if (leaky) return then(b, SLOPED, scalar(b, float_attribute(l, "alpha", 0.01f))), true;
+    then(b, MUL, scalar(b, swish ? 1.0f / 6 : float_attribute(l, "alpha", 0.2f)));
+    then(b, ADD, scalar(b, swish ? 0.5f : float_attribute(l, "beta", 0.5f)));
+    then(b, MOST, scalar(b, 0)), then(b, LEAST, scalar(b, 1));
+    if (swish) then(b, MUL, operand(b, 0));
+    return true;
 }
 
 static void read_attributes(builder *b, operation *o) {
@@ -63,6 +87,8 @@ static void read_attributes(builder *b, operation *o) {
     } else if (o->kind == OP_RESIZE) {
         supported(l->m, o->in[3] && text_is(l, "mode", "cubic", false) && !find_attribute(l, "axes"));
         supported(l->m, text_is(l, "coordinate_transformation_mode", "half_pixel", true));
+    } else if (o->kind == OP_PAD) {
+        supported(l->m, text_is(l, "mode", "constant", true));
     } else if (o->kind == OP_RANGE) {
         supported(l->m, o->in[0]->whole);
     } else if (is(l->n->op, "Cast")) {
@@ -83,6 +109,11 @@ static void lower_node(builder *b) {
     size_t found = 0, count = sizeof operators / sizeof *operators;
     while (found < count && !is(l->n->op, operators[found].op)) found++;
     supported(l->m, found < count && (int)l->n->inputs.count <= operators[found].most);
+    if (lower_activation(b)) return;
+    if (operators[found].kind == OP_SLIDE) {
+        cbp_lower_window(b, operators[found].function);
+        return;
+    }
     array *in[MAX_OPERANDS] = {0};
     for (int i = 0; i < operators[found].most; i++)
         in[i] = i < operators[found].least ? operand(b, (size_t)i) : cbp_array_of(b, input_value(l, (size_t)i));
@@ -126,9 +157,8 @@ void cbp_plan_transformer(cbp_model *m, const graph *g, size_t longest) {
     builder b = {cbp_start_lowering(m, g), .t = m->transformer = cbp_allocate(m, 1, sizeof(transformer))};
     b.arrays = cbp_allocate(m, values, sizeof *b.arrays), b.quantized = cbp_allocate(m, values, sizeof *b.quantized);
     b.turned = cbp_allocate(m, values, sizeof *b.turned);
-    b.most_operations = MIN(MAX_STEPS, 4 * g->value_count);
+    b.most_operations = MIN(MAX_STEPS, MOST_FROM_A_NODE * g->value_count);
     b.t->operations = cbp_allocate(m, (size_t)b.most_operations, sizeof(operation));
-    m->steps = cbp_allocate(m, (size_t)b.most_operations, sizeof(step));
     add_inputs(&b);
     for (b.l.n = g->nodes; b.l.n < g->nodes + g->node_count; b.l.n++) {
         const int first = b.t->operation_count;

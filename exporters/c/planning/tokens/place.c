@@ -14,6 +14,7 @@ static void require(cbp_model *m, const operation *o, bool condition) {
 }
 
 static bool is_steered_by(const operation *o, int input) {
+    if (o->kind == OP_PAD) return input == 1;
     return o->kind == OP_RANGE || (input && (o->kind <= OP_PART || o->kind == OP_RESIZE || o->kind == OP_REDUCE));
 }
 
@@ -22,7 +23,7 @@ static void fold_constants(builder *b) {
         bool constant = o->kind < OP_NORM;
         for (int i = 0; i < o->input_count; i++) constant &= !o->in[i] || o->in[i]->constant;
         if (is_renaming(o)) o->out->home = o->in[0]->home;
-        if (!constant) continue;
+        if (!constant || o->out->constant) continue;
         require(b->l.m, o, cbp_shape(o));
         if (!is_renaming(o)) cbp_make_constant(b, o->out);
         operate(o, 0, 1);
@@ -45,6 +46,14 @@ static void find_steering(cbp_model *m, transformer *t) {
     for (int i = 0; i < t->input_count; i++) supported(m, !t->inputs[i]->steers);
 }
 
+/* The others, such as the transpositions that have cancelled, get no step. */
+static void find_read(const cbp_model *m, transformer *t) {
+    for (size_t i = 0; i < m->output_count; i++) t->outputs[i]->read = true;
+    for (operation *o = t->operations + t->operation_count; o-- > t->operations;)
+        for (int i = 0; o->out->read && o->kind != OP_SHAPE && i < o->input_count; i++)
+            if (o->in[i]) o->in[i]->read = true;
+}
+
 static void make_room(cbp_model *m, array *a) {
     a->room = cbp_new_activation(m, 2, a->capacity = MAX(1, a->count), 1, 1);
     a->room->dies = a->room->born;
@@ -63,7 +72,7 @@ static void add_step(cbp_model *m, operation *o) {
     if (o->row_sums) s->run = m->bytes->lanes ? m->bytes->per_token : cbp_reference_layer;
 }
 
-void cbp_place_arrays(builder *b, int longest) {
+static void find_shapes(builder *b, int longest) {
     cbp_model *m = b->l.m;
     transformer *t = b->t;
     fold_constants(b), find_steering(m, t);
@@ -71,12 +80,21 @@ void cbp_place_arrays(builder *b, int longest) {
     const operation *misfit = cbp_shape_all(t, MIN(longest, 2));
     require(m, misfit, !misfit);
     if (cbp_shape_all(t, longest)) cbp_fail(m, CBP_ERROR_LENGTH);
+}
 
+void cbp_place_arrays(builder *b, int longest) {
+    cbp_model *m = b->l.m;
+    transformer *t = b->t;
+    find_shapes(b, longest);
+    if (cbp_keep_channels_last(b)) find_shapes(b, longest);
+    find_read(m, t);
+
+    m->steps = cbp_allocate(m, (size_t)t->operation_count, sizeof(step));
     m->activations = cbp_allocate(m, (size_t)(m->most_steps = t->input_count + t->operation_count), sizeof(activation));
     t->scratch = 0;
     for (int i = 0; i < t->input_count; i++) make_room(m, t->inputs[i]);
     for (operation *o = t->operations; o < t->operations + t->operation_count; o++) {
-        if (!o->out->constant && !o->out->steers && !is_renaming(o)) add_step(m, o);
+        if (o->out->read && !o->out->constant && !o->out->steers && !is_renaming(o)) add_step(m, o);
         t->scratch = MAX(t->scratch, o->scratch);
     }
     for (size_t i = 0; i < m->output_count; i++) {

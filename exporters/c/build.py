@@ -20,7 +20,7 @@ def can_build() -> bool:
 
 
 def source_files() -> dict[str, bytes]:
-    paths = sorted([*SOURCES.rglob("*.[ch]"), SOURCES / "Makefile"])
+    paths = sorted([*SOURCES.rglob("*.[ch]"), SOURCES / "Makefile", SOURCES / "CMakeLists.txt"])
     return {path.relative_to(SOURCES).as_posix(): path.read_bytes() for path in paths}
 
 

@@ -11,6 +11,6 @@ from cbp_compress.packing.to_onnx.file import cbp_bytes
 
 
 def save_c(model: PackedModel, folder: StrPath) -> None:
-    """Write the C runtime and model.cbp into a folder that builds with `make`."""
+    """Write the C runtime and model.cbp into a folder that builds with `make` or CMake."""
     check_supported(model)
     write_export(Path(folder), source_files() | {"model.cbp": cbp_bytes(model)}, "cbp.h")

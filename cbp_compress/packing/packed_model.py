@@ -186,7 +186,8 @@ class PackedModel:
     @property
     def is_transformer(self) -> bool:
         """As the C runtime tells: it then takes each token to 8 bits by its own range, and needs no calibration."""
-        return self.input_type != "float32" or any(x.op in ("MatMul", "LayerNormalization", "Erf") for x in self.nodes)
+        signs = ("MatMul", "LayerNormalization", "Erf", "Pow", "Sqrt")
+        return self.input_type != "float32" or any(x.op in signs for x in self.nodes)
 
     def expanded(self) -> Self:
         """Without its entropy coding: the weights as they lie in memory."""

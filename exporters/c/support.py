@@ -29,7 +29,7 @@ def check_supported(model: PackedModel, report: Report = lambda note: warnings.w
     known = re.findall(r'\{"(\w+)", (?:lower_|OP_)', table.read_text("utf-8"))
     lacking: str | None = ", ".join(sorted({node.op for node in model.nodes} - set(known)))
     if lacking and model.is_transformer:
-        lacking += " in a network that has MatMul, LayerNormalization, GELU or integer inputs"
+        lacking += " in a network that has MatMul, LayerNormalization, Erf, Pow, Sqrt or integer inputs"
     if not model.is_transformer and (model.more_inputs or FREE in model.input_shape):
         lacking = "several inputs and free sizes in a convolutional network"
     unchecked = "Only the operators' names were checked against the C runtime, so cbp_open may yet refuse this model."

@@ -73,7 +73,10 @@ def identifier(text: str) -> str:
 
 def check_firmware(model: PackedModel) -> None:
     if model.is_transformer:
-        raise InputError("Firmware is for convolutional and fully connected networks. Use --format c for this model.")
+        raise InputError(
+            "Firmware is for convolutional and fully connected networks without LayerNorm or GELU. "
+            "Use --format c for this model."
+        )
 
 
 def _input_values(model: PackedModel, step: float, zero: int) -> dict[str, Any]:

@@ -325,3 +325,17 @@ def test_other_forms_beside_a_norm_are_refused_by_name(op, constants, attributes
     graph.add(op, *map(graph.store, constants), **attributes)
     with pytest.raises(InputError, match=f"lacks this form of {op}"):
         check_supported(graph.model())
+
+
+@pytest.mark.parametrize("op", ["Erf", "Pow", "Sqrt"])
+def test_the_parts_of_gelu_and_of_norms_need_no_other_sign_of_a_transformer(build, tmp_path, op):
+    graph = NormedGraph(0)
+    graph.nodes, graph.value, graph.outputs, graph.shape = [], "input", [], graph.input_shape
+    graph.depthwise()
+    graph.add("Relu")
+    graph.add(op, *[graph.number(3)] * (op == "Pow"))
+    save_cbp(model := graph.model(), tmp_path / "m.cbp")
+    expected = joined(Predictor(tmp_path / "m.cbp")(inputs := graph.floats(1, *graph.input_shape)))
+    floats = build("sanitized", tmp_path / "m.cbp", inputs, "float32")[1]
+    np.testing.assert_allclose(floats, expected, rtol=0, atol=1e-4 * np.abs(expected).max())
+    assert model.is_transformer

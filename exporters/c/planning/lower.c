@@ -31,10 +31,12 @@ static void take_ranges(const lowering *l) {
     }
 }
 
+/* The last three are in GELU's two forms, and in norms that are written out. */
 bool cbp_is_transformer(const graph *g) {
+    static const char *const signs[] = {"MatMul", "LayerNormalization", "Erf", "Pow", "Sqrt"};
     bool found = g->inputs[0].type != FLOAT32;
     for (const node *n = g->nodes; n < g->nodes + g->node_count; n++)
-        found |= is(n->op, "MatMul") || is(n->op, "LayerNormalization") || is(n->op, "Erf");
+        for (size_t i = 0; i < sizeof signs / sizeof *signs; i++) found |= is(n->op, signs[i]);
     return found;
 }
 

@@ -85,6 +85,7 @@ bool cbp_lower_layer(builder *b) {
     const int x = input_value(l, 0), weights = input_value(l, 1);
     const tensor *t;
     if (is(l->n->op, "Transpose") && (t = packed(b, 0, 2)) && integer_attribute(l, "perm", 0, 1) == 1) {
+        supported(l->m, !integer_attribute(l, "perm", 1, 0));
         b->turned[l->n->output] = t;
     } else if (is(l->n->op, "Gather") && (t = packed(b, 0, 2)) && !integer_attribute(l, "axis", 0, 0)) {
         cbp_new_operation(b, OP_LOOKUP, operand(b, 1))->weights = cbp_rows_of(l->m, t);

@@ -6,7 +6,7 @@ BIN = .venv/bin
 demo: .venv/installed
 	$(BIN)/cbp-compress demo
 
-test: .venv/installed
+test: .venv/installed tests/js/node_modules
 	$(BIN)/pytest -n 2 --dist loadgroup -rfEs
 
 # mypy cannot follow the package-dir mapping, so it checks an installed copy, and with that the packaging.
@@ -21,3 +21,7 @@ lint: .venv/installed
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable ".[dev]"
 	touch $@
+
+# The runtimes that the tests unpack for. Without npm, those tests are named and skipped.
+tests/js/node_modules: tests/js/package.json
+	if command -v npm; then npm install --prefix tests/js --ignore-scripts --no-package-lock --no-audit --no-fund && touch $@; fi

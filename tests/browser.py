@@ -20,6 +20,9 @@ def in_a_browser(folder):
             answers.extend(json.loads(self.rfile.read(int(self.headers["Content-Length"]))))
             answered.set()
 
+        def log_message(self, *_):
+            pass
+
     server = ThreadingHTTPServer(("127.0.0.1", 0), partial(Handler, directory=folder))
     threading.Thread(target=server.serve_forever, daemon=True).start()
     words = ["chromium", "--headless", "--no-first-run"]

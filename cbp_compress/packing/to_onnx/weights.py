@@ -143,7 +143,7 @@ class Weight:
         if layout.width * 8 // layout.bits > count:
             bounds = map(graph.constant, ([0], [count]))
             data = graph.prepare("Slice", graph.prepare("Reshape", data, graph.constant([-1])), *bounds)
-        return graph.prepare("Reshape", data, graph.constant([-1, *self.tensor.shape[1:]]))
+        return data
 
     def slab(self, number: int, gain: str | None = None) -> str:
         """In float32, of the form DEQUANTIZED. `gain` multiplies each of the whole weight's rows."""
@@ -154,6 +154,8 @@ class Weight:
             data, (least, step) = self._fields(data, layout) if is_narrow else data, self._even_steps
             if least % step:  # 0 lies between two levels
                 data, step = graph.prepare("Mul", data, graph.constant(step, np.uint8)), 1
+            if is_narrow:  # last, since a product is slow on a shape that ends in ones
+                data = graph.prepare("Reshape", data, graph.constant([-1, *self.tensor.shape[1:]]))
             zero = [self.slab_of(self._for_each_row(graph.constant(-least // step, np.uint8)), 0)]
             factor = step / self._whole[1]
         scales = self._scales(factor) if self.tensor.scales().size > 1 else self._for_each_row(self._scales(factor))

@@ -6,8 +6,6 @@ python benchmarks/encoders.py RUN runs/encoders --data stsb/test.csv
 import argparse
 import json
 import logging
-import subprocess
-import sys
 import time
 from collections.abc import Callable
 from functools import partial
@@ -25,6 +23,7 @@ from cbp_compress.cli.show.figures import figure_table
 from cbp_compress.data.folders.finding import find_data
 from cbp_compress.exporters import Predictor, load_cbp
 from cbp_compress.exporters.c.engine import CEngine
+from cbp_compress.exporters.costs import onnx_cost
 from cbp_compress.exporters.engines import all_outputs
 from cbp_compress.packing.to_onnx.graph import to_onnx
 from cbp_compress.pipeline.context import Context
@@ -33,22 +32,19 @@ from cbp_compress.progress import silent
 from cbp_compress.store import Store
 
 REPEAT = 5
-PEAK = r"""
-import numpy, onnxruntime, pathlib, re, sys
-def kilobytes(field): return int(re.search(field + r":\s+(\d+)", pathlib.Path("/proc/self/status").read_text())[1])
-inputs, before, options = dict(numpy.load(sys.argv[2])), kilobytes("VmRSS"), onnxruntime.SessionOptions()
-options.intra_op_num_threads = 1
-onnxruntime.InferenceSession(sys.argv[1], options).run(None, inputs)
-print(1024 * (kilobytes("VmHWM") - before))
-"""
+
+
+def write_float(run: Path, path: Path) -> None:
+    """With its constants folded, as an exporter would give it."""
+    model = onnx.shape_inference.infer_shapes(to_onnx(load_cbp(run / "float.bin")))
+    onnx.save(optimizer.optimize(model, input_size_limit=1 << 30, output_size_limit=1 << 30), path)
 
 
 def make_peers(run: Path, folder: Path) -> dict[str, Path]:
     paths = {name: folder / f"{name}.onnx" for name in ("float", "dynamic int8", "MatMulNBits 4", "MatMulNBits 2")}
     if all(path.exists() for path in paths.values()):
         return paths
-    model = onnx.shape_inference.infer_shapes(to_onnx(load_cbp(run / "float.bin")))
-    onnx.save(optimizer.optimize(model, input_size_limit=1 << 30, output_size_limit=1 << 30), paths["float"])
+    write_float(run, paths["float"])
     quantize_dynamic(paths["float"], paths["dynamic int8"], ["MatMul", "Gather"], per_channel=True)
     for bits in (4, 2):  # tables can only have 4
         model = onnx.load(paths["float"])
@@ -101,12 +97,11 @@ def speed(ours: Path, peers: dict[str, Path], length: int, rounds: int) -> list[
         inputs = [ids, np.ones_like(ids), np.zeros_like(ids)][: len(model.inputs)]
     else:
         inputs = [rng.standard_normal((1, *model.input_shape), np.float32)]
-    np.savez(given := peers["float"].with_name("inputs.npz"), **dict(zip(model.inputs, inputs, strict=True)))
     rivals = {name: path for name, path in peers.items() if name != "MatMulNBits 2"}  # which is of no use
     timers = {name: partial(milliseconds, runner(path), inputs) for name, path in rivals.items()}
     timers["C runtime"] = lambda: engine.cost(inputs, REPEAT)[0]
     turns = [{name: timer() for name, timer in timers.items()} for _ in range(rounds)]
-    peaks = {x: int(subprocess.check_output([sys.executable, "-c", PEAK, path, given])) for x, path in rivals.items()}
+    peaks = {x: onnx_cost(path.read_bytes(), inputs).peak_bytes for x, path in rivals.items()}
     peaks["C runtime"] = engine.cost(inputs, 2)[1]
     return [[length, x, f"{median(turn[x] for turn in turns):.2f}", f"{peaks[x] / 2**20:.1f}"] for x in timers]
 

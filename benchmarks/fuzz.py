@@ -6,8 +6,10 @@ python benchmarks/fuzz.py runs/fuzz --minutes 30
 import argparse
 import os
 import shutil
+import struct
 import subprocess
 import sys
+import zlib
 from importlib import import_module
 from pathlib import Path
 
@@ -19,6 +21,14 @@ from cbp_compress.packing.tighten import entropy_coded
 ROOT = Path(__file__).resolve().parent.parent
 FLAGS = "-O1 -g -fsanitize=fuzzer-no-link,address,undefined -fno-sanitize-recover=all"
 GRAPHS, MOST_BYTES = 60, 1 << 16
+
+
+def with_a_stored_head(file: bytes) -> bytes:
+    """Not compressed, so that a mutation changes one of its bytes. fuzz.c then mends its checksum."""
+    (size,) = struct.unpack_from("<I", file, 24)
+    stored = zlib.compress(zlib.decompress(file[32 : 32 + size]), 0)
+    rest = bytes(-len(stored) % 4) + file[32 + size + -size % 4 :]
+    return file[:24] + struct.pack("<I", len(stored)) + file[28:32] + stored + rest
 
 
 def write_seeds(folder: Path) -> None:
@@ -33,6 +43,9 @@ def write_seeds(folder: Path) -> None:
     transformers = import_module("small_transformers")
     for name in transformers.NAMES:
         save_cbp(transformers.small_transformer(name)[0], folder / f"{name}.cbp")
+    for path in list(folder.glob("*.cbp")):
+        if (file := path.read_bytes())[8] >= 4:
+            path.with_suffix(".stored").write_bytes(with_a_stored_head(file))
 
 
 def main() -> None:

@@ -31,8 +31,8 @@ def test_the_python_examples_run(page, tmp_path, monkeypatch):
     assert len(run_examples(page, tmp_path, monkeypatch)) > 1
 
 
-@pytest.mark.parametrize("sample", ["v1.cbp", "v2.cbp", "v3.cbp"])
-def test_the_specifications_reader_agrees_with_ours(tmp_path, monkeypatch, sample):
+@pytest.mark.parametrize("sample", ["v1.cbp", "v2.cbp", "v3.cbp", "v4.cbp"])
+def test_the_shipped_reader_takes_every_version(tmp_path, monkeypatch, sample):
     theirs = run_examples(ROOT / "docs/format.md", tmp_path, monkeypatch, sample)["tensors"]
     ours = load_cbp(SAMPLES / sample).tensors
     assert {key: t.tolist() for key, t in theirs.items()} == {key: t.values().tolist() for key, t in ours.items()}

@@ -71,6 +71,7 @@ def json_keys(call, model, data):
 
 
 RELEASES = [json.loads(path.read_text()) for path in sorted(SAMPLES.glob("surface-*.json"))]
+NEVER_DOCUMENTED = {"cbp_compress.PackedModel.version"}  # and gone
 
 
 def released(part):
@@ -80,6 +81,8 @@ def released(part):
 def test_python_names_and_arguments():
     now = python_surface()
     for name, before in (item for release in RELEASES for item in release["python"].items()):
+        if name in NEVER_DOCUMENTED:
+            continue
         in_order = [parameter for parameter in before if parameter[1] != "KEYWORD_ONLY"]
         assert now[name][: len(in_order)] == in_order, name
         assert all(parameter in now[name] for parameter in before), name

@@ -82,7 +82,8 @@ def with_precision(model: PackedModel, bits: int, parameters: Collection[str]) -
     for name, part in parts.items():
         numbers = getattr(tensors[name], part)
         extra = np.clip(round(math.log(_WIDE_LAYER / max(1, len(numbers) // 4), 4)), 0, _MOST_EXTRA_BITS)
-        tensors[name] = replace(tensors[name], **{part: _with_fraction(numbers, bits + int(extra))})
+        rounded, tensor = _with_fraction(numbers, bits + int(extra)), tensors[name]
+        tensors[name] = replace(tensor, scale=rounded) if part == "scale" else replace(tensor, data=rounded)
     return replace(model, tensors=tensors)
 
 

@@ -111,7 +111,7 @@ def test_a_stopped_fit_repeats_one_block_at_most(cli, words, finished, fitted_la
     assert not Path("r/fit-parts").exists()
 
 
-@pytest.mark.parametrize("size", [["--scheme", "binary"], ["--max-download", 2900]])
+@pytest.mark.parametrize("size", [["--scheme", "binary"], ["--max-download", 3300]])
 def test_a_fit_whose_blocks_were_trained_resumes_exactly(cli, tiny, data, fitted_layers, size):
     for name in ("halves", "whole"):
         cli("load", *tiny, *size, "--data", data, "--steps", 2, "--fit", 64, "--out", name)
@@ -258,7 +258,7 @@ def test_a_fit_of_version_3_goes_on_after_its_finished_block(cli, fitted_layers)
     Path("r/run.json").write_text(json.dumps(manifest))
     for stage in ("train", "verify", "pack", "export", "validate"):
         cli(stage, "r")
-    assert (fitted_layers[0][0], Path("r/model.cbp").stat().st_size <= 2900) == ("blocks.1.first.weight", True)
+    assert (fitted_layers[0][0], Path("r/model.cbp").stat().st_size <= 3300) == ("blocks.1.first.weight", True)
 
 
 def test_a_timed_run_that_cut_its_fit_is_repeated_by_its_flags(cli, words, monkeypatch):
@@ -305,11 +305,11 @@ def test_text_runs_of_version_3_keep_their_float_table(cli):
     assert "Resuming at step 4 of 6" in cli("train", "r").err
     for stage in ("verify", "pack", "export", "validate"):
         cli(stage, "r")
-    stored = Path("finished/model.cbp").read_bytes()
+    stored = load_cbp("finished/model.cbp")
     assert cli("validate", "finished", "--json").json["passed"]
     cli("predict", "finished/model.cbp", "ba ce")
     cli("export", "finished")
-    assert Path("finished/model.cbp").read_bytes() == stored
+    assert (load_cbp("finished/model.cbp").tensors, stored.files) == (stored.tensors, {})
     cli("pack", "finished", "--keep-as", "int8")
     assert load_cbp("finished/packed.bin").tensors == load_cbp(SAMPLES / "text-finished-v3/model.cbp").tensors
     assert load_cbp("r/model.cbp").tensors["embeddings.word_embeddings.weight"].encoding == "float32"

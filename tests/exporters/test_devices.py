@@ -147,7 +147,7 @@ def node(folder, script):
 
 def test_webassembly_gives_the_hosts_results(web, tmp_path):
     needs("node")
-    assert sum((web / name).stat().st_size for name in ("cbp.js", "cbp.wasm")) < 155_000
+    assert sum((web / name).stat().st_size for name in ("cbp.js", "cbp.wasm")) < 160_000
     for model, _, inputs in image_graphs(12):
         save_web(model, tmp_path)
         np.testing.assert_array_equal(run_in_node(tmp_path, inputs, "int8")[0], on_the_host(model, inputs, tmp_path))

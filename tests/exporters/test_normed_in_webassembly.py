@@ -20,6 +20,6 @@ def test_they_match_onnxruntime_in_float_and_are_near_it_in_8_bits(tmp_path, see
     save_web(graph.model(), tmp_path)
     inputs = graph.floats(2, *graph.input_shape)
     expected = Predictor(tmp_path / "model.cbp")(inputs).reshape(2, -1)
-    floats, own = (run_in_node(tmp_path, inputs, activations) for activations in ("float32", "int8"))
+    floats, own = (run_in_node(tmp_path, inputs, activations)[0] for activations in ("float32", "int8"))
     np.testing.assert_allclose(floats, expected, rtol=0, atol=1e-4 * np.abs(expected).max())
     assert np.linalg.norm(own - expected) < 0.05 * np.linalg.norm(expected)

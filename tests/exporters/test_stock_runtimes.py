@@ -17,6 +17,9 @@ from cbp_compress.exporters import Predictor, save_cbp, save_unpack
 from cbp_compress.packing.parity import PARITY, parity_error
 
 MODULES = ROOT / "tests/js/node_modules"
+POST = """
+const post = (answers) => fetch("done", { method: "POST", body: JSON.stringify(answers) }).catch(() => {});
+onerror = onunhandledrejection = (event) => post([String(event.reason ?? event)]);"""
 pytestmark = pytest.mark.skipif(not MODULES.is_dir(), reason="tests/js has no node_modules")
 
 
@@ -37,8 +40,7 @@ def test_onnxruntime_web_runs_every_form_in_a_browser(tmp_path, packed, nothing_
     (site / "driver.html").write_text(f"""
 <script type="importmap">{{"imports": {{"onnxruntime-web": "./ort/ort.wasm.min.mjs"}}}}</script>
 <script>
-const post = (answers) => fetch("done", {{ method: "POST", body: JSON.stringify(answers) }}).catch(() => {{}});
-onerror = onunhandledrejection = (event) => post([String(event.reason ?? event)]);
+{POST}
 const given = {json.dumps(given)}, pixels = Float32Array.from(given.model[1]), size = 8;
 </script><script type="module">
 {documented("onnxruntime-web")}
@@ -69,11 +71,25 @@ def test_transformers_js_embeds_from_the_cbp_file(cli, nothing_expanded):
         shutil.copy("r/tokenizer.json", "site"),
     )
     Path("site/node_modules").symlink_to(MODULES)
+    example = documented("@huggingface/transformers").replace("A sentence.", "len fit")
     Path("site/embed.mjs").write_text(f"""
 import {{ readFileSync }} from "node:fs";
 globalThis.fetch = async (name) => new Response(readFileSync(name)); // the site's files, and no network
-{documented("@huggingface/transformers").replace("A sentence.", "len fit")}
+env.cacheDir = "cache";
+{example}
 console.log(JSON.stringify([...vector.data]));""")
-    found = json.loads(subprocess.check_output(["node", "embed.mjs"], cwd="site"))
+    library = "./node_modules/@huggingface/transformers"
+    runtime = next(
+        x for x in (f"{library}/node_modules", "node_modules") if Path("site", x, "onnxruntime-web").exists()
+    )
+    Path("site/driver.html").write_text(f"""
+<script type="importmap">{{"imports": {{"@huggingface/transformers": "{library}/dist/transformers.min.js"}}}}</script>
+<script>{POST}</script><script type="module">
+env.backends.onnx.wasm.wasmPaths = "/{runtime}/onnxruntime-web/dist/"; // or it fetches that from a CDN
+{example}
+post([...vector.data]);
+</script>""")
     (predicted,) = cli("predict", "r/model.cbp", "len fit", "--json").json["predictions"]
-    np.testing.assert_allclose(found, predicted["embedding"], atol=1e-5)
+    in_node = json.loads(subprocess.check_output(["node", "embed.mjs"], cwd="site"))
+    assert in_node == pytest.approx(predicted["embedding"], abs=1e-5)
+    assert in_a_browser(Path("site").resolve()) == pytest.approx(predicted["embedding"], abs=1e-5)

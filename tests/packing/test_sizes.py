@@ -104,7 +104,7 @@ def test_the_limit_is_on_the_real_file(cli, tiny, data, tmp_path):
 
     limit, pins = smallest + 700, ["--scheme", "ternary", "--keep", "head", "--layer", "blocks.0.second=binary"]
     result = cli(*words, "--max-bytes", limit, *pins, "--out", "r").json
-    assert (0.97 * limit < (tmp_path / "r/model.cbp").stat().st_size <= limit, result["top1"]) == (True, 100)
+    assert (limit - 800 < (tmp_path / "r/model.cbp").stat().st_size <= limit, result["top1"]) == (True, 100)
     layers = {x["name"]: x for x in cli("inspect", "r", "--json").json["layers"]}
     assert (layers.pop("head")["bits"], layers.pop("blocks.0.second")["bits"]) == (8, 1)
     assert all(x["bits"] > 1 and x["sensitivity"] > 0 for x in layers.values())

@@ -16,6 +16,8 @@ from cbp_compress.quantize.allocation.target import Measured, search
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*stay float32", "ignore:LARGE LOSS")
 
+HEAD_SLACK = 800  # bytes: how well the graph deflates is known only roughly beforehand
+
 
 def heavy_tailed():
     torch.manual_seed(0)
@@ -31,7 +33,7 @@ def test_the_file_is_just_within_its_size(limit, fit, steps, tmp_path):
     model, batches = heavy_tailed()
     result = compress(model, batches, max_download=limit, fit=fit, steps=steps)
     save_cbp(result.packed, tmp_path / "m.cbp")
-    assert 0.98 * limit <= (tmp_path / "m.cbp").stat().st_size == result.bytes <= limit
+    assert 0.98 * limit - HEAD_SLACK <= (tmp_path / "m.cbp").stat().st_size == result.bytes <= limit
     np.testing.assert_allclose(Predictor(tmp_path / "m.cbp")(batches[0]), result.model(batches[0]).detach(), atol=1e-4)
 
 
@@ -52,7 +54,7 @@ def test_it_loses_far_less_than_fixed_widths_do_at_the_same_size():
 
 def test_more_bytes_always_buy_accuracy():
     small, large = (compress(*heavy_tailed(), max_download=limit, fit=32, steps=1) for limit in (30_000, 42_000))
-    assert (large.bytes > 0.98 * 42_000, large.error < small.error / 3) == (True, True)
+    assert (large.bytes > 0.98 * 42_000 - HEAD_SLACK, large.error < small.error / 3) == (True, True)
     assert len(large.model[4].weight[0].unique()) > 16
 
 

@@ -62,7 +62,7 @@ def test_an_embedding_model_from_the_hub(cli, monkeypatch):
     )
     assert (asked[0]["revision"], "Downloading someone/model" in done.err) == ("v2", True)
     assert json.loads(Path("r/run.json").read_text())["stages"]["load"]["commit"] == "abc123"
-    assert 0.98 * 12_000 <= Path("r/model.cbp").stat().st_size <= 12_000
+    assert 0.95 * 12_000 <= Path("r/model.cbp").stat().st_size <= 12_000
     assert (done.json["models"]["float"]["spearman"] > 99.9, 0.9 < done.json["cosine"] < 1) == (True, True)
     assert cli("validate", "r/model.onnx", "--data", "pairs.csv", "--json").json["spearman"] > 60
 

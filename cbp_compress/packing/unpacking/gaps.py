@@ -35,7 +35,7 @@ class Layout(NamedTuple):
         packed = places[0].copy()
         for number in range(1, len(places)):
             packed |= places[number] * np.uint8(1 << number * self.bits)
-        return packed.tobytes()
+        return bytes(packed.tobytes())
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from cbp_compress.command_lines import command
 from cbp_compress.data.texts import TOKENIZER
 from cbp_compress.errors import InputError
 from cbp_compress.exporters import load_cbp, save_c, save_cbp, save_mcu, save_onnx, save_unpack, save_web
@@ -58,6 +59,9 @@ def perform(context: Context, formats: Sequence[str] = ()) -> Record:
         check_firmware(packed)
     if "hub" in wanted:
         check_hub_export(context.library_files)
+    if not packed.files and (excess := over_a_limit(with_its_onnx(packed), config.byte_limits)):
+        again = command("pack", context.store.folder)
+        raise InputError(f"With its ONNX graph, model.cbp would have {excess}. Delete packed.bin, and run: {again}")
     if config.activations == "int8" and not packed.is_transformer:
         packed = _with_ranges(context, packed)
         if excess := over_a_limit(with_its_onnx(packed), config.byte_limits):

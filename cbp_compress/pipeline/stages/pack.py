@@ -29,7 +29,7 @@ from cbp_compress.pipeline.torch_models import (
 )
 from cbp_compress.store import Record
 
-_NEARLY = 0.98  # of --max-download
+_NEARLY, _HEAD_SLACK = 0.98, 1000  # of --max-download, and bytes that the plan keeps for a head that deflates badly
 
 
 def _within_the_limits(context: Context, packed: PackedModel, model: nn.Module) -> PackedModel:
@@ -60,7 +60,7 @@ def perform(context: Context) -> Record:
     if config.has_limit:
         packed = _within_the_limits(context, packed, model)
     file = to_bytes(packed)
-    if config.max_download and len(file) < _NEARLY * config.max_download:
+    if config.max_download and len(file) + _HEAD_SLACK < _NEARLY * config.max_download:
         context.report(f"model.cbp takes only {len(file):,} bytes: even at 255 levels, its layers need no more.")
 
     # The model has the packed weights, and BatchNorm as it was trained: the reference does not share its folding.

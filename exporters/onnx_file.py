@@ -50,7 +50,8 @@ def _take_off_the_shell(graph: onnx.GraphProto, network: dict[str, Any]) -> None
 
 def _layer(data: bytes, scale: bytes, form: list[Any]) -> PackedTensor:
     """Up to version 3, its data lay as in a .cbp file."""
-    encoding, shape, levels, scale_type, layout = (*form, *("float32", None)[len(form) - 3 :])
+    unsaid: list[Any] = ["float32", None]
+    encoding, shape, levels, scale_type, layout = form + unsaid[len(form) - 3 :]
     tensor = PackedTensor(encoding, tuple(shape), b"", scale, tuple(levels), scale_type)
     if not layout:
         return replace(tensor, data=data[: data_size(encoding, tensor.count, len(levels))])

@@ -10,6 +10,7 @@ from cbp_compress.errors import CBPError, GateError, InputError
 
 if TYPE_CHECKING:
     from cbp_compress.data.preprocessing import Preprocessing
+    from cbp_compress.data.recording import record
     from cbp_compress.method.cbp import CBP
     from cbp_compress.method.cfs import CFS
     from cbp_compress.packing.module_state import load_into
@@ -27,6 +28,7 @@ __all__ = [
     "Preprocessing",
     "compress",
     "load_into",
+    "record",
 ]
 
 # Imported on first use: `--help` needs neither numpy nor torch, and the exporters need no torch.
@@ -38,6 +40,7 @@ _MODULES = {
     "PackedModel": "packing.packed_model",
     "Preprocessing": "data.preprocessing",
     "load_into": "packing.module_state",
+    "record": "data.recording",
 }
 
 

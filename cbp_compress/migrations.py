@@ -33,14 +33,15 @@ _FILES = {
 # What a stage's record meant where it lacks a key.
 _UNSAID: dict[str, _Data] = {
     "load": {
-        **dict.fromkeys(("commit", "output_name", "text", "inputs", "arrays", "sizes")),
+        **dict.fromkeys(("commit", "output_name", "text", "inputs", "arrays", "calls", "sizes")),
         **dict.fromkeys(("preprocessing_hint", "assumed_preprocessing")),
         **dict.fromkeys(("unread", "quantities", "warnings", "doubts", "notes"), ()),
-        **{"task": "image classification", "output": "logits", "config": {}, "tokenizer_crc32": 0},
+        **{"task": "image classification", "output": "logits", "config": {}, "tokenizer_crc32": 0, "rate": 0},
         **{"batch_first": True, "whole_queries": False},
     },
     "train": {"tuning_steps": 0, "fit": 0, "held_out": {}, "choice": {}, "target": None, "repeat": None, "passes": []},
     "verify": {"forcing": None, "changing": None},
+    "pack": {"parity_limit": None},
     "validate": {"noun": "images", "costs": {}, "devices": {}, "notes": (), "absent_tokens": None},
 }
 _FORMER_MAX_CFS = 0.05

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from cbp_compress.cli.outcome.gates import least_baseline
 from cbp_compress.data.classes import read_classes
 from cbp_compress.data.folders.finding import find_data
-from cbp_compress.data.outputs import VALUES, class_count
+from cbp_compress.data.outputs import AUDIO, VALUES, class_count
 from cbp_compress.data.scoring import run_models, telling
 from cbp_compress.data.sources.images import ImageSource
 from cbp_compress.data.sources.source import Source
@@ -32,7 +33,7 @@ _TOP = 5
 def _opened(path: Path, engine: str, given: Collection[str]) -> tuple[Predictor, Source, Task, int]:
     """With the task's `label_count`."""
     predictor = Predictor(path, engine)
-    if predictor.output == VALUES:
+    if predictor.output in (VALUES, AUDIO):
         raise InputError(
             f"{path} is no classifier, so it is scored against the float model: give validate its run folder. "
             "To run it, use onnxruntime, or Predictor from Python."
@@ -75,14 +76,16 @@ def validate_file(
     if data is None:
         raise InputError(f"A file holds no {source.noun} to measure it on. Give --data DIR.")
     known = read_classes(Path(classes), outputs) if classes else predictor.classes
-    source.check(found := find_data(data, labels, report, training=False, column=label_column))
+    found = source.taken(find_data(data, labels, report, training=False, column=label_column))
     if not task.has_truth(items := found.for_validation(outputs, known)):
         raise InputError(
             f"The {source.noun} in {data} have no {task.truth}, and any other figure needs the float model, which "
             f"a file does not hold. {source.how_to_label}, or give its run folder."
         )
     how = len(items), task.keep, task.unread, telling(report, "Validating", len(items))
-    kept = run_models({"exported": predictor.logits}, source.batches(items, range(len(items))), *how)
+    kept = run_models(
+        {"exported": task.predictor(partial(all_outputs, predictor))}, source.batches(items, range(len(items))), *how
+    )
     about = {"file": str(path), "bytes": path.stat().st_size, "engine": engine, "noun": source.noun}
     figures, warnings = task.figures(kept["exported"], items), []
     if (score := task.baseline(figures, outputs)) and score.value < least_baseline(score.chance):

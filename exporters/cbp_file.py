@@ -1,12 +1,14 @@
 """model.cbp on disk."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from cbp_compress.errors import InputError
 from cbp_compress.files import StrPath, read_bytes, write_whole
 from cbp_compress.packing.container import from_bytes
+from cbp_compress.packing.own_graph.binding import skeleton_of
 from cbp_compress.packing.packed_model import PackedModel
-from cbp_compress.packing.to_onnx.file import cbp_bytes
+from cbp_compress.packing.to_onnx.file import MODEL_ONNX, cbp_bytes
 from cbp_compress.packing.unpacking.archive import HEADER, MAGIC, VersionError, check_header
 
 
@@ -28,7 +30,12 @@ def load_cbp(path: StrPath) -> PackedModel:
         raise InputError(f"{path} is not a .cbp file. Give a model.cbp that was exported by cbp-compress.")
     try:
         check_header(header, path.stat().st_size)
-        return from_bytes(read_bytes(path))
+        model = from_bytes(read_bytes(path))
+        return (
+            replace(model, skeleton=skeleton_of(model, model.files.get(MODEL_ONNX, ())))
+            if model.metadata.calls
+            else model
+        )
     except VersionError as error:
         raise InputError(f"{path} cannot be read: {error}. Upgrade cbp-compress.") from error
     except ValueError as error:

@@ -1,14 +1,16 @@
 """An exported file, reopened from disk to predict."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import onnx
 from numpy.typing import ArrayLike, NDArray
 
 from cbp_compress.cpus import compute_threads
+from cbp_compress.data.calls import CallForm
 from cbp_compress.data.outputs import as_logits
 from cbp_compress.data.preprocessing import Floats
 from cbp_compress.errors import InputError, first_line
@@ -17,19 +19,20 @@ from cbp_compress.exporters.c.support import check_supported
 from cbp_compress.exporters.cbp_file import is_cbp, load_cbp
 from cbp_compress.exporters.onnx_file import read_onnx
 from cbp_compress.files import StrPath
+from cbp_compress.packing.own_graph.runner import Runner, Session
 from cbp_compress.packing.packed_model import FREE, Input, PackedModel, PackedTensor
 from cbp_compress.packing.to_onnx.graph import open_session, to_onnx
 
 ENGINES = ("onnxruntime", "c")
 
 
-def _onnxruntime(model: bytes, path: Path) -> Callable[..., list[Any]]:
+def _onnxruntime(model: bytes, path: Path, names: Sequence[str] = ()) -> Callable[..., list[Any]]:
     try:
         session = open_session(model)
     except Exception as error:  # its errors share no base class
         raise InputError(f"onnxruntime cannot load {path} ({first_line(error)}). Export it again.") from error
 
-    names = [value.name for value in session.get_inputs()]
+    names = names or [value.name for value in session.get_inputs()]
 
     def run(*inputs: NDArray[Any]) -> list[Any]:
         try:
@@ -72,26 +75,31 @@ class Predictor:
             raise InputError(f"'{engine}' is no engine. Use {' or '.join(ENGINES)}.")
         if activations not in ("file", "float32", "int8") or (activations == "int8" and engine != "c"):
             raise InputError("activations can be 'file', 'float32', or with the C engine 'int8'.")
-        self._run: Callable[..., list[Any]]
+        self._run: Callable[..., Sequence[Any]]
         if is_cbp(path):
             model = load_cbp(path)
             metadata, self._inputs = model.metadata, model.inputs
-            if engine == "c":
-                check_supported(model)
-                self._run = CEngine(path, compute_threads(), activations)
-            else:
-                # Unpacked by numpy, so that this path checks the ONNX file's own unpacking.
-                self._run = _onnxruntime(to_onnx(unpacked(model)).SerializeToString(), path)
         elif engine == "c":
             raise InputError(f"The C engine runs .cbp files, and {path} is none. Give the run's model.cbp.")
         else:
             contents = read_onnx(path)
             metadata, self._inputs = contents.metadata, contents.inputs
-            self._run = _onnxruntime(contents.network, path)
+        if engine == "c":
+            check_supported(model)
+            self._run = CEngine(path, compute_threads(), activations)
+        else:
+            # A .cbp file is unpacked by numpy, so that this path checks the ONNX file's own unpacking.
+            network = to_onnx(unpacked(model)).SerializeToString() if is_cbp(path) else contents.network
+            self._run = self._opened(network, metadata.calls, path)
         self.preprocessing = metadata.preprocessing
         self.classes = metadata.classes
         self.output = metadata.output
         self.metadata = metadata
+
+    def _opened(self, network: bytes, form: CallForm | None, path: Path) -> Callable[..., Sequence[Any]]:
+        if form and form.batch:
+            return Runner(onnx.load_from_string(network), form)
+        return _onnxruntime(network, path, list(form.inputs) if form else ())
 
     def logits(self, inputs: ArrayLike | Mapping[str, ArrayLike], *more: ArrayLike) -> Floats:
         """One for each class, also where the model gives probabilities, or one number for two classes."""
@@ -101,16 +109,31 @@ class Predictor:
     def __call__(self, inputs: ArrayLike | Mapping[str, ArrayLike], *more: ArrayLike) -> Any:
         """A batch of each of the model's inputs to its output, or to a tuple if it has several. Inputs that have
         names may come as one dict."""
-        if isinstance(inputs, Mapping) and self.metadata.inputs:
-            if lacking := [name for name in self.metadata.inputs if name not in inputs]:
-                raise InputError(f"The model takes {', '.join(self.metadata.inputs)}. Give {', '.join(lacking)} too.")
-            return self(*(inputs[name] for name in self.metadata.inputs))
-        if 1 + len(more) != len(self._inputs):
-            raise InputError(
-                f"The model takes {' and '.join(map(str, self._inputs.values()))}. Give one argument each."
-            )
-        outputs = self._run(*map(_checked, (inputs, *more), self._inputs.values()))
+        names = tuple(form.inputs) if (form := self.metadata.calls) else self.metadata.inputs
+        if isinstance(inputs, Mapping) and names:
+            if lacking := [name for name in names if name not in inputs]:
+                raise InputError(f"The model takes {', '.join(names)}. Give {', '.join(lacking)} too.")
+            return self(*(inputs[name] for name in names))
+        if 1 + len(more) != len(wanted := names if form else self._inputs.values()):
+            raise InputError(f"The model takes {' and '.join(map(str, wanted))}. Give one argument each.")
+        given = (inputs, *more)
+        outputs = self._run(*(map(np.asarray, given) if form else map(_checked, given, self._inputs.values())))
         return outputs[0] if len(outputs) == 1 else tuple(outputs)
+
+
+class Judged(Predictor):
+    """Runs a model that is its own graph as the pipeline does: on runs of calls, with the float model's `steps`."""
+
+    def __init__(self, path: Path, steps: Session | None) -> None:
+        self._steps = steps
+        super().__init__(path)
+
+    def _opened(self, network: bytes, form: CallForm | None, path: Path) -> Callable[..., Sequence[Any]]:
+        assert form
+        return Runner(onnx.load_from_string(network), form, self._steps)
+
+    def __call__(self, inputs: Any, *more: Any) -> Any:
+        return self._run(inputs, *more)
 
 
 def all_outputs(predictor: Predictor, *inputs: ArrayLike) -> list[NDArray[Any]]:

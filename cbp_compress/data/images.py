@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 from importlib import import_module
 from importlib.util import find_spec
 from io import BytesIO
@@ -20,6 +20,7 @@ from PIL import Image, ImageOps, UnidentifiedImageError
 
 from cbp_compress.cpus import usable_cpus
 from cbp_compress.data.ahead import map_ahead
+from cbp_compress.data.box_labels import read_boxes
 from cbp_compress.data.preprocessing import Pixels
 from cbp_compress.errors import InputError, first_line
 from cbp_compress.progress import Report
@@ -132,6 +133,10 @@ class FileImages(Images):
 
     def open(self, index: int, channels: int) -> Image.Image:
         return open_image(self.path(index), channels, self.depth)
+
+    @cached_property
+    def boxes(self) -> list[NDArray[np.float64]] | None:
+        return read_boxes(self.root, map(self.path, range(len(self))))
 
     def fingerprint(self) -> str:
         """All names and labels, and the sizes of a sample of the files."""

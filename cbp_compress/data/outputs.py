@@ -8,6 +8,7 @@ from cbp_compress.data.preprocessing import Floats
 MULTI_LABEL = "multi-label logits"  # each goes through a sigmoid of its own
 CLASS_KINDS = ("logits", "probabilities", "sigmoids", MULTI_LABEL)
 EMBEDDING, SCORE = "embedding", "score"  # a vector, and a reranker's one number
+AUDIO = "audio"  # the first output is a waveform
 VALUES = "values"  # anything else: every output counts
 TINY, ALMOST_ONE = 1e-30, 1 - 2**-24
 

@@ -50,6 +50,8 @@ class FloatModel:
     is_multi_label: bool = False
     knows_scaling: bool = False  # of its pixels, though the rest of the preprocessing is guessed
     own_names: Metadata | None = None  # if it keeps all its inputs and outputs as they are, as an ONNX file does
+    rate: int = 0  # of its sound, if that is stated
+    notes: tuple[str, ...] = ()  # that go with the verdict
 
     @property
     def class_kind(self) -> str:

@@ -95,7 +95,8 @@ def with_gradients(example: Tensor | Inputs) -> Inputs:
 
 def squashing_of(output: Tensor) -> str:
     """ "Softmax" or "Sigmoid", if that is what last changed its numbers. It was computed with gradients."""
-    source = output.grad_fn
+    if (source := output.grad_fn) is None:
+        return str(getattr(output, "squashing", ""))  # which a model without gradients may tell
     while source is not None and source.name().startswith(_PASSED_THROUGH):
         source = source.next_functions[0][0]
     name = source.name().replace("Hardsigmoid", "Sigmoid") if source else ""

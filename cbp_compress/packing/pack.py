@@ -16,11 +16,12 @@ from cbp_compress.packing.branches import FreeAxes, Shapes, resized
 from cbp_compress.packing.capture import capture
 from cbp_compress.packing.evaluation import Inputs, tensors_in, try_model
 from cbp_compress.packing.module_state import folded_batch_norms
+from cbp_compress.packing.own_graph.module import OwnGraph
+from cbp_compress.packing.own_graph.runner import Session, runner_for
 from cbp_compress.packing.packed_model import FREE, SCALE, Input, Metadata, PackedModel, PackedTensor
 from cbp_compress.packing.parity import PARITY, check_parity, worst_error
 from cbp_compress.packing.plain_module import moved, plain_torch
 from cbp_compress.packing.tighten import tighten
-from cbp_compress.packing.to_onnx.graph import open_session, to_onnx
 
 _OTHER_BRANCH = 30 * PARITY  # beyond what any rounding explains
 
@@ -81,12 +82,13 @@ def pack_model(
         for index, x in enumerate(example)
     )
     packed = PackedModel(first.shape, graph.outputs, graph.nodes, tensors, metadata, first.dtype, tuple(more))
+    packed = model.around(packed) if isinstance(model, OwnGraph) else packed
     for key in layers:
         model.get_parameter(key).copy_(torch.tensor(tensors[key].values()))
     release_memory(sum(x.nbytes for x in model.parameters()))
     packed = tighten(packed) if tight else packed
     _hold_to_torch(packed, model, example, free_axes)
-    if warn and (shapes := _other_branch(packed, model, _probes(example), graph.untraced)):
+    if warn and graph.untraced and (shapes := _other_branch(packed, model, _probes(example), graph.untraced)):
         warn(
             f"The forward branches on the size of a free axis, and the files hold one branch only: for inputs of the "
             f"shape {' and '.join(map(str, shapes))} they differ from torch. Use them at sizes like the example's, or "
@@ -97,12 +99,12 @@ def pack_model(
 
 def _other_branch(packed: PackedModel, model: nn.Module, example: Inputs, trials: list[Shapes]) -> Shapes | None:
     """The first shapes at which both torch and the files run, and give different results."""
-    session = open_session(to_onnx(packed).SerializeToString())
+    run = runner_for(packed)
     for shapes in trials:
         inputs = resized(example, shapes)
         try:
             reference = [x.numpy().ravel() for x in tensors_in(try_model(model, inputs))]
-            outputs = session.run(None, {name: x.numpy() for name, x in zip(packed.inputs, inputs, strict=True)})
+            outputs = run(*(x.numpy() for x in inputs))
         except Exception:  # a refusal misleads nobody, and onnxruntime's errors share no base class
             continue
         if worst_error([x.ravel() for x in outputs], reference) > _OTHER_BRANCH:
@@ -120,11 +122,19 @@ def _probes(example: Inputs) -> Inputs:
     return tuple(probes)
 
 
+def _check(
+    packed: PackedModel, inputs: Inputs, reference: Sequence[NDArray[Any]], limit: float, steps: Session | None = None
+) -> None:
+    check_parity(lambda: runner_for(packed, steps)(*(x.numpy() for x in inputs)), reference, limit)
+
+
 def _hold_to_torch(packed: PackedModel, model: nn.Module, example: Inputs, free_axes: FreeAxes) -> None:
     def run(inputs: Inputs, factor: float = 1) -> list[NDArray[Any]]:
         given = tuple(x * factor if x.is_floating_point() else x for x in inputs)
         return [leaf.numpy() for leaf in tensors_in(try_model(model, given))]
 
+    if isinstance(model, OwnGraph):
+        return _check(packed, example, run(example), model.parity_limit(example), model.steps)
     trials = [_probes(example)]
     if free_axes:  # twice the size keeps whatever a size must divide by
         repeats = [[1 + ((index, axis) in free_axes) for axis in range(x.ndim)] for index, x in enumerate(example)]
@@ -133,7 +143,7 @@ def _hold_to_torch(packed: PackedModel, model: nn.Module, example: Inputs, free_
         reference = run(inputs)
         # A network that magnifies rounding errors may differ by as much as it does from itself, within reason.
         rounding = worst_error(run(inputs, 1 + 2**-22), reference)
-        check_parity(packed, [x.numpy() for x in inputs], reference, PARITY + min(4 * rounding, 10 * PARITY))
+        _check(packed, inputs, reference, PARITY + min(4 * rounding, 10 * PARITY))
 
 
 def try_export(

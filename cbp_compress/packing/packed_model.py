@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from cbp_compress.data.calls import CallForm
 from cbp_compress.data.outputs import MULTI_LABEL
 from cbp_compress.data.preprocessing import Floats, Preprocessing
 from cbp_compress.data.texts import TextForm
@@ -16,6 +17,7 @@ from cbp_compress.packing.unpacking.stored import StoredTensor, data_size
 
 OPSET = 18
 INPUT = "input"
+OWN_GRAPH = "CbpOwnGraph"  # the one operator of a model that only onnxruntime runs
 
 # Encodings that hold their values as they are. "int8", "codes" and "digits" come with scales.
 PLAIN = ("float32", "float16", "int64", "int32", "bool", "float64")
@@ -26,7 +28,16 @@ FREE = 0  # the size of an input's axis that takes any
 # BatchNorm is stored as y = x * scale + shift.
 SCALE, SHIFT = ".folded_scale", ".folded_shift"
 
-_LATER_KEYS = ("text", "shell", "tokenizer_crc32", "multi_label", "merged", "inputs", "outputs")  # of the metadata
+_LATER_KEYS = (
+    "calls",
+    "text",
+    "shell",
+    "tokenizer_crc32",
+    "multi_label",
+    "merged",
+    "inputs",
+    "outputs",
+)  # of the metadata
 
 Attribute = int | float | str | tuple[int, ...] | tuple[float, ...]
 
@@ -120,6 +131,7 @@ class Metadata:
     outputs: tuple[str, ...] = ()
     shell: str = ""  # of a model that came as an ONNX file: see shell.py
     tokenizer_crc32: int = 0  # of the tokenizer.json that belongs to it, if that is known
+    calls: CallForm | None = None  # of a model that is its own ONNX graph
 
     def to_json(self) -> dict[str, Any]:
         """Without the keys that format version 1 lacks, unless they are set."""
@@ -130,7 +142,7 @@ class Metadata:
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> Self:
         lists = {key: data[key] for key in ("classes", "layers", "unused")} | {
-            key: data.get(key, []) for key in _LATER_KEYS[4:]
+            key: data.get(key, []) for key in _LATER_KEYS[5:]
         }
         if not all(isinstance(names, list) and all(isinstance(n, str) for n in names) for names in lists.values()):
             raise ValueError("names must be lists of strings")
@@ -142,7 +154,8 @@ class Metadata:
             raise ValueError("its shell is no text")
         names: dict[str, Any] = {key: tuple(each) for key, each in lists.items()}
         output, checksum = MULTI_LABEL if data.get("multi_label") else output, int(data.get("tokenizer_crc32", 0))
-        return cls(preprocessing, output=output, text=text, shell=shell, tokenizer_crc32=checksum, **names)
+        calls = CallForm(**data["calls"]) if data.get("calls") else None
+        return cls(preprocessing, output=output, text=text, shell=shell, tokenizer_crc32=checksum, calls=calls, **names)
 
 
 @dataclass(frozen=True)
@@ -177,6 +190,7 @@ class PackedModel:
     ranges: tuple[Range, ...] = ()
     compact: bool = False  # tightened, so that a BatchNorm may have no scale of its own
     files: dict[str, Template] = field(default_factory=dict)  # that `unpack` gives, by name
+    skeleton: bytes = b""  # of a model that is its own ONNX graph
 
     @property
     def inputs(self) -> dict[str, Input]:

@@ -1,13 +1,12 @@
 """Whether an export computes what torch does, number by number."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cbp_compress.errors import GateError, first_line
-from cbp_compress.packing.packed_model import PackedModel
 
 PARITY = 1e-4  # of the outputs' range
 # A sigmoid may be computed as ½ + ½ tanh, which is exact only to a few steps of float32 near 1, however small it is.
@@ -30,16 +29,10 @@ def worst_error(outputs: Sequence[NDArray[Any]], reference: Sequence[NDArray[Any
     return max(map(parity_error, outputs, reference)) if len(outputs) == len(reference) else 1.0
 
 
-def check_parity(
-    packed: PackedModel, inputs: Sequence[NDArray[Any]], reference: Sequence[NDArray[Any]], limit: float
-) -> None:
-    """Run the graph that the files will hold."""
-    from cbp_compress.packing.to_onnx.graph import open_session, to_onnx  # slow, and the gates need only PARITY
-
+def check_parity(run: Callable[[], Sequence[NDArray[Any]]], reference: Sequence[NDArray[Any]], limit: float) -> None:
+    """`run` opens and runs the graph that the files will hold."""
     try:
-        outputs = open_session(to_onnx(packed).SerializeToString()).run(
-            None, dict(zip(packed.inputs, inputs, strict=True))
-        )
+        outputs = run()
     except Exception as error:  # onnxruntime's errors share no base class
         raise GateError(
             f"onnxruntime cannot run the model's export ({first_line(error)}). Upgrade onnxruntime, or rewrite "

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from cbp_compress.errors import CBPError
 from cbp_compress.packing.container import RANGE_BYTES, aligned, deflated_head, side_tensors, to_bytes
+from cbp_compress.packing.own_graph.runner import runner_for, steps_of
 from cbp_compress.packing.packed_model import MOST_LEVELS, PackedModel
 from cbp_compress.packing.tighten import EXACT, tighten, with_precision
 from cbp_compress.packing.to_onnx.file import with_its_onnx
-from cbp_compress.packing.to_onnx.graph import open_session, to_onnx
 from cbp_compress.packing.unpacking.archive import HEADER
 from cbp_compress.packing.unpacking.bits import WORDS
 from cbp_compress.packing.unpacking.stored import data_size
@@ -51,14 +51,14 @@ def _needed_precision(
     """The fewest bits at which the scales and biases change no output by more than int8 weights do."""
 
     def outputs(model: PackedModel) -> list[NDArray[Any]]:
-        given = dict(zip(model.inputs, inputs, strict=True))
-        found = open_session(to_onnx(model).SerializeToString()).run(None, given)
+        found = runner_for(model, steps)(*inputs)
         return [np.nan_to_num(x.astype(np.float64), posinf=0, neginf=0) for x in found]
 
     def distances(some: Sequence[NDArray[Any]], others: Sequence[NDArray[Any]]) -> NDArray[np.float64]:
         pairs = zip(some, others, strict=True)
         return np.array([np.linalg.norm(x - y) if x.shape == y.shape else math.inf for x, y in pairs])
 
+    steps = steps_of(exact)
     unrounded = outputs(trial)
     allowed = distances(outputs(exact), unrounded)
 

@@ -15,7 +15,7 @@ from torch import nn
 from cbp_compress.data.preprocessing import Preprocessing
 from cbp_compress.data.scoring import run_models
 from cbp_compress.errors import InputError
-from cbp_compress.exporters import Predictor, load_cbp
+from cbp_compress.exporters import load_cbp
 from cbp_compress.exporters.engines import all_outputs
 from cbp_compress.files import StrPath
 from cbp_compress.hardware import local_hardware
@@ -31,6 +31,7 @@ from cbp_compress.pipeline.config import Config
 from cbp_compress.pipeline.context import Caller, Context
 from cbp_compress.pipeline.given import Given
 from cbp_compress.pipeline.run import run
+from cbp_compress.pipeline.stages.validate import opener_for
 from cbp_compress.pipeline.torch_models import float_model
 from cbp_compress.pipeline.verdict import verdict_on
 from cbp_compress.progress import Report, silent
@@ -65,7 +66,8 @@ def _parsed(name: str, value: Any, parse: Any, unit: str = "") -> Any:
 def _error(context: Context) -> float:
     """Whatever the task is."""
     values = Values(quantities=context.task.quantities)
-    files = {name: Predictor(context.store.path(name)) for name in ("model.cbp", "float.bin")}
+    opened = opener_for(context)
+    files = {name: opened(context.store.path(name)) for name in ("model.cbp", "float.bin")}
     models, items = {name: values.predictor(partial(all_outputs, x)) for name, x in files.items()}, context.splits.val
     own, true = run_models(
         models, context.source.batches(items, range(len(items))), len(items), values.keep, values.unread
@@ -150,7 +152,12 @@ def compress(
         format=("cbp",),
     )
     given = Given.of(model if isinstance(model, nn.Module) else Path(model), inputs, free_axes, preprocessing, classes)
-    caller = Caller(report, ["scheme"] * bool(scheme), given=given, hardware=local_hardware(str(device)))
+    caller = Caller(
+        report,
+        [name for name, x in (("scheme", scheme), ("batch_size", batch_size)) if x],
+        given=given,
+        hardware=local_hardware(str(device)),
+    )
     with tempfile.TemporaryDirectory(prefix="cbp-compress-") as folder:
         done = run(config, Store(Path(folder), resumes=False), caller)
         context, packed = Context(done, caller, given.data), load_cbp(Path(folder, "model.cbp"))
@@ -161,7 +168,9 @@ def compress(
 
     verdict, size = verdict_on(done, done.stages["validate"]), done.stages["export"]["formats"]["cbp"]["bytes"]
     advice = "Give a larger max_download." if max_download else f"max_download={size} does better at the same size."
-    for note in filter(None, [float_note(packed), f"LARGE LOSS: {verdict.text} {advice}" * verdict.warning]):
+    for note in filter(
+        None, [not packed.skeleton and float_note(packed), f"LARGE LOSS: {verdict.text} {advice}" * verdict.warning]
+    ):
         warnings.warn(note, stacklevel=3)
     widths, planned = done.stages["train"]["choice"].get("widths", {}), done.stages["load"]["layers"]
     schemes = {layer["name"]: layer["scheme"] or keep_as for layer in planned}

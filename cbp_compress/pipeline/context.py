@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
+from cbp_compress.data.calls import CallForm
+from cbp_compress.data.folders.array_files import ArrayData
 from cbp_compress.data.folders.finding import AnyData, find_data
 from cbp_compress.data.folders.splits import Splits, hold_out
 from cbp_compress.data.folders.text_files import TextData
@@ -17,6 +19,7 @@ from cbp_compress.data.made_up_text import made_up_texts
 from cbp_compress.data.preprocessing import Preprocessing
 from cbp_compress.data.scoring import run_models, telling, widened
 from cbp_compress.data.sources.arrays import ArraySource
+from cbp_compress.data.sources.calls import CallSource
 from cbp_compress.data.sources.images import ImageSource
 from cbp_compress.data.sources.source import Items, Source
 from cbp_compress.data.sources.texts import TextSource
@@ -85,9 +88,10 @@ class Context:
     def source(self) -> Source:
         loaded = self.loaded
         if loaded["arrays"]:
-            return ArraySource(
-                loaded["arrays"], tuple(self.store.arrays("example.npz").values()), loaded["batch_first"]
-            )
+            sample = tuple(self.store.arrays("example.npz").values())
+            if loaded["calls"]:
+                return CallSource(CallForm(**loaded["calls"]), sample)
+            return ArraySource(loaded["arrays"], sample, loaded["batch_first"])
         if loaded["text"]:
             text = read_tokenizer(self.store.path(TOKENIZER), loaded["tokenizer_crc32"])
             return TextSource(Tokenizer(text, TextForm(**loaded["text"]), tuple(loaded["inputs"])))
@@ -130,7 +134,10 @@ class Context:
         """After load with data, or after synthesis without."""
         loaded, seed = self.loaded, self.config.seed
         if self.config.data is not None:
-            data = self.data()
+            data: AnyData = self.source.taken(self.data())
+            data = (
+                replace(data, whole_runs=False) if isinstance(data, ArrayData) and not loaded["whole_queries"] else data
+            )
             data = replace(data, whole_queries=loaded["whole_queries"]) if isinstance(data, TextData) else data
             return data.for_training(loaded["outputs"], loaded["label_names"], seed, silent)
         if isinstance(self.source, TextSource):

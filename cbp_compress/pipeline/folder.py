@@ -34,7 +34,7 @@ FILES = {
     "verify": ("trained.pt", "trained-classes.npz"),
     "pack": ("packed.bin", "reference.npz"),
     "export": (*FORMATS.values(), "ranges.json"),
-    "validate": ("summary.json", "report.html"),
+    "validate": ("summary.json", "report.html", "examples.json"),
 }
 
 
@@ -139,7 +139,7 @@ class Run:
     def task(self) -> Task:
         loaded = self.stages["load"]
         quantities = list(map(Quantity.from_json, loaded["quantities"]))
-        return task_for(loaded["output"], classes=loaded["classes"], quantities=quantities)
+        return task_for(loaded["output"], classes=loaded["classes"], quantities=quantities, rate=loaded["rate"])
 
     @property
     def sensitivities(self) -> dict[str, float]:

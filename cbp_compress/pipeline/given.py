@@ -4,6 +4,7 @@ import inspect
 import warnings
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any, Self
 
@@ -14,6 +15,7 @@ from torch.utils._pytree import tree_map_only
 
 from cbp_compress.data.arrays import MASK, NamedArrays
 from cbp_compress.data.folders.array_files import ArrayData
+from cbp_compress.data.folders.call_files import CallData, StoredCall
 from cbp_compress.data.preprocessing import Preprocessing
 from cbp_compress.data.sources.source import Arrays
 from cbp_compress.errors import InputError, some
@@ -40,7 +42,7 @@ _LABELS = ("label", "labels")
 @dataclass(frozen=True)
 class Given:
     model: FloatModel | None  # or else the config names an ONNX file
-    data: ArrayData
+    data: ArrayData | CallData
     example: Arrays  # from the first batch, with its padding
     free_axes: Collection[tuple[int, int]]
     preprocessing: Preprocessing | None
@@ -56,7 +58,11 @@ class Given:
         classes: Sequence[str],
     ) -> Self:
         if isinstance(model, Path):
-            loaded, (batches, names) = None, _read_for_onnx(read_onnx_file(model).inputs, inputs)
+            first = list(islice(rest := iter(_each_batch(inputs)), 1))
+            if first and _is_a_call(first[0]):
+                calls = [StoredCall({name: np.array(x) for name, x in each.items()}) for each in chain(first, rest)]
+                return cls(None, CallData(Path("inputs"), (), calls, "The batches are calls."), (), (), None, ())
+            loaded, (batches, names) = None, _read_for_onnx(read_onnx_file(model).inputs, chain(first, rest))
         else:
             loaded, batches, names = _read_for_module(model, inputs)
         example = tuple(x[:2].contiguous() for x in batches[0])
@@ -65,7 +71,13 @@ class Given:
         items = (
             {name: x[row, ...] for name, x in each.items()} for each in arrays for row in range(len(each[names[0]]))
         )
-        data = ArrayData(Path("inputs"), None, NamedArrays(np.fromiter(items, object)))
+        data = ArrayData(
+            Path("inputs"),
+            None,
+            NamedArrays(np.fromiter(items, object)),
+            CallData(Path("inputs"), (), list(map(StoredCall, arrays))),
+            whole_runs=False,
+        )
         return cls(
             loaded,
             data,
@@ -91,6 +103,12 @@ def _read_for_module(model: nn.Module, inputs: Any) -> tuple[FloatModel, list[In
     # Of forward's own names only the mask's counts: a tuple's axes are free only where the caller says so.
     mask = next((n for n, name in enumerate(inspect.signature(module.forward).parameters) if name == MASK), None)
     return loaded, batches, names or tuple(MASK if n == mask else input_name(n) for n in range(len(batches[0])))
+
+
+def _is_a_call(batch: Any) -> bool:
+    """And no batch of items, whose arrays would share their first axis."""
+    firsts = {np.shape(x)[:1] for x in batch.values()} if isinstance(batch, Mapping) else {(1,)}
+    return len(firsts) > 1 or () in firsts
 
 
 def _each_batch(given: Any) -> Iterable[Any]:

@@ -8,7 +8,8 @@ from cbp_compress.models.hub import is_hub_id
 from cbp_compress.pipeline.config import Config
 
 FOR_PREPROCESSING = ("size", "crop", "resize", "bgr", "mean", "std")
-ONNX = "an ONNX graph"  # in place of an architecture's name
+ONNX, OWN_GRAPH = "an ONNX graph", "an ONNX graph that onnxruntime runs"  # in place of an architecture's name
+_FOR_GRADIENTS = ("epochs", "batch_size", "lr", "augment", "flip", "compile", "workers", "target_drop")
 
 Rules = list[tuple[bool, tuple[str, ...], str]]  # where it holds, those flags have no part, for that reason
 
@@ -42,7 +43,12 @@ def refuse_for_model(given: Collection[str], takes: str, output: str, arch: str 
         given,
         [
             (takes != "images", for_images, f"This model takes {takes}, and not images"),
-            (arch == ONNX, ("arch", "key", "trust_pickle"), "An ONNX file holds its own graph and weights"),
+            (arch == OWN_GRAPH, _FOR_GRADIENTS, "onnxruntime alone runs this model, and gives no gradients"),
+            (
+                arch in (ONNX, OWN_GRAPH),
+                ("arch", "key", "trust_pickle"),
+                "An ONNX file holds its own graph and weights",
+            ),
             (not has_classes, ("classes", "labels", "top", "target_drop"), "This model has no classes"),
             (not (has_classes or takes_text), ("label_column",), "This model has no classes"),
             (takes_text or not (has_classes or output == VALUES), ("output",), "This model has one answer"),

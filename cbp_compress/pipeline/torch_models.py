@@ -24,14 +24,17 @@ from cbp_compress.models.from_onnx.module import OnnxNetwork
 from cbp_compress.models.loading import PICKLED, build_from_config, build_model, load_model
 from cbp_compress.models.output import take_output
 from cbp_compress.models.weights import find_weights
+from cbp_compress.packing.capture import KnownGraph
 from cbp_compress.packing.container import to_bytes
 from cbp_compress.packing.evaluation import Inputs, output_names, tensors_in, try_model
+from cbp_compress.packing.own_graph.module import OwnGraph
 from cbp_compress.packing.packed_model import Metadata, PackedModel, PackedTensor
 from cbp_compress.packing.sizes import Sizes
+from cbp_compress.packing.to_onnx.file import cbp_bytes
 from cbp_compress.packing.unpacking.bits import bits_for, pack_bits, unpack_bits
 from cbp_compress.pipeline.config import Config
 from cbp_compress.pipeline.context import Context
-from cbp_compress.pipeline.idle_flags import ONNX
+from cbp_compress.pipeline.idle_flags import ONNX, OWN_GRAPH
 from cbp_compress.progress import silent
 from cbp_compress.quantize.allocation.allocator import Limits
 from cbp_compress.quantize.job import Job
@@ -56,6 +59,12 @@ def sampled_batches(source: Source, items: Items, count: int) -> Iterator[Inputs
     )
 
 
+def single_items(source: Source, items: Items, count: int) -> Iterator[Inputs]:
+    """Batches of one."""
+    batches = sampled_batches(source, items, count)
+    return (tuple(x[index : index + 1] for x in batch) for batch in batches for index in range(len(batch[0])))
+
+
 def outputs_of(context: Context, model: nn.Module) -> Outputs:
     return partial(context.hardware.predict, context.hardware.place(model, example_for(context.source)))
 
@@ -66,8 +75,8 @@ def float_bytes(model: nn.Module) -> int:
 
 def save_float_model(store: Store, model: nn.Module, packed: PackedModel) -> None:
     """float.bin is for the commands that have no torch. What it holds, float.pt has only the shapes of."""
-    store.write("float.bin", to_bytes(packed))
-    if store.resumes and not isinstance(model, OnnxNetwork):
+    store.write("float.bin", cbp_bytes(packed) if packed.skeleton else to_bytes(packed))
+    if store.resumes and not isinstance(model, KnownGraph):
         state, held = model.state_dict(), packed.metadata.layers
         store.write_state("float.pt", {key: x.to("meta") if key in held else x.cpu() for key, x in state.items()})
 
@@ -82,6 +91,8 @@ def float_model(context: Context) -> nn.Module:
     config, loaded, given = context.config, context.loaded, context.caller.given
     if loaded["arch"] == ONNX:
         return OnnxNetwork(load_cbp(context.store.path("network.bin"))).eval()
+    if loaded["arch"] == OWN_GRAPH:
+        return OwnGraph(load_cbp(context.store.path("float.bin"))).eval()
     if given and given.model:
         return copy.deepcopy(given.model.module)
     if loaded["arch"] != PICKLED:
@@ -104,7 +115,11 @@ def metadata_for(context: Context, model: nn.Module) -> Metadata:
     about: Record = {"classes": tuple(task.classes), "output": task.kind} | source.metadata()
     if given and given.preprocessing:
         about["preprocessing"] = given.preprocessing
-    if own := model.metadata if isinstance(model, OnnxNetwork) else given and given.model and given.model.own_names:
+    if (
+        own := model.metadata
+        if isinstance(model, OnnxNetwork | OwnGraph)
+        else given and given.model and given.model.own_names
+    ):
         about["inputs"] = own.inputs
         return replace(own, **about)
     output = try_model(model, example_for(source))
@@ -114,7 +129,12 @@ def metadata_for(context: Context, model: nn.Module) -> Metadata:
 def layer_plan(context: Context, model: nn.Module, unread: Sequence[str] = ()) -> list[PlannedLayer]:
     config, device = context.config, next(model.parameters(), torch.empty(0)).device
     example = tuple(x.to(device) for x in example_for(context.source))
-    return plan_layers(model, example, config.scheme, config.keep, config.layer_schemes, config.has_limit, unread)
+    plan = plan_layers(model, example, config.scheme, config.keep, config.layer_schemes, config.has_limit, unread)
+    unreached = model.form.unreached if isinstance(model, OwnGraph) else ()
+    return [
+        replace(x, scheme=None, kept_because="unreached", pinned=True) if x.key in unreached and not x.pinned else x
+        for x in plan
+    ]
 
 
 def limits_for(config: Config, model: nn.Module, plan: Sequence[PlannedLayer], sizes: Sizes | None) -> Limits:

@@ -3,6 +3,8 @@
 from typing import Any
 
 from cbp_compress.errors import InputError
+from cbp_compress.tasks.audio import Audio
+from cbp_compress.tasks.boxes import Boxes
 from cbp_compress.tasks.classes import Classes
 from cbp_compress.tasks.embeddings import Embeddings
 from cbp_compress.tasks.scores import Scores
@@ -10,7 +12,8 @@ from cbp_compress.tasks.task import Figures, Signs, Task
 from cbp_compress.tasks.tokens import Tokens
 from cbp_compress.tasks.values import Values
 
-TASKS: tuple[type[Task], ...] = (Embeddings, Tokens, Scores, Classes, Values)  # the first that detects a model has it
+# The first that detects a model has it.
+TASKS: tuple[type[Task], ...] = (Embeddings, Tokens, Scores, Classes, Boxes, Audio, Values)
 HEADS = tuple(head for task in TASKS for head in task.heads)
 FIGURES = {key: form for task in reversed(TASKS) for key, form in task.formats.items()}
 

@@ -17,6 +17,7 @@ from cbp_compress.errors import InputError
 from cbp_compress.models.output import squashed_values, with_gradients
 from cbp_compress.packing.evaluation import Inputs, tensors_in, try_model
 from cbp_compress.tasks.quantities import Quantity, quantities_in
+from cbp_compress.tasks.spectra import WAVEFORM, spectra
 
 _SQUASHING = (F.softmax, torch.softmax, Tensor.softmax, torch.sigmoid, Tensor.sigmoid)
 _LEAST_PROBABILITY, _MOST_PROBABILITY = 1e-20, 1 - 1e-6  # between them, the roots have finite gradients
@@ -71,6 +72,8 @@ def find_quantities(model: nn.Module, items: Iterable[Inputs]) -> tuple[Quantity
 
 def _evened(x: Tensor, squashing: str) -> Tensor:
     """Probabilities go where their squared error is their divergence, to second order (Hellinger; Fisher)."""
+    if squashing == WAVEFORM:
+        return spectra(x.flatten(1))
     if squashing == "Sigmoid":
         return x.clamp(_LEAST_PROBABILITY, _MOST_PROBABILITY).sqrt().asin()
     return x.clamp_min(_LEAST_PROBABILITY).sqrt() if squashing else x
@@ -196,7 +199,12 @@ def _joined(batches: Sequence[Counted]) -> Counted:
 
 def _relative_error(own: Counted, true: Counted) -> Tensor:
     pairs = zip(own, true, strict=True)
-    return torch.stack([weight * (x - y).square().mean() / _spread(y) for (x, weight), (y, _) in pairs]).sum()
+    return torch.stack([weight * (_like(y, x) - y).square().mean() / _spread(y) for (x, weight), (y, _) in pairs]).sum()
+
+
+def _like(y: Tensor, x: Tensor) -> Tensor:
+    """x, cut or filled up. A loop may have taken another number of turns."""
+    return x if x.shape == y.shape else F.pad(x.flatten(), (0, y.numel() - x.numel())).view_as(y)
 
 
 def _spread(x: Tensor) -> Tensor:

@@ -26,7 +26,7 @@ _MOST_CHANNELS = 1 << 14  # a longer axis holds positions or a vocabulary
 @dataclass(frozen=True)
 class Quantity:
     output: int  # counted among the float outputs
-    squashing: str = ""  # "Softmax" or "Sigmoid", if it comes from one
+    squashing: str = ""  # "Softmax" or "Sigmoid", if it comes from one, or WAVEFORM
     varying: float = 1.0  # the share of its variance that is no constant pattern, such as a grid of positions
     axis: int = 0  # counted from the end, or 0 if it is the whole output
     size: int = 0  # of that axis

@@ -6,7 +6,7 @@ distance between two sketches is on average that between the outputs, and is exa
 
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,10 +23,11 @@ def _signs(count: int) -> NDArray[np.float32]:
 def sketch(outputs: Sequence[NDArray[Any]]) -> NDArray[np.float32]:
     """items × numbers: for each output its count, mean and variance, and its sums."""
     parts = []
-    for x in (x.reshape(len(x), -1) for x in outputs):
+    for x in (x.reshape(len(x), x[0].size) for x in outputs):
         signed = np.pad(x * _signs(x.shape[1]), ((0, 0), (0, -x.shape[1] % SUMS)))
-        moments = np.stack([np.full(len(x), x.shape[1]), x.mean(1, np.float64), x.var(1, np.float64)], 1)
-        parts += [moments, signed.reshape(len(x), -1, SUMS).sum(1)]
+        some = x if x.size else np.zeros((len(x), 1))
+        moments = np.stack([np.full(len(x), x.shape[1]), some.mean(1, np.float64), some.var(1, np.float64)], 1)
+        parts += [moments, signed.reshape(len(x), signed.shape[1] // SUMS, SUMS).sum(1)]
     return np.concatenate(parts, 1).astype(np.float32)
 
 
@@ -39,11 +40,19 @@ def _spread(y: NDArray[np.float64]) -> float:
     return float(count @ (variance + (mean - count @ mean / count.sum()) ** 2) or count @ mean**2)
 
 
-def relative_errors(own: NDArray[Any], true: NDArray[Any]) -> list[float]:
-    """For each output, its squared error as a share of what varies between the items."""
-    errors = []
+class Distance(NamedTuple):
+    relative: float  # the squared error, as a share of what varies between the items
+    mean_square: float
+    true_mean: float
+
+
+def compare(own: NDArray[Any], true: NDArray[Any]) -> list[Distance]:
+    """For each output."""
+    found = []
     for start in range(0, true.shape[1], _WIDTH):
         x, y = (each[:, start : start + _WIDTH].astype(np.float64) for each in (own, true))
-        missed = float(np.square(x[:, 3:] - y[:, 3:]).sum())
-        errors.append(missed and missed / (_spread(y) or missed))
-    return errors
+        missed, count = float(np.square(x[:, 3:] - y[:, 3:]).sum()), float(y[:, 0].sum()) or 1.0
+        found.append(
+            Distance(missed and missed / (_spread(y) or missed), missed / count, float(y[:, 0] @ y[:, 1]) / count)
+        )
+    return found

@@ -1,5 +1,6 @@
 """What every task has. A task knows what a network's outputs mean: how they are learnt, judged and shown."""
 
+import base64
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -21,8 +22,14 @@ Figures = dict[str, Any]
 Kept = NDArray[Any]  # items × numbers
 Outputs = Callable[..., Sequence[NDArray[Any]]]  # a model: from a batch of each input to all its outputs
 
+Example = dict[str, str]  # by caption, a sound or a picture as a data URI
+
 WARN_ABOVE = 3.0  # points of a figure that is measured against labels, or of answers that changed
 ABSENT_TOKENS = "texts that are made of tokens which the data lacks"
+
+
+def data_uri(kind: str, data: bytes) -> str:
+    return f"data:{kind};base64,{base64.b64encode(data).decode()}"
 
 
 @dataclass(frozen=True)
@@ -58,6 +65,9 @@ class Signs(NamedTuple):
     purpose: str  # as its library names it, such as "text embedding"
     shapes: Sequence[tuple[int, ...]]  # of its outputs, without the batch axis
     class_kind: str | None  # one of CLASS_KINDS, if it gives one vector of class scores
+    values: Sequence[NDArray[Any]] = ()  # its outputs for an example, unless the user has said how they are scored
+    image: tuple[int, ...] = ()  # the sides of its input, if that may be an image
+    is_a_stream: bool = False  # an item's outputs are then those of many calls, along their first axis
 
 
 @dataclass(frozen=True)
@@ -68,6 +78,7 @@ class Task(ABC):
     classes: Sequence[str] = ()
     quantities: Sequence[Quantity] = ()
     source: Source | None = None  # of its inputs
+    rate: int = 0  # of its sound, in samples a second, if that is known
 
     kinds: ClassVar[tuple[str, ...]]  # that it is for
     heads: ClassVar[tuple[str, ...]] = ()  # transformers' names for it, beside the classifiers' and the bare models'
@@ -75,7 +86,11 @@ class Task(ABC):
     truth: ClassVar[str] = ""  # the attribute of the items that it is measured against, if they have it
     label_count: ClassVar[int | None] = 0  # that the data is read for: 0 for none, 1 for a score, None for its classes
     outputs_used: ClassVar[int | None] = 1  # the first so many, or None for all
+    examples_shown: ClassVar[int] = 0  # in the report
     unread: ClassVar[float] = -np.inf  # fills the row of an item that could not be read, and the end of a short row
+
+    def __post_init__(self) -> None:  # noqa: B027
+        """A task may put its fields in order."""
 
     @classmethod
     @abstractmethod
@@ -124,6 +139,12 @@ class Task(ABC):
     def present(self, outputs: Sequence[NDArray[Any]], item: Any, top: int) -> dict[str, Any]:
         """One item's outputs, as `predict --json` gives them."""
         raise InputError("This model's outputs have no form to show. Run it in onnxruntime, or with Predictor.")
+
+    def example(
+        self, inputs: Sequence[NDArray[Any]], true: Sequence[NDArray[Any]], own: Sequence[NDArray[Any]]
+    ) -> Example:
+        """One item with the float model's outputs and the new one's, for the report."""
+        return {}
 
     @staticmethod
     def lines(prediction: Mapping[str, Any]) -> list[str]:

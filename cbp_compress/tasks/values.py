@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import numpy as np
 from numpy.typing import NDArray
 
 from cbp_compress.data.outputs import VALUES
 from cbp_compress.data.preprocessing import Floats
 from cbp_compress.errors import some
 from cbp_compress.tasks.quantities import Quantity
-from cbp_compress.tasks.sketch import relative_errors, sketch
+from cbp_compress.tasks.sketch import compare, sketch
 from cbp_compress.tasks.task import Figures, Kept, Signs, Task, Verdict
 
 if TYPE_CHECKING:
@@ -22,7 +23,7 @@ class Values(Task):
     """Without quantities, each output is one."""
 
     kinds, outputs_used = (VALUES,), None
-    formats: ClassVar = {"error": ("error", "{:.2%}")}
+    formats: ClassVar = {"error": ("error", "{:.2%}"), "same_decisions": ("same decisions", "{:.2f}%")}
 
     @classmethod
     def detect(cls, signs: Signs) -> tuple[str, str]:
@@ -33,20 +34,34 @@ class Values(Task):
 
         return RelativeLoss(self.quantities)
 
-    def numbers(self, outputs: Sequence[NDArray[Any]], count: int) -> Floats:
+    def compared(self, outputs: Sequence[NDArray[Any]]) -> list[NDArray[Any]]:
+        """Each quantity, in the form in which it is judged."""
         floats = [x for x in outputs if x.dtype.kind == "f"]
-        return sketch([x.reshape(count, -1) for x in [each.of(floats) for each in self.quantities] or floats])
+        return [each.of(floats) for each in self.quantities] or floats
+
+    @property
+    def _probabilities(self) -> list[int]:
+        return [n for n, each in enumerate(self.quantities) if each.squashing in ("Sigmoid", "Softmax")]
+
+    def numbers(self, outputs: Sequence[NDArray[Any]], count: int) -> Floats:
+        """After the quantities come the decisions, which are whether each probability is above one half."""
+        parts = [x.reshape(count, x.size // count) for x in self.compared(outputs)]
+        return sketch(parts + [(parts[n] > 0.5).astype(np.float32) for n in self._probabilities])
 
     def figures(self, kept: Kept, items: object = None, reference: Kept | None = None) -> Figures:
         read, found = self._counts(kept)
         if reference is None:
             return found
-        errors, by_output = relative_errors(kept[read], reference[read]), dict[int, float]()
-        pairs = list(zip(self.quantities or map(Quantity, range(len(errors))), errors, strict=True))
+        distances, by_output = compare(kept[read], reference[read]), dict[int, float]()
+        quantities = self.quantities or list(map(Quantity, range(len(distances))))
+        pairs = [(quantity, each.relative) for quantity, each in zip(quantities, distances, strict=False)]
         for quantity, error in pairs:
             by_output[quantity.output] = max(error, by_output.get(quantity.output, 0))
         named = {quantity.name: error for quantity, error in pairs}
-        return found | {"error": max(errors), "errors": list(by_output.values()), "quantities": named}
+        if decisions := distances[len(quantities) :]:
+            worst = max(decisions, key=lambda each: each.mean_square)
+            found |= {"same_decisions": 100 * (1 - min(1, worst.mean_square)), "above_half": 100 * worst.true_mean}
+        return found | {"error": max(named.values()), "errors": list(by_output.values()), "quantities": named}
 
     def verdict(self, before: Figures, after: Figures, inputs: str) -> Verdict:
         error, named = after["error"], after.get("quantities", {})
@@ -54,5 +69,10 @@ class Values(Task):
         if len(named) > 1:
             parts = "; ".join(f"{named[name]:.2%} in {name}" for name in sorted(named, key=lambda x: -named[x])[:6])
             text += f" That is the largest of its parts: {parts}."
+        if "same_decisions" in after:
+            text += (
+                f" Of its probabilities, {after['same_decisions']:.2f}% are on the same side of one half as the float "
+                f"model's, of which {after['above_half']:.3g}% are above it."
+            )
         text += " Check it by your own task's measure too."
         return Verdict("relative error", 100 * error, f"error {error:.2%}", text, error > LARGE_ERROR)

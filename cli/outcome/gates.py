@@ -113,12 +113,12 @@ def _target(run: Run, record: Record, limit: float) -> Gate:
 
 def _exported(run: Run, record: Record) -> list[Gate]:
     errors = {name: x["parity_error"] for name, x in record["models"].items() if x["parity_error"] is not None}
-    name = max(errors, key=errors.__getitem__)
+    name, most = max(errors, key=errors.__getitem__), run.stages["pack"]["parity_limit"] or PARITY
     failure = (
-        f"The {name} file's outputs differ from torch's by {errors[name]:.3g} of their range, above {PARITY:g}. "
+        f"The {name} file's outputs differ from torch's by {errors[name]:.3g} of their range, above {most:.2g}. "
         f"Do not ship it. If the file was changed, write it again: {command('export', run.folder, '--format', name)}"
     )
-    gates = [_at_most("parity", "The files' error against torch", errors[name], PARITY, failure)]
+    gates = [_at_most("parity", "The files' error against torch", errors[name], most, failure)]
     for device, result in record["devices"].items():
         failure = f"The {device} export does not give the host's result. Do not ship it: export it again."
         value, limit = result.get("error", float(not result["matches"])), result.get("limit", 0)

@@ -36,7 +36,11 @@ def _warnings(run: Run, validated: Record, exported: Record, verdict: Verdict) -
     else:
         made_up = f"It was measured on made-up {noun}. Check it on real ones with validate --data."
         warnings += [made_up] * (not validated["data"]) + [f"LARGE LOSS. {helps}"] * verdict.warning
-    assumed = loaded["assumed_preprocessing"] if verdict.lost is None and loaded["top1"] is None else None
+    assumed = (
+        loaded["assumed_preprocessing"]
+        if validated["models"]["float"]["top1"] is None and loaded["top1"] is None
+        else None
+    )
     warnings += filter(None, [assumed, loaded["preprocessing_hint"], *loaded["warnings"]])
     counts = {"training": len(run.stages["train"]["unreadable"]), "validation": validated["unreadable"]}
     return warnings + [f"Unreadable {split} images left out: {count}." for split, count in counts.items() if count]

@@ -61,7 +61,15 @@ def _training_charts(run: Run, noun: str) -> tuple[dict[str, str], dict[str, str
 
 def write_report(run: Run, summary: Record) -> None:
     trained, view = run.stages["train"], run.stages["load"]["preprocessing"]
-    noun = "images" if view else "texts" if run.stages["load"]["text"] else "items"
+    noun = (
+        "images"
+        if view
+        else "texts"
+        if run.stages["load"]["text"]
+        else "calls"
+        if run.stages["load"]["calls"]
+        else "items"
+    )
     curves, weights = _training_charts(run, noun)
     choice, trade_off = trained["choice"], {}
     if choice and "pack" in run.stages:
@@ -89,6 +97,7 @@ def write_report(run: Run, summary: Record) -> None:
         curves=curves,
         phases=_phases(trained),
         trade_off=trade_off,
+        examples=run.store.json("examples.json")["examples"] if run.store.has("examples.json") else [],
         layers=_layers(run),
     )
     write_whole(run.folder / "report.html", printable(page).encode())

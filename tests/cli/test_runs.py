@@ -77,7 +77,7 @@ def test_a_signal_saves_first(cli, words, finished, monkeypatch, number):
 @pytest.fixture
 def fitted_layers(monkeypatch):
     """Their keys so far, and under "action" what happens before the fourth, which is in the third block."""
-    keys, planned, fit_layer = [], {}, regression.LayerFit.__call__
+    keys, planned, fit_layer = [], {}, regression.RowFit.__call__
 
     def counted(self, site, *arguments):
         if len(keys) == 3:
@@ -85,7 +85,7 @@ def fitted_layers(monkeypatch):
         keys.append(site.key)
         return fit_layer(self, site, *arguments)
 
-    monkeypatch.setattr(regression.LayerFit, "__call__", counted)
+    monkeypatch.setattr(regression.RowFit, "__call__", counted)
     return keys, planned
 
 

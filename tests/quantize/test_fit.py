@@ -240,16 +240,16 @@ def test_the_last_blocks_are_fitted_the_better_way(spoilt, size, regresses_head,
     """The head has 7 weights an output, so 64 inputs are too few for it to make up for a block that is alone."""
     tune_pass(monkeypatch, SolveAlone, much_lost=0)
     monkeypatch.setattr("cbp_compress.quantize.layout._LAST_SHARE", 0.6)
-    fit_layer, ways = regression.LayerFit.__call__, []
+    fit_layer, ways = regression.RowFit.__call__, []
 
     def one_way_spoilt(self, site, *arguments):
         result = fit_layer(self, site, *arguments)
         ways.append((site.key, self.alone))
         if self.alone == spoilt and site.key in ("blocks.1.second.weight", "head.weight"):
-            self.seen.student.fixed[site.node.args[1]].mul_(-30)
+            site.weight.mul_(-30)
         return result
 
-    monkeypatch.setattr(regression.LayerFit, "__call__", one_way_spoilt)
+    monkeypatch.setattr(regression.RowFit, "__call__", one_way_spoilt)
     torch.manual_seed(0)
     teacher, said = Tiny().eval(), []
     fit = fitted(teacher, smooth(8), size, report=said.append)
@@ -271,7 +271,7 @@ def test_a_layer_that_is_fitted_alone_ignores_earlier_errors_and_keeps_the_respo
         (site,), walks = trace.sites(["2.weight"]), Walks(trace, teacher, model)
         with torch.no_grad():
             walks.add((x,)), walks.stop_before(site.node)
-            regression.LayerFit(walks, walks, False, CPU, alone=True)(site, parse_scheme("binary"), None, 64)
+            regression.fit_site(regression.RowFit(False, CPU, alone=True), site, (walks, walks), parse_scheme("binary"), None, 64)
             results.append(model[2](teacher[:2](x)))
     assert torch.equal(*results)
     y = teacher(x).detach()

@@ -11,7 +11,7 @@ from torch import nn
 
 from cbp_compress.packing.parity import PARITY, parity_error
 from cbp_compress.tasks.losses import RelativeLoss, find_quantities
-from cbp_compress.tasks.sketch import relative_errors, sketch
+from cbp_compress.tasks.sketch import compare, sketch
 
 QUICK = ["--steps", 2, "--fit", 32, "--out", "r", "--json"]
 
@@ -64,13 +64,13 @@ def test_sketches_give_each_outputs_error(size, within):
     """A pattern that all inputs share, such as a grid of positions, must not make the error look small."""
     true = [noise(40, size) + 50 * noise(1, size, seed=1), noise(40, 3)]
     own = [true[0] + 0.1 * noise(40, size, seed=2), true[1]]
-    assert relative_errors(sketch(own), sketch(true)) == pytest.approx([0.01, 0], rel=within)
+    assert [x.relative for x in compare(sketch(own), sketch(true))] == pytest.approx([0.01, 0], rel=within)
 
 
 def test_clips_that_each_have_their_own_length():
     clips = [noise(1, 4, length, seed=length) for length in range(100, 130)]
     true, own = (np.concatenate([sketch([gain * x]) for x in clips]) for gain in (1, 1.1))
-    assert relative_errors(own, true) == pytest.approx([0.01], rel=0.2)
+    assert [x.relative for x in compare(own, true)] == pytest.approx([0.01], rel=0.2)
 
 
 def test_scores_that_are_all_near_zero_pass_parity_only_if_they_are_right(cli):

@@ -9,13 +9,14 @@ import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import ClassVar, Self
+from typing import ClassVar
 
 import numpy as np
 
 from cbp_compress.data.arrays import NamedArrays
+from cbp_compress.data.folders.call_files import CallData, in_their_order
 from cbp_compress.data.folders.listing import entries, is_image
-from cbp_compress.data.folders.splits import ROLES, Splits, check_labels, hold_out
+from cbp_compress.data.folders.splits import ROLES, Splits, check_labels, hold_out, neighbours
 from cbp_compress.data.folders.spool import Spool, SpooledArray, SpooledItem
 from cbp_compress.errors import InputError, first_line, some
 from cbp_compress.progress import Report
@@ -24,16 +25,19 @@ _LABELS = ("labels", "label")
 
 
 def array_files(root: Path) -> list[Path]:
-    """In the folder, or in its folders for each split. None where there are images."""
+    """In the folder, or in its folders for each split or for each model. None where there are images."""
     if not root.is_dir():
         return [root] * (root.suffix.lower() == ".npz")
-    found = []
+    found, has_own = [], any(entry.name.lower().endswith(".npz") for entry in entries(root))
     for entry in entries(root):
-        is_split = entry.is_dir() and _role(entry.name)
-        for each in entries(Path(entry.path)) if is_split else [entry]:
+        is_entered = entry.is_dir() and (_role(entry.name) or not has_own)
+        for each in entries(Path(entry.path)) if is_entered else [entry]:
             if is_image(each.name):
                 return []
-            found += [Path(each.path)] * each.name.lower().endswith(".npz")
+            inner = array_files(Path(each.path)) if each.is_dir() and _role(entry.name) else None
+            if inner == []:
+                break  # a class folder
+            found += inner or [Path(each.path)] * each.name.lower().endswith(".npz")
     return sorted(found)
 
 
@@ -92,20 +96,29 @@ class ArrayData:
     root: Path
     train: NamedArrays | None
     rest: NamedArrays
+    calls: CallData  # the same files
+    whole_runs: bool = True  # of many files, neighbours are held out together
     holds: ClassVar[str] = "arrays"
 
     @classmethod
-    def find(cls, root: Path, report: Report, *, training: bool) -> Self:
+    def find(cls, root: Path, report: Report, *, training: bool) -> "ArrayData | CallData":
+        """Files that are not made of items may still be calls."""
         files: dict[str, list[Path]] = {}
         for path in array_files(root):
             files.setdefault(_role(path.relative_to(root).parts[0]) if root.is_dir() else "", []).append(path)
         if "" in files and len(files) > 1:
             raise InputError(f"{files[''][0]} is of no split, and others are. Put train or val in its name.")
+        if len(folders := sorted({str(path.parent) for path in files.get("", ())})) > 1:
+            raise InputError(f"{root} has the calls of several models, in {some(folders)}. Give one of those folders.")
         role = next(role for role in ("val", "test", "train", "") if role in files)
         if role == "val" and "test" in files:
             report(f"Validating on the val split of {root}. Its test split is left alone.")
-        has_train = training and role != "train" and "train" in files
-        return cls(root, _read(files["train"]) if has_train else None, _read(files[role]))
+        train = files["train"] if training and role != "train" and "train" in files else []
+        calls = CallData(root, in_their_order(train), in_their_order(files[role]))
+        try:
+            return cls(root, _read(train) if train else None, _read(files[role]), calls)
+        except InputError as error:
+            return replace(calls, no_items_because=str(error))
 
     @property
     def has_labels(self) -> bool:
@@ -123,7 +136,8 @@ class ArrayData:
         return self._for_the_model(self.rest, outputs)
 
     def for_training(self, outputs: int, classes: Sequence[str], seed: int, report: Report) -> Splits:
-        train, held = (self.train, self.rest) if self.train else hold_out(self.rest, seed)
+        groups = neighbours(len(self.rest)) if self.whole_runs and self.calls.are_many else ()
+        train, held = (self.train, self.rest) if self.train else hold_out(self.rest, seed, groups)
         if not self.train:
             report(f"{self.root} has no validation split: holding out {len(held)} items (seed {seed}).")
         return Splits(self._for_the_model(train, outputs), self._for_the_model(held, outputs), tuple(classes))

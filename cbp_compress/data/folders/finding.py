@@ -3,13 +3,14 @@
 from pathlib import Path
 
 from cbp_compress.data.folders.array_files import ArrayData, array_files
+from cbp_compress.data.folders.call_files import CallData
 from cbp_compress.data.folders.splits import ARCHIVES, Data
 from cbp_compress.data.folders.text_files import TextData, is_text_data
 from cbp_compress.errors import InputError
 from cbp_compress.files import StrPath
 from cbp_compress.progress import Report
 
-AnyData = Data | TextData | ArrayData
+AnyData = Data | TextData | ArrayData | CallData
 
 _ADVICE = {
     ".npy": "Save the array with numpy.savez, which gives an .npz file.",

@@ -22,11 +22,12 @@ from cbp_compress.errors import InputError, some
 from cbp_compress.progress import Report
 
 ROLES = {"train": "train(ing)?", "val": "val(id|idation)?", "test": "test(ing)?"}
+_DETECTION = {"images", "labels"}  # Ultralytics' folders, above the splits or within each
 _SPLIT = "(seg_)?{}([ _-]?(images|imgs|set|data))?"
 ARCHIVES = (".zip", ".tar", ".gz", ".tgz", ".bz2", ".xz", ".7z", ".rar")
 Items = TypeVar("Items", Images, Texts, NamedArrays)
 _HELD_OUT_SHARE, _HELD_OUT_MOST = 0.1, 5000
-FEWEST_TO_SPLIT = 3
+FEWEST_TO_SPLIT, _STRETCHES = 3, 20
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,8 @@ class _Lister:
 
     def files(self, folder: Path) -> Listing:
         inner = [entry.name for entry in entries(folder) if entry.is_dir()]
+        if set(inner) >= _DETECTION:
+            return list_folder(folder / "images", self.report)
         doubled = inner == [folder.name]  # as unpacking an archive into a folder of its name leaves it
         return list_folder(folder / folder.name if doubled else folder, self.report)
 
@@ -121,6 +124,7 @@ def _find(root: Path, lister: _Lister, training: bool) -> tuple[Listing | None, 
         return read_archive(root, "train") if training else None, test
     if found := _from_parquet(root, lister, training):
         return found
+    root = root / "images" if all((root / name).is_dir() for name in _DETECTION) else root
     folders, table = _split_folders(root), lister.table
     role = next((role for role in ("val", "test", "train") if role in folders), "train")
     held = folders.get(role, root)
@@ -174,6 +178,12 @@ def hold_out(items: Items, seed: int, groups: Sequence[Sequence[int]] = ()) -> t
     if groups:
         held, train = (np.concatenate([groups[number] for number in part]) for part in (held, train))
     return items.subset(np.sort(train)), items.subset(np.sort(held))
+
+
+def neighbours(count: int) -> list[range]:
+    """Groups for `hold_out`, of items that were recorded one after another and so are alike."""
+    size = max(1, count // _STRETCHES)
+    return [range(start, min(count, start + size)) for start in range(0, count, size)]
 
 
 def _relabel(listing: Listing, index: dict[str, int], outputs: int) -> Images:

@@ -64,6 +64,11 @@ class ArraySource(Source):
         shapes = enumerate(shape for shape, _ in self.inputs.values())
         return tuple((n, axis) for n, shape in shapes for axis, size in enumerate(shape, 1) if not size)
 
+    def taken(self, data: Any) -> Any:
+        if data.holds == "calls":
+            raise InputError(data.no_items_because)
+        return super().taken(data)
+
     def record(self) -> dict[str, Any]:
         return {"arrays": dict(self.inputs), "batch_first": self.batch_first}
 

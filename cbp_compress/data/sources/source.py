@@ -78,6 +78,8 @@ class Source(ABC):
         """What the model does not get to see of them."""
         return []
 
-    def check(self, data: Any) -> None:
+    def taken(self, data: Any) -> Any:
+        """The data as this source reads it."""
         if data.holds != self.takes:
             raise InputError(f"The model takes {self.takes}, and {data.root} holds none. Give {self.how_to_give}.")
+        return data

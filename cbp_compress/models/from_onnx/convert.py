@@ -9,10 +9,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import onnx
 import torch
 from numpy.typing import NDArray
 from onnx import TensorProto, helper
+from torch.utils._pytree import tree_leaves
 
 from cbp_compress.errors import InputError, first_line, some
 from cbp_compress.models.from_onnx.batching import batch_axis, for_any_batch
@@ -21,18 +21,23 @@ from cbp_compress.models.from_onnx.interpreter import MOST_NUMBERS, Values, smal
 from cbp_compress.models.from_onnx.layers import fold_layers, is_layer
 from cbp_compress.models.from_onnx.module import OnnxNetwork
 from cbp_compress.models.from_onnx.operators import STEPPED, unsupported
-from cbp_compress.models.from_onnx.reading import OnnxFile, normalised, type_of
+from cbp_compress.models.from_onnx.reading import OnnxFile, normalised
 from cbp_compress.models.from_onnx.simplifying import CHANNELS_FIRST, CHANNELS_LAST, simplify, with_channels_first
 from cbp_compress.models.from_onnx.wrapping import shell_of
 from cbp_compress.packing.capture import needed
 from cbp_compress.packing.evaluation import Inputs, tensors_in, try_model
+from cbp_compress.packing.own_graph.uses import CONVOLUTIONS, PRODUCTS, RECURRENT
 from cbp_compress.packing.packed_model import Input, Metadata, Node, PackedModel, PackedTensor, input_name
 from cbp_compress.packing.parity import worst_error
+from cbp_compress.packing.protos import copy_of, nodes_in, subgraphs_of, tensors_of, type_of
 from cbp_compress.packing.to_onnx.graph import open_session, to_onnx
-from cbp_compress.packing.to_onnx.shell import tensors_of
 from cbp_compress.progress import Report
 
 _PARITY, _HALF_PARITY = 2e-3, 3e-2  # of the outputs' range: folding rounds, and so does a file in float16
+
+
+class Untranslatable(Exception):
+    """Torch cannot stand in for the file, for this reason."""
 
 
 class _Trial:
@@ -95,8 +100,7 @@ class _Trial:
 
 def _reference(file: OnnxFile, example: Sequence[NDArray[Any]], names: Sequence[str] = ()) -> list[Any]:
     """The file's values of those names in onnxruntime, for one item."""
-    model = onnx.ModelProto()
-    model.CopyFrom(file.original)
+    model = copy_of(file.original)
     outputs = {value.name for value in model.graph.output}
     model.graph.output.extend(helper.make_empty_tensor_value_info(name) for name in names if name not in outputs)
     try:
@@ -154,7 +158,7 @@ def _probes(file: OnnxFile, example: Inputs) -> Inputs:
 def _split(file: OnnxFile, graph: Graph, trial: _Trial) -> list[Node]:
     """Leaves the network in `graph`, and returns the tail."""
     if not trial.required:
-        raise InputError(f"{file.path} has no layer with constant weights, so there is nothing to compress.")
+        raise Untranslatable("it has no plain layer outside its branches and loops")
     inside = {name for node in trial.nodes for name in node.outputs} & trial.learnt
     tail = needed([node for node in graph.nodes if not inside.intersection(node.outputs)], graph.outputs)
     read = [*graph.outputs, *(name for node in tail for name in node.inputs)]
@@ -168,7 +172,7 @@ def _batch_first(file: OnnxFile, graph: Graph, trial: _Trial) -> list[tuple[int,
     for n, name in enumerate(graph.outputs):
         axis, y = batch_axis(name, trial.one, trial.two), trial.one.tensors[name]
         if axis is None or y.shape[axis] != 1 or not y.is_floating_point():
-            raise InputError(f"'{name}' in {file.path} has no axis for the batch. Export the model with a free one.")
+            raise Untranslatable(f"'{name}' has no axis for the batch")
         orders.append((axis, *(other for other in range(y.ndim) if other != axis)))
         if axis:
             graph.outputs[n] = f"{name}#batch_first"
@@ -184,14 +188,12 @@ def convert(file: OnnxFile, example: Inputs, report: Report, channels_last: bool
     _reference(file, items[0])
     model = normalised(file)
     trial = _Trial(graph := Graph.of(model.graph), given)
+    inner = (x for node in model.graph.node for each in subgraphs_of(node) for x in nodes_in(each))
+    if any(node.op_type in (*CONVOLUTIONS, *PRODUCTS, *RECURRENT) for node in inner):
+        raise Untranslatable("it has layers in a branch or a loop")
     if lacking := trial.run(file.batch == 1):
-        raise InputError(
-            f"{file.path} has operators that cannot be run in torch: {', '.join(sorted(lacking))}. Export it without "
-            "them, with a free batch axis and no fused operators, or give its torch module."
-        )
+        raise Untranslatable(f"torch lacks {some(sorted(lacking), 6)}")
     tail, names = _split(file, graph, trial), tuple(graph.outputs)
-    if ops := sorted({node.op for node in tail if trial.learnt.intersection(node.inputs)} - {"Identity"}):
-        report(f"The tail ({some(ops)}) is kept as it is, in model.onnx. The fit aims at its inputs.")
     orders = _batch_first(file, graph, trial)
     shell = shell_of(file, model, tail, dict(zip(names, orders, strict=True)), CHANNELS_FIRST if channels_last else ())
     simplify(graph, trial.one, trial.two, all(all(each.shape) for each in file.inputs.values()))
@@ -200,6 +202,8 @@ def convert(file: OnnxFile, example: Inputs, report: Report, channels_last: bool
         with_channels_first(graph)
     network = _packed(graph, layers, example, Metadata(inputs=tuple(file.inputs), outputs=names, shell=shell))
     _hold_to_onnxruntime(file, network, example, items, orders)
+    if ops := sorted({node.op for node in tail if trial.learnt.intersection(node.inputs)} - {"Identity"}):
+        report(f"The tail ({some(ops)}) is kept as it is, in model.onnx. The fit aims at its inputs.")
     return network
 
 
@@ -215,16 +219,14 @@ def _hold_to_onnxruntime(
     each = zip(*(_reference(file, item, network.metadata.outputs) for item in items), strict=True)
     true = [np.concatenate([y.transpose(order)[:1] for y in ys]) for ys, order in zip(each, orders, strict=True)]
     is_half = any(x.data_type in (TensorProto.FLOAT16, TensorProto.BFLOAT16) for x in tensors_of(file.original.graph))
-    if (error := worst_error(own, true)) > (_HALF_PARITY if is_half else _PARITY):
-        raise InputError(
-            f"In torch, {file.path} differs from onnxruntime by {error:.3g} of its outputs' range. Either it mixes the "
-            "items of a batch or is random, or an operator has a rare form. Export it with a free batch axis, or give "
-            "its torch module."
+    limit = _HALF_PARITY if is_half else _PARITY
+    if (error := worst_error(own, true)) > limit:
+        raise Untranslatable(f"in torch it differs from onnxruntime by {error:.3g} of its outputs' range")
+    whole = open_session(to_onnx(replace(network, nodes=module.graph().nodes), named=True).SerializeToString())
+    for item in items:
+        new, old = (
+            list(map(np.asarray, tree_leaves(x)))
+            for x in (whole.run(None, _as_given(file, item)), _reference(file, item))
         )
-    whole = to_onnx(replace(network, nodes=module.graph().nodes), named=True).SerializeToString()
-    try:
-        open_session(whole).run(None, _as_given(file, items[0]))
-    except Exception as error:  # onnxruntime's errors share no base class
-        raise InputError(
-            f"{file.path} does not run in opset 18 ({first_line(error)}). Export it again with that opset."
-        ) from error
+        if worst_error(new, old) > limit:
+            raise Untranslatable("in opset 18 it gives other results")

@@ -7,25 +7,10 @@ from typing import Any, Self
 import numpy as np
 import onnx
 from numpy.typing import NDArray
-from onnx import AttributeProto, helper, numpy_helper
+from onnx import helper, numpy_helper
 
-from cbp_compress.packing.packed_model import Attribute, Node
-from cbp_compress.packing.to_onnx.shell import subgraphs_of
-
-
-def names_read(node: onnx.NodeProto) -> list[str]:
-    """Also inside its branches or its loop."""
-    inner = [names_read(each) for graph in subgraphs_of(node) for each in graph.node]
-    results = [value.name for graph in subgraphs_of(node) for value in graph.output]
-    return [*node.input, *(name for names in inner for name in names), *results]
-
-
-def _plain(attribute: AttributeProto) -> Attribute:
-    if attribute.type in (AttributeProto.INT, AttributeProto.FLOAT):
-        return attribute.i if attribute.type == AttributeProto.INT else attribute.f
-    if attribute.type in (AttributeProto.INTS, AttributeProto.FLOATS):
-        return tuple(attribute.ints or attribute.floats)
-    return attribute.s.decode(errors="replace")
+from cbp_compress.packing.packed_model import Node
+from cbp_compress.packing.protos import attributes_of, names_read
 
 
 def _constant_of(node: onnx.NodeProto) -> NDArray[Any]:
@@ -50,7 +35,7 @@ class Graph:
         for node in proto.node:
             op = node.op_type if node.domain in ("", "ai.onnx") else f"{node.domain}.{node.op_type}"
             inputs, outputs = tuple(names_read(node)), tuple(node.output)
-            attributes = {x.name: _plain(x) for x in node.attribute if x.type != AttributeProto.STRINGS}
+            attributes = attributes_of(node)
             if op == "Constant":
                 constants[outputs[0]] = _constant_of(node)
                 continue

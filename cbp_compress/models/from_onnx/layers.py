@@ -6,7 +6,7 @@ What only scales or shifts a layer's channels is folded into it: a BatchNorm, or
 import hashlib
 import re
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,6 +21,16 @@ from cbp_compress.packing.packed_model import Node
 Array = NDArray[Any]
 RECURRENT = ("LSTM", "GRU")
 _LONGEST_NAME = 40  # the file holds each name three times
+
+
+def layer_label(weight: str, node: str, op: str, taken: Collection[str]) -> str:
+    """A module's name, from that of its weight or else of its node."""
+    own = re.fullmatch(r"(.+)[./_](weight|kernel|w_\d+)", weight)
+    name = stem = re.sub(r"[^0-9a-zA-Z]+", "_", own[1] if own else node)[-_LONGEST_NAME:].strip("_") or op
+    number = 1
+    while name in taken or hasattr(nn.Module(), name):
+        name = f"{stem}_{(number := number + 1)}"
+    return name
 
 
 def is_layer(node: Node, constants: Mapping[str, Array]) -> bool:
@@ -55,13 +65,8 @@ class _Folding:
         content = [repr((node.op, node.attributes)).encode(), *(x.tobytes() for x in parts.values())]
         digest = hashlib.sha256(b"".join(content)).digest()
         if digest not in self.names:
-            own = re.fullmatch(r"(.+)[./_](weight|kernel|w_\d+)", source)
-            label = own[1] if own else self.graph.labels.get(node.outputs[0], "")
-            name = stem = re.sub(r"[^0-9a-zA-Z]+", "_", label)[-_LONGEST_NAME:].strip("_") or node.op
-            number = 1
-            while name in self.names.values() or hasattr(nn.Module(), name):
-                name = f"{stem}_{(number := number + 1)}"
-            self.names[digest] = name
+            label = self.graph.labels.get(node.outputs[0], "")
+            self.names[digest] = layer_label(source, label, node.op, self.names.values())
         keys = {f"{self.names[digest]}.{part}": np.ascontiguousarray(x, np.float32) for part, x in parts.items()}
         self.graph.constants |= keys
         return list(keys)

@@ -1,24 +1,35 @@
 """Any exporter's ONNX file in one form: opset 18, float32, a free batch axis, and its constants folded."""
 
 import logging
+import math
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import onnx
 from google.protobuf.message import DecodeError
-from onnx import TensorProto, external_data_helper, helper, inliner, numpy_helper, version_converter
+from onnx import TensorProto, external_data_helper, inliner, numpy_helper, version_converter
 from onnxscript import optimizer
 
 from cbp_compress.errors import InputError, first_line, some
 from cbp_compress.files import read_bytes
 from cbp_compress.packing.packed_model import FREE, INPUT_TYPES, OPSET, Input
+from cbp_compress.packing.protos import (
+    copy_of,
+    graphs_in,
+    nodes_in,
+    opset_of,
+    put_in_order,
+    refill,
+    tensors_of,
+    type_of,
+)
 from cbp_compress.packing.to_onnx.graph import MOST_BYTES
-from cbp_compress.packing.to_onnx.shell import METADATA_KEY, graphs_in, tensors_of
+from cbp_compress.packing.to_onnx.shell import METADATA_KEY
 from cbp_compress.quiet import without_warnings
 
+_OWN_CONSTANTS_FROM = 4  # the IR version: before it, every initializer had to be an input
 _OLDEST_OPSET = 7  # before it, broadcasting had other rules
 _QUANTIZED = re.compile("[Qq]uantize|^QLinear|^QGemm|^QAttention|Integer|NBits|Bnb4")  # in operators' names
 _OTHER_FLOATS = (TensorProto.FLOAT16, TensorProto.BFLOAT16, TensorProto.DOUBLE)
@@ -37,7 +48,19 @@ def is_onnx(path: Path) -> bool:
 @dataclass(frozen=True)
 class OnnxFile:
     path: Path
-    original: onnx.ModelProto  # with its functions inlined
+    original: onnx.ModelProto  # with its functions inlined, and without the inputs that have defaults
+    defaults: tuple[onnx.ValueInfoProto, ...] = ()
+
+    def whole(self) -> onnx.ModelProto:
+        """A copy, with those inputs."""
+        model = copy_of(self.original)
+        model.graph.input.extend(self.defaults)
+        return model
+
+    @property
+    def takes_batches(self) -> bool:
+        """As far as its inputs' shapes tell."""
+        return all(x.type.tensor_type.shape.dim for x in self.original.graph.input)
 
     @property
     def inputs(self) -> dict[str, Input]:
@@ -55,22 +78,11 @@ class OnnxFile:
         return max(FREE, *(int(x.type.tensor_type.shape.dim[0].dim_value) for x in self.original.graph.input))
 
 
-def type_of(value: onnx.ValueInfoProto) -> np.dtype[np.generic]:
-    return np.dtype(helper.tensor_dtype_to_np_dtype(value.type.tensor_type.elem_type))
-
-
-def _nodes(model: onnx.ModelProto) -> Iterator[onnx.NodeProto]:
-    return (node for graph in graphs_in(model.graph) for node in graph.node)
-
-
-def _opset(model: onnx.ModelProto) -> onnx.OperatorSetIdProto:
-    return next((x for x in model.opset_import if x.domain in ("", "ai.onnx")), helper.make_opsetid("", 0))
-
-
 def _external_file(tensor: TensorProto, path: Path) -> Path:
     location = next((entry.value for entry in tensor.external_data if entry.key == "location"), "")
     target = (path.parent / location).resolve()
-    if not target.is_relative_to(path.parent.resolve()) or not target.is_file():
+    # In the hub's cache both files are links into one other folder.
+    if not any(map(target.is_relative_to, (path.parent.resolve(), path.resolve().parent))) or not target.is_file():
         raise InputError(
             f"{path} keeps weights in '{location}', which is no file beside it. Copy both into one folder: "
             "weights are read from nowhere else."
@@ -89,8 +101,9 @@ def external_files(path: Path) -> list[Path]:
 
 def _load_external_data(model: onnx.ModelProto, path: Path) -> None:
     for tensor in filter(external_data_helper.uses_external_data, tensors_of(model.graph)):
-        _external_file(tensor, path)
-        external_data_helper.load_external_data_for_tensor(tensor, str(path.parent))
+        target = _external_file(tensor, path)
+        next(entry for entry in tensor.external_data if entry.key == "location").value = target.name
+        external_data_helper.load_external_data_for_tensor(tensor, str(target.parent))
         tensor.data_location = TensorProto.DEFAULT
         del tensor.external_data[:]
 
@@ -102,46 +115,56 @@ def read_onnx_file(path: Path) -> OnnxFile:
         if sum(tensor.ByteSize() for tensor in tensors_of(model.graph)) > MOST_BYTES:
             raise InputError(f"{path} has over 2 GB of weights, which is more than can be read. Give a smaller model.")
         model = inliner.inline_local_functions(model) if model.functions else model
+        put_in_order(model.graph)
     except (DecodeError, ValueError, RuntimeError, onnx.checker.ValidationError) as error:
         raise InputError(f"{path} is no intact ONNX file ({first_line(error)}). Export or download it again.") from None
     constants = {tensor.name for tensor in model.graph.initializer}
     inputs = [value for value in model.graph.input if value.name not in constants]  # old exporters list both
-    del model.graph.input[:]
-    model.graph.input.extend(inputs)
+    defaults = [
+        value for value in model.graph.input if value.name in constants and model.ir_version >= _OWN_CONSTANTS_FROM
+    ]
+    refill(model.graph.input, inputs)
+    model.ir_version = max(model.ir_version, _OWN_CONSTANTS_FROM)
     if not (inputs and model.graph.node and model.graph.output):
         raise InputError(f"{path} holds no ONNX graph with inputs and outputs. Export or download it again.")
-    quantized = sorted({node.op_type for node in _nodes(model) if _QUANTIZED.search(node.op_type)})
-    if quantized or any(entry.key == METADATA_KEY for entry in model.metadata_props):
+    quantized = sorted({node.op_type for node in nodes_in(model.graph) if _QUANTIZED.search(node.op_type)})
+    matrices = (x for x in tensors_of(model.graph) if len(x.dims) > 1)
+    is_mostly_float = (
+        sum(math.prod(x.dims) * (1 if x.data_type in (TensorProto.FLOAT, *_OTHER_FLOATS) else -1) for x in matrices) > 0
+    )
+    if (quantized and not is_mostly_float) or any(entry.key == METADATA_KEY for entry in model.metadata_props):
         raise InputError(
             f"{path} is already quantized ({some(quantized) if quantized else 'by cbp-compress'}). "
             "Give the float model that it was made from."
         )
-    if _opset(model).version < _OLDEST_OPSET:
-        raise InputError(f"{path} has opset {_opset(model).version}. Export it again with opset 11 or later.")
+    if opset_of(model).version < _OLDEST_OPSET:
+        raise InputError(f"{path} has opset {opset_of(model).version}. Export it again with opset 11 or later.")
     for value in inputs:
-        if not value.type.tensor_type.shape.dim or type_of(value).kind not in "fiubV":
+        if not value.type.tensor_type.elem_type or type_of(value).kind not in "fiubV":
             raise InputError(
-                f"The input '{value.name}' of {path} is no batch of numbers. Every input needs the batch as its first "
-                "axis: export it with that input as a constant, or with such an axis."
+                f"The input '{value.name}' of {path} is no tensor of numbers, and --data holds only those. Export the "
+                "model without the step that reads it."
             )
-    return OnnxFile(path, model)
+    return OnnxFile(path, model, tuple(defaults))
 
 
 def _as_opset_18(model: onnx.ModelProto) -> onnx.ModelProto:
-    if _opset(model).version <= OPSET:
+    if opset_of(model).version <= OPSET:
         return version_converter.convert_version(model, OPSET)
     # Later opsets add types, and operators that the standard defines by older ones.
-    newer = sorted({("", x.op_type) for x in _nodes(model) if not x.domain and not onnx.defs.has(x.op_type, OPSET)})
+    newer = sorted(
+        {("", x.op_type) for x in nodes_in(model.graph) if not x.domain and not onnx.defs.has(x.op_type, OPSET)}
+    )
     if newer:
         typed = onnx.shape_inference.infer_shapes(model)
         model = inliner.inline_selected_functions(typed, newer, inline_schema_functions=True)
-    for node in _nodes(model):
+    for node in nodes_in(model.graph):
         if not node.domain and onnx.defs.has(node.op_type, OPSET):
             known = onnx.defs.get_schema(node.op_type, OPSET).attributes
             kept = [attribute for attribute in node.attribute if attribute.name in known]
             del node.attribute[:]
             node.attribute.extend(kept)
-    _opset(model).version = OPSET
+    opset_of(model).version = OPSET
     return model
 
 
@@ -149,7 +172,7 @@ def _in_float32(model: onnx.ModelProto) -> None:
     for tensor in tensors_of(model.graph):
         if tensor.data_type in _OTHER_FLOATS:
             tensor.CopyFrom(numpy_helper.from_array(numpy_helper.to_array(tensor).astype(np.float32), tensor.name))
-    for attribute in (x for node in _nodes(model) if node.op_type == "Cast" for x in node.attribute):
+    for attribute in (x for node in nodes_in(model.graph) if node.op_type == "Cast" for x in node.attribute):
         if attribute.name == "to" and attribute.i in _OTHER_FLOATS:
             attribute.i = TensorProto.FLOAT
     for graph in graphs_in(model.graph):
@@ -161,8 +184,7 @@ def _in_float32(model: onnx.ModelProto) -> None:
 
 def normalised(file: OnnxFile) -> onnx.ModelProto:
     """Its inputs are those of `file.inputs`, and its outputs have float32 for any other float."""
-    model = onnx.ModelProto()
-    model.CopyFrom(file.original)
+    model = copy_of(file.original)
     for value, taken in zip(model.graph.input, file.inputs.values(), strict=True):
         for axis, size in enumerate((FREE, *taken.shape)):
             if size == FREE:

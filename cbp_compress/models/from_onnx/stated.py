@@ -12,6 +12,7 @@ from cbp_compress.models.from_onnx.reading import OnnxFile
 from cbp_compress.progress import Report
 
 _CONFIGS = ("config.json", "preprocessor_config.json")
+_HIGHEST_RATE = 384_000
 _ULTRALYTICS_SIZE = 640  # its default, for a file that leaves the size open
 
 
@@ -50,3 +51,12 @@ def stated_by(file: OnnxFile, report: Report) -> Stated:
     config = found.get(_CONFIGS[0], {}) | {"preprocessor": found.get(_CONFIGS[1], {})}
     view, classes = hub_folder.preprocessing_of(config, report), hub_folder.class_names(config)
     return Stated("the config beside it", view, classes, hub_folder.is_multi_label(config))
+
+
+def stated_rate(file: OnnxFile) -> int:
+    """Of its sound, or 0. Piper has it in MODEL.onnx.json, and sherpa-onnx in the metadata."""
+    beside, rate = file.path.with_name(f"{file.path.name}.json"), None
+    if beside.is_file() and isinstance(audio := hub_folder.read_object(beside, dict).get("audio"), dict):
+        rate = audio.get("sample_rate")
+    rate = str(rate or next((x.value for x in file.original.metadata_props if x.key == "sample_rate"), ""))
+    return int(rate) if rate.isdecimal() and int(rate) <= _HIGHEST_RATE else 0

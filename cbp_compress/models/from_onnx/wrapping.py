@@ -6,16 +6,10 @@ import numpy as np
 import onnx
 from onnx import TensorProto, helper
 
-from cbp_compress.models.from_onnx.graph import names_read
-from cbp_compress.models.from_onnx.reading import OnnxFile, type_of
+from cbp_compress.models.from_onnx.reading import OnnxFile
 from cbp_compress.packing.packed_model import Node
-from cbp_compress.packing.to_onnx.shell import NETWORK, encoded, graphs_in
-
-
-def _rename(graph: onnx.GraphProto, names: Mapping[str, str]) -> None:
-    for node in (node for inner in graphs_in(graph) for node in inner.node):
-        node.input[:] = [names.get(name, name) for name in node.input]
-        node.output[:] = [names.get(name, name) for name in node.output]
+from cbp_compress.packing.protos import names_read, rename, type_of
+from cbp_compress.packing.to_onnx.shell import NETWORK, encoded
 
 
 def shell_of(
@@ -52,7 +46,7 @@ def shell_of(
         if (kind := value.type.tensor_type.elem_type) != own.type.tensor_type.elem_type:
             renamed[value.name] = f"{value.name}#float"
             casts.append(helper.make_node("Cast", [renamed[value.name]], [value.name], to=kind))
-    _rename(inner, renamed)
+    rename(inner, renamed)
     graph = helper.make_graph(
         [*before, *inner.node, *casts], original.name, original.input, original.output, constants, original.doc_string
     )

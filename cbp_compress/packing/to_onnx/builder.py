@@ -8,15 +8,20 @@ import onnx
 from numpy.typing import DTypeLike, NDArray
 from onnx import TensorProto, helper, numpy_helper
 
-from cbp_compress.packing.packed_model import PackedTensor
+from cbp_compress.packing.packed_model import OPSET, PackedTensor
+from cbp_compress.packing.protos import opset_of
 from cbp_compress.packing.unpacking.gaps import Gap
 
 MICROSOFT = "com.microsoft"  # the domain of onnxruntime's own operators
+# The first opsets with BitShift, DequantizeLinear with a scale for each row, Mul of bytes, and BitwiseAnd.
+SHIFTS, SCALES_BY_ROW, BYTE_PRODUCTS, MASKS = 11, 13, 14, 18
 
 
 class Builder:
-    def __init__(self, tensors: Mapping[str, PackedTensor]) -> None:
-        self.tensors = tensors
+    def __init__(self, tensors: Mapping[str, PackedTensor], own: onnx.ModelProto | None = None) -> None:
+        """`own` is a skeleton, whose nodes and opset are kept."""
+        self.tensors, self.opset = tensors, opset_of(own).version if own else OPSET
+        self.kept = {tuple(node.output): node for node in own.graph.node} if own else {}
         # onnxruntime runs the earlier of a node's sources last. So each weight is unpacked only when it is needed.
         self.of_weights: list[onnx.NodeProto] = []
         self.of_activations: list[onnx.NodeProto] = []
@@ -56,6 +61,10 @@ class Builder:
     def compute(self, op: str, *inputs: str, output: str = "", **attributes: Any) -> str:
         return self._add(self.of_activations, op, inputs, output, **attributes)
 
+    def dequantize(self, *inputs: str, **attributes: Any) -> str:
+        domain = {"domain": MICROSOFT} if self.opset < SCALES_BY_ROW else {}
+        return self.prepare("DequantizeLinear", *inputs, **attributes, **domain)
+
     def unfolded(self, numbers: Any) -> str:
         """Bytes as floats. onnxruntime folds no DequantizeLinear at load, nor anything that reads one."""
-        return self.prepare("DequantizeLinear", self.constant(numbers, np.uint8), self.constant(1, np.float32))
+        return self.dequantize(self.constant(numbers, np.uint8), self.constant(1, np.float32))

@@ -52,7 +52,9 @@ def _form(model: PackedModel, key: str, gaps: Mapping[str, Gap], plain: bool) ->
 def _described(model: PackedModel, plain: bool) -> tuple[onnx.ModelProto, dict[str, Gap]]:
     proto, gaps = with_gaps(model, plain, named=True)
     about = {"version": VERSION, "forms": [_form(model, key, gaps, plain) for key in model.metadata.layers]}
-    if model.metadata.shell:
+    if model.skeleton:
+        about |= json.loads(proto.metadata_props.pop().value)
+    elif model.metadata.shell:
         shell = Shell(model.metadata.shell, len(model.inputs), len(model.outputs))
         inputs = {name: [x.shape, x.dtype] for name, x in zip(shell.inputs, model.inputs.values(), strict=True)}
         around = [shell.place, len(shell.model.graph.node) - shell.place - 1]

@@ -5,6 +5,7 @@ from collections import defaultdict
 from enum import Enum, auto
 
 from cbp_compress.packing.packed_model import Node, PackedModel, PackedTensor
+from cbp_compress.packing.to_onnx.builder import SHIFTS
 
 # A convolution with constant float weights takes onnxruntime's blocked kernels, which are a quarter faster, and several
 # times for a depthwise one. So the smallest layers are expanded at load: as many as make up this share of the weights,
@@ -48,7 +49,7 @@ def _fits_nibbles(tensor: PackedTensor) -> bool:
     return bool(whole and min(whole[0]) >= -NIBBLE_ZERO and max(whole[0]) < NIBBLE_ZERO)
 
 
-def choose_forms(model: PackedModel) -> dict[str, Form]:
+def choose_forms(model: PackedModel, opset: int) -> dict[str, Form]:
     weights = {name: x for name, x in model.tensors.items() if x.scale}
     linear, tables = set(linear_weights(model).values()), {x.inputs[0] for x in model.nodes if is_lookup(x, model)}
     forms = defaultdict[str, Form](lambda: Form.LOOKED_UP)
@@ -56,7 +57,7 @@ def choose_forms(model: PackedModel) -> dict[str, Form]:
     for name, tensor in sorted(weights.items(), key=lambda pair: pair[1].count):
         if name not in tables and tensor.count <= min(room, _SMALL_LINEAR if len(tensor.shape) == 2 else math.inf):
             forms[name], room = Form.EXPANDED, room - tensor.count
-        elif name in linear and _fits_nibbles(tensor):
+        elif name in linear and _fits_nibbles(tensor) and opset >= SHIFTS:
             forms[name] = Form.NIBBLES
         elif name not in tables and tensor.whole_levels():
             forms[name] = Form.DEQUANTIZED

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,10 @@ from onnx import TensorProto, helper
 from cbp_compress.cpus import compute_threads
 from cbp_compress.data.outputs import MULTI_LABEL
 from cbp_compress.errors import InputError
+from cbp_compress.packing.own_graph.binding import bound, nodes_of
 from cbp_compress.packing.packed_model import OPSET, SCALE, SHIFT, Input, Node, PackedModel, PackedTensor
-from cbp_compress.packing.to_onnx.builder import MICROSOFT, Builder
+from cbp_compress.packing.protos import names_read
+from cbp_compress.packing.to_onnx.builder import MICROSOFT, SCALES_BY_ROW, Builder
 from cbp_compress.packing.to_onnx.forms import Form, choose_forms, is_lookup, linear_weights
 from cbp_compress.packing.to_onnx.shell import Shell
 from cbp_compress.packing.to_onnx.weights import Weight
@@ -30,6 +33,10 @@ def node_proto(node: Node) -> onnx.NodeProto:
             helper.make_attribute(name, value, attr_type=onnx.AttributeProto.INTS if value == () else None)
         )
     return made
+
+
+def _proto_in(graph: Builder, node: Node) -> onnx.NodeProto:
+    return graph.kept[node.outputs] if graph.kept else node_proto(node)
 
 
 def _unscaled(graph: Builder, name: str) -> None:
@@ -49,8 +56,9 @@ def _plain(graph: Builder, name: str, tensor: PackedTensor, is_multiplied: bool)
     numbers = np.array(steps[0], np.int8)[tensor.stored()] if tensor.levels else tensor.stored()
     data = graph.initializer(f"{name}#data", numbers)
     scale = np.broadcast_to(tensor.scales().flatten() / np.float32(steps[1]), tensor.shape[:1])
-    if is_multiplied:  # onnxruntime would fuse a DequantizeLinear with the MatMul, in 8-bit activations
-        scales = graph.initializer(f"{name}#scale", scale[:, None])
+    # onnxruntime would fuse a DequantizeLinear with the MatMul, in 8-bit activations.
+    if is_multiplied or graph.opset < SCALES_BY_ROW:
+        scales = graph.initializer(f"{name}#scale", scale.reshape(-1, *[1] * (len(tensor.shape) - 1)))
         graph.prepare("Mul", graph.prepare("Cast", data, to=TensorProto.FLOAT), scales, output=name)
         return
     parts = {"scale": scale, "zero": np.zeros(len(scale), np.int8)}
@@ -63,7 +71,7 @@ class _Packed:
 
     def __init__(self, graph: Builder, model: PackedModel) -> None:
         self.graph, self.model, self.linear = graph, model, linear_weights(model)
-        self.weights = {name: Weight(graph, name, form) for name, form in choose_forms(model).items()}
+        self.weights = {name: Weight(graph, name, form) for name, form in choose_forms(model, graph.opset).items()}
         self.readers, self.merged = defaultdict[str, list[Node]](list), set[tuple[str, ...]]()
         for node in model.nodes:
             for name in node.inputs:
@@ -75,10 +83,10 @@ class _Packed:
             _unscaled(graph, name)
         for node in (node for node in model.nodes if node.outputs not in self.merged):
             self._node(node)
-        read = {*model.outputs, *(name for node in graph.of_activations for name in node.input)}
+        read = {*model.outputs, *(name for node in graph.of_activations for name in names_read(node))}
         is_idle = [x.op_type == "Transpose" and x.output[0] not in read for x in graph.of_activations]
         graph.of_activations = [x for x, idle in zip(graph.of_activations, is_idle, strict=True) if not idle]
-        read = {*model.outputs, *(name for node in graph.of_activations for name in node.input)}
+        read = {*model.outputs, *(name for node in graph.of_activations for name in names_read(node))}
         for name, weight in self.weights.items():
             if name in read or f"{name}#data" not in graph.gaps:
                 weight.dense(output=name)
@@ -93,10 +101,14 @@ class _Packed:
             product = linear.multiply(node.inputs[0], "" if bias else node.outputs[0])
             if bias:
                 self.graph.compute("Add", product, *bias, output=node.outputs[0])
-        elif kernel and kernel.form is Form.DEQUANTIZED and 1 in (kernel.slab_count, node.attributes.get("group", 1)):
+        elif kernel and kernel.form is Form.DEQUANTIZED and self._is_made_anew(node, kernel):
             self._convolution(node, kernel)
         else:
-            self.graph.of_activations.append(node_proto(node))
+            self.graph.of_activations.append(_proto_in(self.graph, node))
+
+    def _is_made_anew(self, node: Node, kernel: Weight) -> bool:
+        """A convolution is, to be computed in slabs or with its BatchNorm."""
+        return node.attributes.get("group", 1) == 1 if kernel.slab_count > 1 else not self.graph.kept
 
     def _per_channel(self, y: str, op: str, suffix: str) -> tuple[str | None, str]:
         """If nothing but a BatchNorm's `op` reads y, its numbers as a vector and its output."""
@@ -149,20 +161,27 @@ def _renamed(nodes: Sequence[onnx.NodeProto], names: dict[str, str]) -> Sequence
     return nodes
 
 
+def _write(graph: Builder, model: PackedModel, plain: bool) -> None:
+    if not plain:
+        return _Packed(graph, model).write()
+    _check_size(sum(max(x.nbytes, x.count) for x in model.tensors.values()))
+    multiplied = {x.inputs[x.op == "MatMul"] for x in model.nodes if x.op in ("Transpose", "MatMul")}
+    for name, tensor in model.tensors.items():
+        _plain(graph, name, tensor, (name in multiplied or bool(graph.kept)) and len(tensor.shape) == 2)
+    graph.of_activations += (_proto_in(graph, node) for node in model.nodes)
+
+
 def with_gaps(model: PackedModel, plain: bool = False, named: bool = False) -> tuple[onnx.ModelProto, dict[str, Gap]]:
     """The ONNX model, and by name the initializers that have no data yet. With `named`, its inputs and outputs have the
     model's own names, where it has any, and it has its shell."""
+    if model.skeleton:
+        graph = Builder(model.tensors, proto := onnx.load_from_string(model.skeleton))
+        _write(graph, replace(model, nodes=nodes_of(proto), outputs=tuple(x.name for x in proto.graph.output)), plain)
+        return bound(proto, graph), graph.gaps
     about, graph = model.metadata, Builder(model.tensors)
     shell = Shell(about.shell, len(model.inputs), len(model.outputs)) if named and about.shell else None
     own = dict(zip(model.inputs, shell.inputs if shell else about.inputs if named else (), strict=False))
-    if plain:
-        _check_size(sum(max(x.nbytes, x.count) for x in model.tensors.values()))
-        multiplied = {x.inputs[x.op == "MatMul"] for x in model.nodes if x.op in ("Transpose", "MatMul")}
-        for name, tensor in model.tensors.items():
-            _plain(graph, name, tensor, name in multiplied and len(tensor.shape) == 2)
-        graph.of_activations += map(node_proto, model.nodes)
-    else:
-        _Packed(graph, model).write()
+    _write(graph, model, plain)
     names = shell.outputs if shell else list(about.outputs) if named and about.outputs else _output_names(model)
     for name, value in zip(names, model.outputs, strict=True):
         graph.compute("Identity", value, output=name)
@@ -193,10 +212,12 @@ def to_onnx(model: PackedModel, plain: bool = False, named: bool = False) -> onn
     return filled(*with_gaps(model, plain, named), model)
 
 
-def open_session(model: bytes) -> Any:
+def open_session(model: bytes, optimized: bool = True) -> Any:
     """Raises onnxruntime's own errors, which share no base class."""
     options = onnxruntime.SessionOptions()
     options.log_severity_level = 4
+    if not optimized:
+        options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
     options.intra_op_num_threads = compute_threads()
     # Sessions take turns in `validate`, and idle ones that spin would slow the one at work.
     options.add_session_config_entry("session.intra_op.allow_spinning", "0")

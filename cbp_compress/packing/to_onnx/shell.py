@@ -3,37 +3,16 @@ stands for the network. A .cbp file carries it, so that the ONNX file that is ma
 
 import base64
 import zlib
-from collections.abc import Iterator
 
 import onnx
 from google.protobuf.message import DecodeError
 
 from cbp_compress.errors import InputError
+from cbp_compress.packing.protos import tensors_of
 
 METADATA_KEY = "cbp_compress"  # of the ONNX files that are written here
 NETWORK = "CbpNetwork"
 _MOST_BYTES = 1 << 26
-
-
-def subgraphs_of(node: onnx.NodeProto) -> list[onnx.GraphProto]:
-    return [graph for x in node.attribute for graph in ([x.g] if x.HasField("g") else x.graphs)]
-
-
-def graphs_in(graph: onnx.GraphProto) -> Iterator[onnx.GraphProto]:
-    """Itself too."""
-    yield graph
-    for inner in (inner for node in graph.node for inner in subgraphs_of(node)):
-        yield from graphs_in(inner)
-
-
-def tensors_of(graph: onnx.GraphProto) -> Iterator[onnx.TensorProto]:
-    for each in graphs_in(graph):
-        sparse = list(each.sparse_initializer)
-        yield from each.initializer
-        for attribute in (attribute for node in each.node for attribute in node.attribute):
-            yield from [attribute.t] if attribute.HasField("t") else attribute.tensors
-            sparse += [attribute.sparse_tensor] if attribute.HasField("sparse_tensor") else attribute.sparse_tensors
-        yield from (part for tensor in sparse for part in (tensor.values, tensor.indices))
 
 
 def encoded(shell: onnx.ModelProto) -> str:

@@ -9,18 +9,13 @@ import numpy as np
 from onnx import TensorProto
 
 from cbp_compress.packing.packed_model import PackedTensor
-from cbp_compress.packing.to_onnx.builder import MICROSOFT, Builder
+from cbp_compress.packing.to_onnx.builder import BYTE_PRODUCTS, MASKS, MICROSOFT, SHIFTS, Builder
 from cbp_compress.packing.to_onnx.forms import NIBBLE_ZERO, Form
 from cbp_compress.packing.unpacking.gaps import CODES, SCALES, VALUES, Gap, Layout
 
 _BLOCKS = (128, 64, 32, 16)  # of MatMulNBits. Each has a scale in memory, so the largest that wastes little is taken.
 _MOST_PADDING = 1.07
 _A_SLAB = 1 << 20  # weights that are float32 at once: a larger layer is computed in slabs of its outputs
-
-
-def _field_bits(count: int) -> int:
-    """For so many values. No field crosses a byte."""
-    return next(bits for bits in (1, 2, 4, 8) if count <= 1 << bits)
 
 
 def _rounded_up(count: int, unit: int) -> int:
@@ -37,6 +32,10 @@ class Weight:
     def tensor(self) -> PackedTensor:
         return self.graph.tensors[self.name]
 
+    def _field_bits(self, count: int) -> int:
+        """For so many values. No field crosses a byte."""
+        return next(bits for bits in (1, 2, 4, 8) if count <= 1 << bits) if self.graph.opset >= SHIFTS else 8
+
     @cached_property
     def _whole(self) -> tuple[list[int], int]:
         return (self.tensor.whole_levels() if self.tensor.levels else None) or ([], 1)
@@ -51,27 +50,28 @@ class Weight:
         """The least whole level or 0, and a step by which all of them are whole numbers of steps above it."""
         least = min(0, *self._whole[0])
         step = math.gcd(*(x - least for x in self._whole[0]))
-        return least, step if max(self._whole[0]) - least < 16 * step else 1
+        can_multiply = self.graph.opset >= BYTE_PRODUCTS or not least % step
+        return least, step if max(self._whole[0]) - least < 16 * step and can_multiply else 1
 
     @cached_property
     def slab_count(self) -> int:
         rows, wanted = self.tensor.shape[0], -(-self.tensor.count // _A_SLAB)
         divisors = (n for n in (*range(wanted, 4 * wanted), *range(wanted, 0, -1)) if rows % n == 0)
-        return next(divisors) if self.form is Form.DEQUANTIZED else 1
+        return next(divisors) if self.form is Form.DEQUANTIZED and self.graph.opset >= SHIFTS else 1
 
     @cached_property
     def layout(self) -> Layout | None:
         """None for int8, which lies as it is."""
         if not (levels := self.tensor.levels):
             return None
-        count, bits, fields = self.tensor.count, _field_bits(len(levels)), list(range(len(levels)))
+        count, bits, fields = self.tensor.count, self._field_bits(len(levels)), list(range(len(levels)))
         rows = self.tensor.shape[0] if self.form in (Form.NIBBLES, Form.LOOKED_UP) else self.slab_count
         columns = count // rows
         if self.form is Form.NIBBLES:
             columns, fields = _rounded_up(columns, self._block), self._nibbles if bits == 4 else fields
         if self.form is Form.DEQUANTIZED:
             fields = [(x - self._even_steps[0]) // self._even_steps[1] for x in self._whole[0]]
-            bits = _field_bits(1 + max(fields))
+            bits = self._field_bits(1 + max(fields))
         return Layout(bits, self.form is Form.DEQUANTIZED, rows, -(-columns * bits // 8), tuple(fields))
 
     @property
@@ -100,7 +100,15 @@ class Weight:
         return scales if factor == 1 else graph.prepare("Mul", scales, graph.constant(factor, np.float32))
 
     def _for_each_row(self, scales: str, *more: int) -> str:
-        return self.graph.prepare("Expand", scales, self.graph.constant([self.tensor.shape[0], *more]))
+        repeats = [self.tensor.shape[0] // self.tensor.scales().size, *more]
+        return self.graph.prepare("Tile", scales, self.graph.constant(repeats)) if max(repeats) > 1 else scales
+
+    def _shifted_out(self, add: Callable[..., str], data: str, bits: int, axes: int) -> str:
+        """Each field in a byte of its own. A byte's fields lie along the first of the last so many axes."""
+        graph, shifts = self.graph, np.arange(0, 8, bits).reshape(-1, *[1] * (axes - 1))
+        shifted = add("BitShift", data, graph.constant(shifts, np.uint8), direction="RIGHT")
+        op, mask = ("BitwiseAnd", 2**bits - 1) if graph.opset >= MASKS else ("Mod", 2**bits)
+        return add(op, shifted, graph.constant(mask, np.uint8))
 
     def _levels(self, add: Callable[..., str], data: str) -> str:
         """Of some rows of the data, as a matrix with a row for each."""
@@ -109,8 +117,7 @@ class Weight:
             return add("Cast", data, to=TensorProto.FLOAT)
         if self.form is Form.NIBBLES:
             data = add("Reshape", data, graph.constant([-1, layout.width, 1]))
-        shifted = add("BitShift", data, graph.constant(range(0, 8, layout.bits), np.uint8), direction="RIGHT")
-        fields = add("BitwiseAnd", shifted, graph.constant(2**layout.bits - 1, np.uint8))
+        fields = self._shifted_out(add, data, layout.bits, 1) if layout.bits < 8 else data
         held, columns = layout.width * 8 // layout.bits, self.tensor.count // layout.rows
         if held > columns:
             bounds = map(graph.constant, ([0], [columns], [1]))
@@ -126,26 +133,34 @@ class Weight:
         bounds = map(self.graph.constant, ([number * size], [(number + 1) * size]))
         return self.graph.prepare("Slice", value, *bounds) if self.slab_count > 1 else value
 
-    def _fields(self, data: str, layout: Layout) -> str:
-        """Each in a byte of its own. onnxruntime's BitShift and BitwiseAnd take seven times as long as this.
+    def _multiplied_out(self, data: str, bits: int) -> str:
+        """Each field in a byte of its own. onnxruntime's BitShift and BitwiseAnd take seven times as long as this.
 
         A product moves the field to the top of its byte, and the bits above it drop out. A rounded quotient then takes
         away those below it.
         """
-        graph, below, count = self.graph, 2 ** (8 - layout.bits), self.tensor.count // self.slab_count
-        factors = graph.unfolded([[below >> shift] for shift in range(0, 8, layout.bits)])
+        graph, below = self.graph, 2 ** (8 - bits)
+        factors = graph.unfolded([[below >> shift] for shift in range(0, 8, bits)])
         data = graph.prepare("Mul", data, graph.prepare("Cast", factors, to=TensorProto.UINT8))
         terms = [(1, 0), ((below - 1) / 2, 1), (below, 0)]  # the scale and the zero of each summand, and of their sum
         own, half, result = (
             (graph.constant(scale, np.float32), graph.constant(zero, np.uint8)) for scale, zero in terms
         )
-        data = graph.prepare("QLinearAdd", data, *own, graph.constant(0, np.uint8), *half, *result, domain=MICROSOFT)
+        return graph.prepare("QLinearAdd", data, *own, graph.constant(0, np.uint8), *half, *result, domain=MICROSOFT)
+
+    def _fields(self, data: str, layout: Layout) -> str:
+        """In an old opset this is folded at load, so a weight then takes a byte in memory."""
+        graph, count = self.graph, self.tensor.count // self.slab_count
+        if graph.opset >= BYTE_PRODUCTS:
+            data = self._multiplied_out(data, layout.bits)
+        else:
+            data = self._shifted_out(graph.prepare, data, layout.bits, 2)
         if layout.width * 8 // layout.bits > count:
             bounds = map(graph.constant, ([0], [count]))
             data = graph.prepare("Slice", graph.prepare("Reshape", data, graph.constant([-1])), *bounds)
         return data
 
-    def slab(self, number: int, gain: str | None = None) -> str:
+    def slab(self, number: int, gain: str | None = None, output: str = "") -> str:
         """In float32, of the form DEQUANTIZED. `gain` multiplies each of the whole weight's rows."""
         graph, layout, zero, factor = self.graph, self.layout, [], 1.0
         is_narrow = layout is not None and layout.bits < 8
@@ -156,13 +171,16 @@ class Weight:
                 data, step = graph.prepare("Mul", data, graph.constant(step, np.uint8)), 1
             if is_narrow:  # last, since a product is slow on a shape that ends in ones
                 data = graph.prepare("Reshape", data, graph.constant([-1, *self.tensor.shape[1:]]))
-            zero = [self.slab_of(self._for_each_row(graph.constant(-least // step, np.uint8)), 0)]
-            factor = step / self._whole[1]
-        scales = self._scales(factor) if self.tensor.scales().size > 1 else self._for_each_row(self._scales(factor))
+            rows = graph.constant([self.tensor.shape[0] // self.slab_count])
+            zero, factor = (
+                [graph.prepare("Tile", graph.constant([-least // step], np.uint8), rows)],
+                step / self._whole[1],
+            )
+        scales = self._for_each_row(self._scales(factor))
         scales = self.slab_of(graph.prepare("Mul", scales, gain) if gain else scales, number)
-        if not is_narrow:  # or onnxruntime may fuse it with a product, in 8-bit activations
+        if not is_narrow or graph.opset < BYTE_PRODUCTS:  # or onnxruntime may fuse it with a product, in 8 bits
             scales = graph.prepare("Mul", scales, graph.unfolded(1))
-        return graph.prepare("DequantizeLinear", data, scales, *zero, axis=0)
+        return graph.dequantize(data, scales, *zero, axis=0, output=output)
 
     def in_slabs(self, layer: Callable[[int, str], str], axis: int, output: str) -> str:
         """`layer` takes a slab's number, and the name for its outputs if they need one."""
@@ -172,12 +190,14 @@ class Weight:
 
     def dense(self, output: str = "") -> str:
         """The whole weight in float32."""
+        if self.form is Form.DEQUANTIZED and self.slab_count == 1:
+            return self.slab(0, output=output)
         if self.form is Form.DEQUANTIZED:
             slabs = map(self.slab, range(self.slab_count))
             return self.graph.prepare("Concat", *slabs, output=output, axis=0)
         graph, data = self.graph, self._data()
         if self.form is not Form.EXPANDED:
-            data = graph.prepare("DequantizeLinear", data, graph.constant(1, np.float32))
+            data = graph.dequantize(data, graph.constant(1, np.float32))
             data = graph.prepare("Cast", data, to=TensorProto.UINT8) if self.layout else data
         scales = self._scales(axes=len(self.tensor.shape))
         return graph.prepare("Mul", self._levels(graph.prepare, data), scales, output=output)

@@ -55,6 +55,8 @@ def perform(context: Context, formats: Sequence[str] = ()) -> Record:
     config = context.config
     if "unpack" in wanted:  # with what it takes, and what it gives
         wanted = (*wanted, "cbp", "onnx")
+    if packed.skeleton and config.activations == "int8":
+        check_supported(packed)
     if "mcu" in wanted:
         check_firmware(packed)
     if "hub" in wanted:

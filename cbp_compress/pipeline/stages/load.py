@@ -11,7 +11,6 @@ from cbp_compress.command_lines import quoted
 from cbp_compress.data.classes import imagenet_ids, read_classes
 from cbp_compress.data.folders.splits import Splits
 from cbp_compress.data.images import Images
-from cbp_compress.data.preprocessing import Preprocessing
 from cbp_compress.data.scoring import Score
 from cbp_compress.data.sources.images import ImageSource
 from cbp_compress.data.sources.source import Source
@@ -24,24 +23,22 @@ from cbp_compress.files import read_bytes
 from cbp_compress.memory import release_memory
 from cbp_compress.method.layer_plan import PlannedLayer, check_onnx_size
 from cbp_compress.models import catalogue
-from cbp_compress.models.from_onnx.convert import convert
-from cbp_compress.models.from_onnx.module import OnnxNetwork
-from cbp_compress.models.from_onnx.reading import is_onnx, read_onnx_file
-from cbp_compress.models.from_onnx.stated import stated_by
+from cbp_compress.models.from_onnx.reading import is_onnx
 from cbp_compress.models.hub_folder import folder_of
 from cbp_compress.models.hub_tasks import IMAGE_CLASSES, TEXT_EMBEDDING
 from cbp_compress.models.library_check import hold_to_library
 from cbp_compress.models.loading import FloatModel, load_model
 from cbp_compress.models.recognise import NeedsFactory
-from cbp_compress.packing.container import to_bytes
+from cbp_compress.packing.own_graph.module import OwnGraph
 from cbp_compress.packing.pack import try_export, with_float_weights
 from cbp_compress.packing.packed_model import layer_name
 from cbp_compress.packing.sizes import Sizes, measure_sizes
 from cbp_compress.pipeline.config import NEED_C
 from cbp_compress.pipeline.context import Context
-from cbp_compress.pipeline.idle_flags import ONNX, refuse_for_model
+from cbp_compress.pipeline.idle_flags import ONNX, OWN_GRAPH, refuse_for_model
 from cbp_compress.pipeline.stages import assumptions
-from cbp_compress.pipeline.stages.source_choice import source_for, source_for_onnx, takes_pixels
+from cbp_compress.pipeline.stages.onnx_choice import onnx_model_and_source, with_what_stays_float
+from cbp_compress.pipeline.stages.source_choice import source_for
 from cbp_compress.pipeline.stages.task_choice import task_of_model
 from cbp_compress.pipeline.torch_models import (
     example_for,
@@ -50,8 +47,8 @@ from cbp_compress.pipeline.torch_models import (
     limits_for,
     metadata_for,
     outputs_of,
-    sampled_batches,
     save_float_model,
+    single_items,
 )
 from cbp_compress.store import Record
 from cbp_compress.tasks.kinds import HEADS, in_words
@@ -91,14 +88,7 @@ def _model_and_source(context: Context) -> tuple[FloatModel, Source]:
         loaded = _read(context)
         context.report(f"Architecture: {loaded.arch}" + f", for {loaded.task}" * (loaded.task != IMAGE_CLASSES))
         return loaded, source_for(context, loaded)
-    context.report(f"Architecture: {ONNX}")
-    stated = stated_by(file := read_onnx_file(path), context.report)
-    source, channels_last = source_for_onnx(context, file, stated)
-    network = convert(file, example_for(source), context.report, channels_last)
-    context.store.write("network.bin", to_bytes(network))
-    module, guessed = OnnxNetwork(network).eval(), stated.view is None
-    loaded = FloatModel(module, ONNX, Preprocessing(), guessed, stated.classes, is_multi_label=stated.is_multi_label)
-    return replace(loaded, knows_scaling=takes_pixels(file), own_names=network.metadata), source
+    return onnx_model_and_source(context, path)
 
 
 def _tried_plan(context: Context, model: nn.Module) -> tuple[list[PlannedLayer], list[str], Sizes]:
@@ -127,9 +117,9 @@ def _tried_plan(context: Context, model: nn.Module) -> tuple[list[PlannedLayer],
     if "mcu" in config.format:
         check_firmware(trial)
     exact, shipped = with_float_weights(trial, model), replace(trial, files=side_files(context.library_files))
-    sizes = measure_sizes(
-        shipped, exact, dict(model.named_parameters()), source.example() if config.has_limit else None
-    )
+    # Nothing tells how much rounding a branch that no call took would bear.
+    is_rounded = config.has_limit and not (trial.metadata.calls and trial.metadata.calls.unreached)
+    sizes = measure_sizes(shipped, exact, dict(model.named_parameters()), source.example() if is_rounded else None)
     limits_for(config, model, plan, sizes)
     release_memory(float_bytes(model))
     save_float_model(context.store, model, exact)
@@ -137,8 +127,7 @@ def _tried_plan(context: Context, model: nn.Module) -> tuple[list[PlannedLayer],
 
 
 def _quantities(context: Context, model: nn.Module, splits: Splits) -> tuple[Quantity, ...]:
-    batches = sampled_batches(context.source, splits.train, SAMPLED_ITEMS)
-    items = (tuple(x[index : index + 1] for x in batch) for batch in batches for index in range(len(batch[0])))
+    items = single_items(context.source, splits.train, SAMPLED_ITEMS)
     quantities = context.gather(find_quantities(model, items))[0]
     if parts := [each.name for each in quantities if each.axis]:
         context.report(f"These differ in kind or size, and are judged each by itself: {'; '.join(parts)}.")
@@ -185,8 +174,7 @@ def _unchecked(context: Context, loaded: FloatModel, splits: Splits | None) -> R
 def perform(context: Context) -> Record:
     config, given, (loaded, source) = context.config, context.caller.given, _model_and_source(context)
     context.source = source
-    if config.data is not None:
-        source.check(context.data())
+    data = None if config.data is None else source.taken(context.data())
     if "hub" in config.format:
         check_hub_export(loaded.text.files if loaded.text else {})
     model, output_name, task, outputs = task_of_model(context, loaded)
@@ -194,30 +182,38 @@ def perform(context: Context) -> Record:
 
     named = read_classes(Path(config.classes), outputs) if config.classes else given.classes if given else ()
     known, splits = named or (loaded.classes if len(loaded.classes) == outputs else ()), None
-    if config.data is not None:
-        splits = context.data().for_training(outputs, known, config.seed, context.report)
+    if data:
+        splits = data.for_training(outputs, known, config.seed, context.report)
         refuse_for_model(context.caller.chosen, source.takes, task.kind, loaded.arch, task.has_truth(splits.val))
     names, unchecked = splits.classes if splits else known, _unchecked(context, loaded, splits)
-    classes = list(names or loaded.classes) if loaded.text else _shown_names(context, names, outputs)
+    classes = list(names or loaded.classes) if loaded.text or not outputs else _shown_names(context, names, outputs)
     quantities = _quantities(context, model, splits) if splits and task.outputs_used is None else ()
     context.task = replace(task, classes=classes, quantities=quantities, source=source)
     release_memory(float_bytes(model))
+    if isinstance(model, OwnGraph) and splits:
+        model, notes = with_what_stays_float(context, model, splits)
+        loaded = replace(loaded, notes=(*loaded.notes, *notes))
     plan, unread, sizes = _tried_plan(context, model)
 
     record: Record = asdict(Score(None, None, 0, 0)) | {"preprocessing_hint": None, "doubts": [], "notes": []}
     if splits:
         record = _baseline(context, model, splits, loaded.guessed, guessed_order=bool(names) and not known)
-    record |= dict.fromkeys(("preprocessing", "text", "inputs", "arrays")) | {"tokenizer_crc32": 0, "batch_first": True}
+    record |= dict.fromkeys(("preprocessing", "text", "inputs", "arrays", "calls")) | {
+        "tokenizer_crc32": 0,
+        "batch_first": True,
+    }
     return (
         record
         | source.record()
         | unchecked
         | {
             "arch": loaded.arch,
+            "rate": loaded.rate,
+            "notes": [*record["notes"], *loaded.notes],
             "task": loaded.task,
             "commit": context.snapshot and context.snapshot.name,
             "config": loaded.config,
-            "bytes": Path(config.checkpoint).stat().st_size if loaded.arch == ONNX else float_bytes(model),
+            "bytes": Path(config.checkpoint).stat().st_size if loaded.arch in (ONNX, OWN_GRAPH) else float_bytes(model),
             "outputs": outputs,
             "output": task.kind,
             "output_name": output_name,

@@ -12,6 +12,7 @@ from cbp_compress.exporters.hub_folder import side_files
 from cbp_compress.hardware import Hardware
 from cbp_compress.packing.container import to_bytes
 from cbp_compress.packing.module_state import load_into
+from cbp_compress.packing.own_graph.module import OwnGraph
 from cbp_compress.packing.pack import float_note, pack_model, try_export, with_float_weights
 from cbp_compress.packing.packed_model import PackedModel
 from cbp_compress.packing.sizes import Sizes, held_to
@@ -72,6 +73,7 @@ def perform(context: Context) -> Record:
     named = {f"inputs{number or ''}": x for number, x in enumerate(inputs)}
     store.write_arrays("reference.npz", named | {f"logits{number or ''}": y for number, y in enumerate(outputs)})
     store.write("packed.bin", file)
-    if note := float_note(packed):
+    if not packed.skeleton and (note := float_note(packed)):
         context.report(note)
-    return {"keep_as": config.storage, "bytes": len(file)}
+    limit = model.parity_limit(tuple(map(torch.from_numpy, inputs))) if isinstance(model, OwnGraph) else None
+    return {"keep_as": config.storage, "bytes": len(file), "parity_limit": limit}

@@ -7,6 +7,7 @@ from dataclasses import replace
 from torch import nn
 
 from cbp_compress.data.folders.array_files import ArrayData
+from cbp_compress.data.folders.call_files import CallData
 from cbp_compress.data.preprocessing import Preprocessing
 from cbp_compress.data.sources.arrays import ArraySource
 from cbp_compress.data.sources.images import ImageSource
@@ -14,12 +15,13 @@ from cbp_compress.data.sources.source import Source
 from cbp_compress.data.sources.texts import TextSource
 from cbp_compress.data.texts import TOKENIZER, Tokenizer
 from cbp_compress.errors import InputError, some
-from cbp_compress.models.from_onnx.reading import OnnxFile, type_of
+from cbp_compress.models.from_onnx.reading import OnnxFile
 from cbp_compress.models.from_onnx.stated import Stated
 from cbp_compress.models.hub_tasks import TextSide
 from cbp_compress.models.loading import FloatModel
 from cbp_compress.packing.evaluation import tensors_in, try_model
 from cbp_compress.packing.packed_model import FREE, Input
+from cbp_compress.packing.protos import type_of
 from cbp_compress.pipeline.config import Config
 from cbp_compress.pipeline.context import Context
 from cbp_compress.pipeline.torch_models import example_for
@@ -68,6 +70,8 @@ def _text_source(context: Context, text: TextSide) -> TextSource:
 
 def _arrays(context: Context) -> ArrayData | None:
     data = context.data() if context.config.data else None
+    if isinstance(data, CallData):
+        raise InputError(data.no_items_because)
     return data if isinstance(data, ArrayData) else None
 
 
@@ -135,18 +139,13 @@ def takes_pixels(file: OnnxFile) -> bool:
 def source_for_onnx(context: Context, file: OnnxFile, stated: Stated) -> tuple[Source, bool]:
     """With whether the file takes images with their channels last."""
     config, (first, *more) = context.config, file.inputs.values()
-    if not config.data:
-        raise InputError(
-            f"{file.path} does not say what its inputs are like. Give some with --data: a folder of images, or an .npz "
-            f"file with arrays named {some(file.inputs, 6)}."
-        )
     if data := _arrays(context):
         return _array_source(context, data, file.inputs), False
     place = next((axis for axis in (0, 2) if len(first.shape) == 3 and first.shape[axis] in (1, 3)), None)
     if more or place is None or first.dtype != "float32":
         raise InputError(
             f"{file.path} takes {some((f'{name} as {x}' for name, x in file.inputs.items()), 6)}, and that is no "
-            "batch of images. Give --data an .npz file with arrays of those names."
+            "batch of images. Give --data a folder with an .npz file for each call."
         )
     sides = first.shape[:2] if place else first.shape[1:]
     view = _overridden(_onnx_view(file, config, stated, first.shape[place], sides), config)

@@ -5,6 +5,7 @@ from typing import Any
 from torch import nn
 
 from cbp_compress.data.outputs import CLASS_KINDS, class_count
+from cbp_compress.data.sources.calls import CallSource
 from cbp_compress.data.sources.images import ImageSource
 from cbp_compress.errors import InputError
 from cbp_compress.models.hub_tasks import IMAGE_CLASSES, TEXT_CLASSES
@@ -12,6 +13,7 @@ from cbp_compress.models.loading import FloatModel
 from cbp_compress.models.output import find_output, take_output
 from cbp_compress.packing.evaluation import output_names, tensors_in, try_model
 from cbp_compress.pipeline.context import Context
+from cbp_compress.pipeline.idle_flags import OWN_GRAPH
 from cbp_compress.pipeline.torch_models import example_for
 from cbp_compress.progress import silent
 from cbp_compress.tasks.kinds import detect, task_for
@@ -25,6 +27,8 @@ def _may_be_a_classifier(context: Context, loaded: FloatModel, output: Any) -> b
     config, given, outputs = context.config, context.caller.given, tensors_in(output)
     if loaded.task not in (IMAGE_CLASSES, TEXT_CLASSES) or loaded.text:
         return loaded.task == TEXT_CLASSES
+    if isinstance(context.source, CallSource):
+        return False
     if config.output:
         return config.output != _EVERY_OUTPUT
     if not loaded.own_names and isinstance(context.source, ImageSource):
@@ -50,9 +54,16 @@ def task_of_model(context: Context, loaded: FloatModel) -> tuple[nn.Module, str 
             class_kind = loaded.class_kind
             context.report("The model is multi-label, so each logit gets a sigmoid of its own.")
         model = model if loaded.own_names else take_output(model, name)
-    kind, words = detect(Signs(loaded.task, [tuple(x.shape[1:]) for x in tensors_in(output)], class_kind))
+    shapes, values = [tuple(x.shape[1:]) for x in tensors_in(output)], [x.numpy() for x in tensors_in(output)]
+    image = example[0].shape[2:] if example[0].ndim == 4 and not context.source.free_axes else ()
+    is_a_stream = isinstance(context.source, CallSource) and bool(context.source.form.states)
+    kind, words = detect(
+        Signs(loaded.task, shapes, class_kind, [] if config.output else values, tuple(image), is_a_stream)
+    )
     if words:
         context.report(f"Output: {words}")
+    if config.recipe == "paper" and loaded.arch == OWN_GRAPH:
+        raise InputError("onnxruntime alone runs this model, and gives no gradients. Leave --recipe out.")
     if config.recipe == "paper" and not (kind in CLASS_KINDS and isinstance(context.source, ImageSource)):
         raise InputError("The paper's recipe is for image classifiers. Leave --recipe out.")
     if not (class_kind or loaded.text or config.data):

@@ -16,8 +16,10 @@ from cbp_compress.method.recipes import PAPER_NETWORKS, Recipe
 from cbp_compress.method.schedule import Schedule
 from cbp_compress.pipeline.config import Config
 from cbp_compress.pipeline.context import Context
+from cbp_compress.pipeline.idle_flags import OWN_GRAPH
 from cbp_compress.pipeline.stages.supplies import ImageSupply, supply_for
 from cbp_compress.pipeline.stages.synthetic import make_images
+from cbp_compress.pipeline.stages.tapped import fit_by_taps
 from cbp_compress.pipeline.torch_models import example_for, float_model, job_for
 from cbp_compress.pipeline.verdict import discarded_note
 from cbp_compress.quantize.allocation.target import measure
@@ -102,6 +104,8 @@ def _record(context: Context, network: Network, fit_size: int) -> Record:
 
 def perform(context: Context) -> Record:
     began, config, store, hardware = time.monotonic(), context.config, context.store, context.hardware
+    if context.loaded["arch"] == OWN_GRAPH:
+        return fit_by_taps(context, Clock(config.time or _SECONDS, UNLIMITED, began))
     model = hardware.place(float_model(context), example_for(context.source)).requires_grad_()
     resuming, has_begun = hardware.first(
         (store.has(STATE), store.has("plan.json") and (context.run.has_training or store.has(PARTS)))

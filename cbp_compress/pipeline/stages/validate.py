@@ -7,6 +7,7 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any
 
+from cbp_compress.data.calls import CallForm
 from cbp_compress.data.classes import read_classes
 from cbp_compress.data.folders.finding import find_data
 from cbp_compress.data.scoring import agreement, largest_losses, run_models
@@ -15,18 +16,28 @@ from cbp_compress.errors import InputError
 from cbp_compress.exporters import Predictor, load_cbp
 from cbp_compress.exporters.c.build import can_build
 from cbp_compress.exporters.costs import cost_of
-from cbp_compress.exporters.engines import all_outputs
+from cbp_compress.exporters.engines import Judged, all_outputs
+from cbp_compress.packing.own_graph.runner import steps_of
 from cbp_compress.packing.parity import worst_error
 from cbp_compress.pipeline.config import NEED_C
 from cbp_compress.pipeline.context import Context
 from cbp_compress.pipeline.folder import Run
-from cbp_compress.pipeline.idle_flags import refuse_for_model
+from cbp_compress.pipeline.idle_flags import OWN_GRAPH, refuse_for_model
 from cbp_compress.pipeline.stages.devices import check_devices
 from cbp_compress.store import Record
 from cbp_compress.tasks.classes import Classes
+from cbp_compress.tasks.task import Example
+
+Opener = Callable[[Path], Predictor]
 
 
-def _predictors(context: Context, engine: str) -> tuple[dict[str, Predictor], dict[str, Path]]:
+def opener_for(context: Context) -> Opener:
+    if context.loaded["arch"] != OWN_GRAPH:
+        return Predictor
+    return partial(Judged, steps=steps_of(load_cbp(context.store.path("float.bin"))))
+
+
+def _predictors(context: Context, engine: str, opened: Opener) -> tuple[dict[str, Predictor], dict[str, Path]]:
     """For each row, with its file. A .cbp gets a second row if it has ranges, or is a transformer for the C runtime."""
     files = {name: context.store.path(file["path"]) for name, file in context.run.stages["export"]["formats"].items()}
     is_for_c = bool(NEED_C & set(files)) or context.config.activations == "int8"
@@ -46,7 +57,8 @@ def _predictors(context: Context, engine: str) -> tuple[dict[str, Predictor], di
                 "there is no make or no C compiler here."
             )
         else:
-            predictors[name] = Predictor(path, own, activations="int8" if name == "int8" else "float32")
+            activations = "int8" if name == "int8" else "float32"
+            predictors[name] = opened(path) if own == "onnxruntime" else Predictor(path, own, activations=activations)
     if not predictors:
         raise InputError("No exported file can be run here. Export the onnx or cbp format too.")
     return predictors, rows
@@ -55,8 +67,9 @@ def _predictors(context: Context, engine: str) -> tuple[dict[str, Predictor], di
 def _other_items(context: Context, data: str, labels: str | None, column: str | None, classes: str | None) -> Items:
     loaded = context.loaded
     known = read_classes(Path(classes), loaded["outputs"]) if classes else loaded["label_names"]
-    context.source.check(found := find_data(data, labels, context.report, training=False, column=column))
-    return found.for_validation(loaded["outputs"], known)
+    found = context.source.taken(find_data(data, labels, context.report, training=False, column=column))
+    items: Items = found.for_validation(loaded["outputs"], known)
+    return items
 
 
 def _part(reference: Mapping[str, Any], part: str) -> list[Any]:
@@ -69,9 +82,10 @@ def _parity(predictor: Predictor, reference: Mapping[str, Any]) -> float:
     return worst_error(all_outputs(predictor, *_part(reference, "inputs"))[: len(true)], true)
 
 
-def _costs(files: Mapping[str, Path], reference: Mapping[str, Any]) -> Record:
+def _costs(files: Mapping[str, Path], reference: Mapping[str, Any], form: CallForm | None) -> Record:
     """Of one input, for each row. model.cbp by itself is run as the model.onnx that it unpacks to."""
     inputs, in_c = [x[:1] for x in _part(reference, "inputs")], {"c": "float32", "int8": "int8"}
+    inputs = list(next(form.calls_in(inputs)).values()) if form else inputs
     own = {name: path for name, path in files.items() if name != "cbp" or "onnx" not in files}
     costs = {name: asdict(cost_of(path, inputs, in_c.get(name))) for name, path in own.items()}
     return {name: costs.get(name) or costs["onnx"] for name in files}
@@ -92,6 +106,20 @@ def _on_absent_tokens(context: Context, exported: Predictor) -> Record | None:
     return {"float": task.figures(kept["float"]), "exported": task.figures(kept["exported"], None, kept["float"])}
 
 
+def _write_examples(context: Context, items: Items, opened: Opener, exported: Predictor) -> None:
+    """For the report, if the task has any way to show its outputs."""
+    shown, task = list[Example](), context.task
+    if task.examples_shown:
+        wanted, true = (
+            range(0, len(items), -(-len(items) // task.examples_shown)),
+            opened(context.store.path("float.bin")),
+        )
+        for indices, inputs, _ in context.source.batches(items, wanted):
+            for item in ([x[n : n + 1] for x in inputs] for n in range(len(indices))):
+                shown.append(task.example(item, all_outputs(true, *item), all_outputs(exported, *item)))
+        context.store.write_json("examples.json", {"examples": shown})
+
+
 def perform(
     context: Context,
     given: Collection[str] = (),
@@ -106,7 +134,7 @@ def perform(
     run, store, source, task = context.run, context.store, context.source, context.task
     refuse_for_model(given, source.takes, task.kind)
     own, data = data in (None, run.config.data) and not (labels or classes or label_column), data or run.config.data
-    exported, files = _predictors(context, engine)
+    exported, files = _predictors(context, engine, opened := opener_for(context))
     if "engine" in given and "cbp" not in exported:
         raise InputError("--engine runs model.cbp, which this run has not exported. Leave it out.")
     if own:
@@ -116,7 +144,7 @@ def perform(
         raise InputError("--labels and --classes have no images to describe. Give --data too.")
     else:
         items, kept = _other_items(context, data, labels, label_column, classes), {}
-        predictors = {"float": Predictor(store.path("float.bin")), **exported}
+        predictors = {"float": opened(store.path("float.bin")), **exported}
     refuse_for_model(given, source.takes, task.kind, has_labels=task.has_truth(items))
     kept |= context.answers(
         {name: partial(all_outputs, x) for name, x in predictors.items()}, items, "Validating files"
@@ -142,7 +170,12 @@ def perform(
     for note in (notes := source.notes_on(items) if data else []):
         context.report(note)
     if store.is_writer and not context.caller.given:  # compress() has nowhere to show them
-        costs = _costs({"float": store.path("float.bin")} | {name: files[name] for name in exported}, reference)
+        costs = _costs(
+            {"float": store.path("float.bin")} | {name: files[name] for name in exported},
+            reference,
+            exported[shipped].metadata.calls,
+        )
+        _write_examples(context, items, opened, exported[shipped])
     return {
         "costs": costs,
         "devices": check_devices(context, items) if store.is_writer else {},

@@ -27,7 +27,7 @@ from cbp_compress.quantize.solve.covariance import covariance
 from cbp_compress.quantize.solve.metrics import reliability_of_sizes
 from cbp_compress.tasks.losses import Loss
 
-_MOST_DEPTH, _MOST_ROWS = 1152, 4096  # of the sample whose covariance stands for a layer's
+MOST_DEPTH, MOST_ROWS = 1152, 4096  # of the sample whose covariance stands for a layer's
 # Of the layer's mean: the gradients come from few inputs, and miss rows that others need. More where they disagree.
 _EVEN_SHARE = 0.3, 3.0
 _LEAST_COHERENCE = 0.5  # less is mostly the noise of few inputs
@@ -36,13 +36,18 @@ _FEWEST_TOKENS = 4096  # a smaller table holds positions or letters, and all its
 _FRONT = 1 / 3  # of a vocabulary: if it is listed by frequency, most tokens in any data lie there
 
 
+def covariance_and_h(x: Tensor) -> tuple[Tensor, Tensor]:
+    """Of centred rows."""
+    H = covariance(x)
+    # Where the rows are few, the damping is to even out the eigenvalues, and not to raise them.
+    H *= (x.square().mean((1, 2)) / H.diagonal(0, 1, 2).mean(1)).clamp_min(1e-6)[:, None, None]
+    return H, (torch.linalg.slogdet(H.double())[1] / H.shape[1]).exp().float()[:, None]
+
+
 def _of_site(weight: Tensor, geometry: Geometry, x: Tensor, halves: Tensor) -> Tensor:
     """x is a sample of the layer's rows of inputs, and `halves` the gradient's squares at each output, twice."""
     x = x.cpu() - x.cpu().mean(1, keepdim=True)
-    H, w = covariance(x), geometry.matrix(weight)[..., first_channels(weight, _MOST_DEPTH)].cpu()
-    # Where the rows are few, the damping is to even out the eigenvalues, and not to raise them.
-    H *= (x.square().mean((1, 2)) / H.diagonal(0, 1, 2).mean(1)).clamp_min(1e-6)[:, None, None]
-    h: Tensor = (torch.linalg.slogdet(H.double())[1] / H.shape[1]).exp().float()[:, None]
+    (H, h), w = covariance_and_h(x), geometry.matrix(weight)[..., first_channels(weight, MOST_DEPTH)].cpu()
     # A BatchNorm may scale a row by anything, so rows are evened out by what they do to the loss, and not by g.
     variance = (w @ H * w).sum(2).clamp_min(1e-30)
     effects = halves.cpu() * variance.flatten()
@@ -60,7 +65,7 @@ def _energies(geometry: Geometry, x: Tensor, of_weight: Tensor, of_output: Tenso
     return torch.stack([centred.square().sum(), of_output.square().sum(0).view(groups, -1).sum(1) @ trace])
 
 
-def _of_table(squares: Tensor) -> Tensor:
+def of_table(squares: Tensor) -> Tensor:
     """Rows that the inputs missed get the importance that their tokens' frequency suggests."""
     used, count = squares.nonzero().flatten().cpu(), len(squares)
     is_by_frequency = count >= _FEWEST_TOKENS and len(used) and used.median() < _FRONT * count
@@ -87,10 +92,10 @@ def sensitivities(
     def watch(node: Node, arguments: Sequence[Any], output: Any) -> Any:
         if site := sites.get(node):
             weight = weights[site.key]
-            x = Geometry.of(node, weight).sample([arguments[0].detach()], -(-_MOST_ROWS // len(batches)))
+            x = Geometry.of(node, weight).sample([arguments[0].detach()], -(-MOST_ROWS // len(batches)))
             samples[site.key] = x
-            every = max(1, len(x) * min(site.depth, _MOST_DEPTH) // (2 * _MOST_DEPTH))  # a depthwise layer needs few
-            rows[site.key].append(x[:, ::every, first_channels(weight, _MOST_DEPTH)])
+            every = max(1, len(x) * min(site.depth, MOST_DEPTH) // (2 * MOST_DEPTH))  # a depthwise layer needs few
+            rows[site.key].append(x[:, ::every, first_channels(weight, MOST_DEPTH)])
             output.register_hook(partial(keep, site))
         return output
 
@@ -114,7 +119,7 @@ def sensitivities(
     found = {}
     for key in others:
         own = squares[key].sum(0)
-        found[key] = (_of_table(own) if id(weights[key]) in tables else own + _EVEN_SHARE[0] * own.mean())[:, None]
+        found[key] = (of_table(own) if id(weights[key]) in tables else own + _EVEN_SHARE[0] * own.mean())[:, None]
     for site in sites.values():
         weight = weights[site.key].detach()
         halves = squares[site.key] * divide(*energies[site.key]).clamp_min(_LEAST_COHERENCE)

@@ -20,7 +20,7 @@ from cbp_compress.quantize.refine.block import Block
 from cbp_compress.quantize.refine.gains import Dial
 from cbp_compress.quantize.refine.loop import Outcome, best_of
 from cbp_compress.quantize.solve.layer_rows import POSITIONS_A_ROW, has_rows_enough, row_count
-from cbp_compress.quantize.solve.regression import UNSEEN_ROWS, LayerFit, solver_plan
+from cbp_compress.quantize.solve.regression import UNSEEN_ROWS, RowFit, fit_site, solver_plan
 from cbp_compress.quantize.solve.rounding import round_layers
 from cbp_compress.quantize.solve.solver import FEWEST_STEPS
 
@@ -92,12 +92,12 @@ def _layer_work(layout: Layout, site: Site, size: int, effort: int) -> float:
 
 def _solve(fit: Fit, visit: Visit, effort: int, alone: bool) -> None:
     walking, names = fit.walking, fit.trace.keys
-    fit_layer = LayerFit(walking.seen, walking.unseen, fit.job.kept_in_int8, fit.hardware, fit.rate, alone)
+    fit_layer = RowFit(fit.job.kept_in_int8, fit.hardware, fit.rate, alone)
     for site in fit.walk_through(visit.block, only_teacher=alone):
         key, metric = site.key, fit.metrics.get(layer_name(site.key))
         with torch.no_grad():
-            fit.schemes[key], start, mean, spread = fit_layer(
-                site, fit.schemes[key], metric.G if metric else None, effort
+            fit.schemes[key], start, mean, spread = fit_site(
+                fit_layer, site, (walking.seen, walking.unseen), fit.schemes[key], metric.G if metric else None, effort
             )
         if start:
             fit.starts[key] = start

@@ -185,31 +185,47 @@ class Fitted(NamedTuple):
     spread: Tensor  # its root mean square about that
 
 
-@dataclass
-class LayerFit:
-    """Fits the layer before which the walks have stopped."""
+class Layer(NamedTuple):
+    key: str
+    weight: Tensor
+    geometry: Geometry
+    shift: Tensor | None = None  # its bias, or the mean of the BatchNorm after it
+    bias: Tensor | None = None
+    has_a_norm: bool = False
 
-    seen: Walks  # this rank's share
-    unseen: Walks
+
+def _matrix(layer: Layer) -> Tensor:
+    w = layer.geometry.matrix(layer.weight)
+    return w.to("cpu" if w.is_mps else w.device, copy=True)  # MPS lacks the solvers
+
+
+@dataclass
+class RowFit:
+    """Fits a layer to rows of its inputs."""
+
     kept_in_int8: bool
     hardware: Hardware
     rate: Rate | None = None
     alone: bool = False
 
-    def __call__(self, site: Site, scheme: Scheme | None, metric: Tensor | None, fit_size: int) -> Fitted:
-        """Changes the layer's weight, and its bias or the BatchNorm after it."""
-        weight, shift = (self.seen.student.fixed.get(node) for node in (site.node.args[1], site.shift))
-        assert weight is not None
-        geometry = Geometry.of(site.node, weight)
-        problem, x_mean, y_mean = self._problem(site, geometry.matrix(weight), shift is not None, metric, fit_size)
+    def narrowed(self, w: Tensor) -> Tensor:
+        with self.hardware.autocast() if len(w) == 1 else nullcontext():
+            return narrowed(w)
+
+    def __call__(
+        self, layer: Layer, seen: Rows, unseen: Rows, scheme: Scheme | None, metric: Tensor | None, fit_size: int
+    ) -> Fitted:
+        """Changes the layer's weight, and its shift. `seen` are this rank's share."""
+        key, weight, geometry, shift, bias, has_a_norm = layer
+        problem, x_mean, y_mean = self._problem(layer, seen, unseen, metric, fit_size)
 
         def attempt(grid: Grid) -> tuple[_Rounded, Tensor]:
             rounded = problem.solve(grid)
             assert rounded.scale is not None
             return rounded, codes(divide(rounded.weights, rounded.scale), grid.scheme).flatten(0, 1)
 
-        if self.rate and self.rate.chooses(site.key):
-            rounded, scheme = self.rate.round(site.key, attempt)
+        if self.rate and self.rate.chooses(key):
+            rounded, scheme = self.rate.round(key, attempt)
         else:
             rounded = problem.solve(Grid(scheme) if scheme else None)
         spread = (self.hardware.total(problem.seen.y.square().sum(1)) / problem.count).sqrt()
@@ -219,9 +235,9 @@ class LayerFit:
             round_to_int8(weight)
         if shift is not None:
             moved = (y_mean - x_mean @ geometry.matrix(weight).to(x_mean.device).mT).flatten()
-            shift.add_(moved.to(shift.device), alpha=-1 if site.norm else 1)
+            shift.add_(moved.to(shift.device), alpha=-1 if has_a_norm else 1)
 
-        start, bias = None, self.seen.student.fixed.get(site.bias)
+        start = None
         if rounded.scale is not None and rounded.latent is not None:
             scale = (rounded.scale * gain).view(-1, *[1] * (weight.ndim - 1))
             start = Start(scale.to(weight.device), geometry.weight(rounded.latent).to(weight.device))
@@ -229,20 +245,31 @@ class LayerFit:
         return Fitted(scheme, start, mean if bias is None else mean + bias, spread.flatten().to(weight.device))
 
     def _problem(
-        self, site: Site, w: Tensor, can_shift: bool, metric: Tensor | None, fit_size: int
+        self, layer: Layer, seen: Rows, unseen: Rows, metric: Tensor | None, fit_size: int
     ) -> tuple[_Problem, Tensor, Tensor]:
         """With the means of the quantized network's inputs, and of the outputs that are aimed at."""
-        w, hardware = w.to("cpu" if w.is_mps else w.device, copy=True), self.hardware  # MPS lacks the solvers
-        with hardware.autocast() if len(w) == 1 else nullcontext():
-            pretrained = narrowed(w.mT)
-        wanted = row_count(w.shape[2], len(w) * w.shape[1], len(w), fit_size)
-        seen = gather_rows(site, self.seen, -(-wanted // hardware.ranks), pretrained, self.alone)
-        unseen = gather_rows(site, self.unseen, min(wanted, UNSEEN_ROWS), pretrained, self.alone)
+        w, hardware = _matrix(layer), self.hardware
         _aim_at_the_sum(seen, unseen, hardware)
         count = sum(hardware.gather(len(seen)))
-        centred = can_shift and count > 1
+        centred = layer.shift is not None and count > 1
         x_mean, y_mean = (hardware.total(x) / count * centred for x in (seen.x_sum(), seen.y.sum(1, keepdim=True)))
         for rows in (seen, unseen):
-            rows.centre(x_mean, y_mean, pretrained.dtype)
+            rows.centre(x_mean, y_mean, self.narrowed(w[:, :1]).dtype)
         G = None if metric is None or len(w) > 1 or self.alone else damped(metric.to(w.device))
-        return _Problem(w, seen, unseen, count, self.alone, G, fit_size, hardware, site.convolves), x_mean, y_mean
+        convolves = bool(layer.geometry.kernel)
+        return _Problem(w, seen, unseen, count, self.alone, G, fit_size, hardware, convolves), x_mean, y_mean
+
+
+def fit_site(
+    fit: RowFit, site: Site, walks: tuple[Walks, Walks], scheme: Scheme | None, metric: Tensor | None, fit_size: int
+) -> Fitted:
+    """The layer before which the walks have stopped: this rank's seen ones, and the unseen ones."""
+    weight, shift, bias = (walks[0].student.fixed.get(node) for node in (site.node.args[1], site.shift, site.bias))
+    assert weight is not None
+    layer = Layer(site.key, weight, Geometry.of(site.node, weight), shift, bias, bool(site.norm))
+    pretrained = fit.narrowed(_matrix(layer).mT)
+    groups, depth, outputs = pretrained.shape
+    wanted = row_count(depth, groups * outputs, groups, fit_size)
+    seen = gather_rows(site, walks[0], -(-wanted // fit.hardware.ranks), pretrained, fit.alone)
+    unseen = gather_rows(site, walks[1], min(wanted, UNSEEN_ROWS), pretrained, fit.alone)
+    return fit(layer, seen, unseen, scheme, metric, fit_size)

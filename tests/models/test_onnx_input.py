@@ -15,7 +15,7 @@ from onnx_graphs import build, run
 from cbp_compress import InputError, Preprocessing, compress
 from cbp_compress.exporters import Predictor, load_cbp, save_cbp, save_onnx
 from cbp_compress.graph.blocks import find_blocks
-from cbp_compress.models.from_onnx.convert import convert
+from cbp_compress.models.from_onnx.convert import Untranslatable, convert
 from cbp_compress.models.from_onnx.module import OnnxNetwork
 from cbp_compress.models.from_onnx.reading import read_onnx_file
 from cbp_compress.packing.to_onnx.shell import encoded
@@ -129,13 +129,13 @@ def test_every_unsupported_operator_is_named_at_once(tmp_path):
     model = build(
         "g (float[n,4] x) => (float[] y) { a = Hardmax(x)  b = Shrink(a)  c = MatMul(b, w)  y = Sinh(c) }", w=(4, 4)
     )
-    with pytest.raises(InputError, match=r"torch: Hardmax, Shrink\. "):
+    with pytest.raises(Untranslatable, match=r"torch lacks Hardmax, Shrink$"):
         converted(model, tmp_path, noise(2, 4))
 
 
-def test_a_graph_that_mixes_its_batch_is_refused(tmp_path):
+def test_a_graph_that_mixes_its_batch_is_not_translated(tmp_path):
     model = build("g (float[1,4] x) => (float[] y) { a = Softmax<axis=0>(x)  y = MatMul(a, w) }", w=(4, 4))
-    with pytest.raises(InputError, match="differs from onnxruntime"):
+    with pytest.raises(Untranslatable, match="differs from onnxruntime"):
         converted(model, tmp_path, noise(2, 4))
 
 

@@ -271,7 +271,9 @@ def test_a_layer_that_is_fitted_alone_ignores_earlier_errors_and_keeps_the_respo
         (site,), walks = trace.sites(["2.weight"]), Walks(trace, teacher, model)
         with torch.no_grad():
             walks.add((x,)), walks.stop_before(site.node)
-            regression.fit_site(regression.RowFit(False, CPU, alone=True), site, (walks, walks), parse_scheme("binary"), None, 64)
+            regression.fit_site(
+                regression.RowFit(False, CPU, alone=True), site, (walks, walks), parse_scheme("binary"), None, 64
+            )
             results.append(model[2](teacher[:2](x)))
     assert torch.equal(*results)
     y = teacher(x).detach()

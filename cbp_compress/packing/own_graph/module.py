@@ -64,6 +64,8 @@ class OwnGraph(KnownGraph):
         for node in nodes_in(skeleton.graph):
             for place, name in enumerate(node.output):
                 makers.setdefault(name, []).append((node, place))
+        is_half = any(attributes_of(x).get("to") == onnx.TensorProto.FLOAT16 for x in nodes_in(skeleton.graph))
+        self._rounding = 2.0 ** (-11 if is_half else -22)
         self._squashings = [_squashing(makers, name) for name in self.form.aims]
 
     @property
@@ -107,7 +109,9 @@ class OwnGraph(KnownGraph):
 
     def parity_limit(self, inputs: Inputs) -> float:
         """A graph in float16, or one that magnifies rounding errors, differs even from itself."""
-        generator, weights = torch.Generator().manual_seed(0), {k: self.get_parameter(k) for k in self.metadata.layers}
-        nudged = {key: x * (1 + 2**-22 * torch.randn(x.shape, generator=generator)) for key, x in weights.items()}
+        generator, weights = torch.Generator().manual_seed(0), self.state_dict()
+        nudged = {
+            key: x * (1 + self._rounding * torch.randn(x.shape, generator=generator)) for key, x in weights.items()
+        }
         own, other = ([y.numpy() for y in tensors_in(self(*inputs, changed=x))] for x in (None, nudged))
         return min(_MOST_PARITY, PARITY + 8 * worst_error(other, own))

@@ -2,6 +2,9 @@
 
 Nothing can be stored between two layers, so the model runs from its start for every *step*. A step rounds the next few
 layers, which make up for the errors of all the steps before. With time enough, each layer has a step of its own.
+
+Making up for an error is not always right. A vocoder's waveform may be shifted and sound the same, and regression
+would then only blur it. So each step is also taken without that, and the better one is kept.
 """
 
 import copy
@@ -11,7 +14,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
-from itertools import islice
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -23,6 +26,7 @@ from cbp_compress.method.schedule import Schedule
 from cbp_compress.method.schemes import Scheme
 from cbp_compress.packing.evaluation import Inputs
 from cbp_compress.packing.own_graph.module import OwnGraph
+from cbp_compress.packing.packed_model import layer_name
 from cbp_compress.progress import Progress
 from cbp_compress.quantize.allocation.allocator import Allocator
 from cbp_compress.quantize.allocation.widths import width_name, with_widths
@@ -37,11 +41,17 @@ from cbp_compress.quantize.tapped.weighing import MOST_VALUES, Trials, sensitivi
 from cbp_compress.store import Journal, Record, Store
 
 _FITTED_A_TRIAL, _MOST_TRIALS = 32, 8  # inputs of the fit for each that a layer's noise is tried on
-_WEIGHED_A_TRIAL = 8  # inputs that tell the covariances
+_WEIGHED_A_TRIAL, _JUDGED_A_TRIAL = 8, 4  # inputs that tell the covariances, and held-out ones that judge a step
 _EFFORTS = 128, 1024  # the least and the most of the solver's
 _LAYERS_A_WEIGHING, _WALKS = 1.3, 2.3  # trials with those of a second band; both models, and the held-out inputs
 _PLANNED_STEPS, _PLANNED_SHARE = 16, 0.7  # the size is the largest at which so many steps take that share of the time
 _PATIENCE = 0.25  # of the steps that are left, by which the clock must want another number
+
+
+class Sample(NamedTuple):
+    geometry: Geometry
+    x: Tensor  # rows of the quantized model's inputs to a layer
+    y: Tensor  # the float model's outputs there
 
 
 def trials_for(size: int) -> int:
@@ -86,12 +96,14 @@ class TappedFit:
         self.schemes, self.starts = {x.key: x.scheme for x in plan}, dict[str, Start]()
         self.waiting = [x.key for x in plan if self.size and x.kind != "table" and x.key not in model.form.unreached]
         self._round_plainly([x.key for x in plan if x.key not in self.waiting])
-        fitted, done, self._seconds = list(self.waiting), 0, list[tuple[float, float]]()
+        fitted, done, self._seconds = list(self.waiting), 0, list[tuple[float, float, int]]()
+        self._judge = Trials(self.teacher, self.unseen[: _JUDGED_A_TRIAL * trials_for(self.size)], job.loss)
         while self.waiting:
-            journal.cached(f"block-{done}", partial(self._step, done), self._restore)
+            self._restore(saved := journal.cached(f"block-{done}", partial(self._step, done)))
+            del self.waiting[: len(saved["levels"])]
             job.report(Progress("Fitting layers", len(fitted) - len(self.waiting), len(fitted), even=False))
             done += 1
-        divergence, choice = self._no_worse_than_plain(fitted), found["choice"]
+        divergence, choice = self._judge.divergence(model.state_dict), found["choice"]
         if self.rate:
             choice = self.rate.as_choice() | {"widths": {key: width_name(x) for key, x in self.schemes.items()}}
         plan, pace = with_widths(job.plan, choice.get("widths", {})), Schedule(1, start=ALL_STEPS)
@@ -116,15 +128,13 @@ class TappedFit:
         """The steps so far tell what one takes, and a later one runs more of the model."""
         if not (self.clock and self._seconds):
             return
-        solving = sum(x for _, x in self._seconds) / (len(self.schemes) - len(self.waiting)) * len(self.waiting)
+        solving = sum(x[1] for x in self._seconds) / sum(x[2] for x in self._seconds) * len(self.waiting)
         a_step = (self._seconds[-1][0] + max(self._seconds[-1][0], _WALKS * len(self.seen) * self.an_input)) / 2
         left = min(len(self.waiting), max(1, int((self.clock.left - solving) / a_step)))
         if abs(done + left - self.steps.steps) > _PATIENCE * left:
             self.steps = self.steps.changed(done, done + left)
 
-    def _gather(
-        self, tapped: Tapped, batches: Sequence[Inputs], wanted: dict[str, int]
-    ) -> dict[str, tuple[Geometry, Rows]]:
+    def _gather(self, tapped: Tapped, batches: Sequence[Inputs], wanted: dict[str, int]) -> dict[str, Sample]:
         counts = {key: -(-count // len(batches)) for key, count in wanted.items()}
         true, own = self.teacher.weights(), self.model.weights()
         parts = defaultdict[str, list[tuple[Geometry, Tensor, Tensor]]](list)
@@ -138,10 +148,8 @@ class TappedFit:
                 parts[key] += [(geometry, own_rows[key][1] if is_usable else x, y)] * bool(
                     y.numel() and y.isfinite().all()
                 )
-        columns = {key: list(zip(*each, strict=True)) for key, each in parts.items() if each}
-        return {
-            key: (each[0][0], Rows(torch.cat(each[1], 1), torch.cat(each[2], 1), None)) for key, each in columns.items()
-        }
+        columns = ((key, zip(*each, strict=True)) for key, each in parts.items() if each)
+        return {key: Sample(kinds[0], torch.cat(xs, 1), torch.cat(ys, 1)) for key, (kinds, xs, ys) in columns}
 
     def _step(self, done: int) -> Record:
         self._keep_time(done)
@@ -155,22 +163,35 @@ class TappedFit:
         tapped = Tapped(model, keys, self.seen[0])
         seen = self._gather(tapped, self.seen, {key: wanted[key] for key in keys})
         unseen = self._gather(tapped, self.unseen, {key: min(wanted[key], UNSEEN_ROWS) for key in keys})
-        gathered, fit = time.monotonic(), RowFit(self.job.kept_in_int8, self.job.hardware, self.rate)
-        for key in keys:
-            if key not in seen or key not in unseen:
-                self._round_plainly([key])
-                continue
-            (geometry, rows), bias = seen.pop(key), getattr(model.get_submodule(key.rpartition(".")[0]), "bias", None)
-            layer = Layer(key, model.get_parameter(key), geometry, bias)
-            self.schemes[key], start, *_ = fit(layer, rows, unseen.pop(key)[1], self.schemes[key], None, effort)
-            self.starts |= {key: start} if start else {}
-            if self.rate and not self.rate.chooses(key):
-                self.rate.count({key: (model.get_parameter(key), self.schemes[key], start)})
-        self._seconds.append((gathered - began, time.monotonic() - gathered))
-        del self.waiting[: len(keys)]
-        names = {key.rpartition(".")[0] for key in keys}
+        gathered, before = time.monotonic(), copy.deepcopy(self._state_of(keys))
+        tried = []
+        for makes_up in (True, False) if done else (False,):
+            self._restore(before)
+            for key in keys:
+                self._solve(key, seen.get(key), unseen.get(key), makes_up, effort)
+            tried.append((self._judge.divergence(model.state_dict), copy.deepcopy(self._state_of(keys))))
+        self._seconds.append((gathered - began, time.monotonic() - gathered, len(keys)))
+        return min(tried, key=lambda pair: pair[0])[1]
+
+    def _solve(self, key: str, seen: Sample | None, unseen: Sample | None, makes_up: bool, effort: int) -> None:
+        if not (seen and unseen):
+            return self._round_plainly([key])
+        weight, bias = self.model.get_parameter(key), getattr(self.model.get_submodule(layer_name(key)), "bias", None)
+        own = seen.geometry.matrix(weight).mT
+        rows, others = (Rows(x.clone(), y.clone() if makes_up else x @ own, None) for _, x, y in (seen, unseen))
+        fit, layer = (
+            RowFit(self.job.kept_in_int8, self.job.hardware, self.rate),
+            Layer(key, weight, seen.geometry, bias),
+        )
+        self.schemes[key], start, *_ = fit(layer, rows, others, self.schemes[key], None, effort)
+        self.starts |= {key: start} if start else {}
+        if self.rate and not self.rate.chooses(key):
+            self.rate.count({key: (weight, self.schemes[key], start)})
+
+    def _state_of(self, keys: Sequence[str]) -> Record:
+        names = set(map(layer_name, keys))
         return {
-            "tensors": {key: x for key, x in model.state_dict().items() if key.rpartition(".")[0] in names},
+            "tensors": {key: x for key, x in self.model.state_dict().items() if key.rpartition(".")[0] in names},
             "levels": {key: scheme and scheme.levels for key, scheme in self.schemes.items() if key in keys},
             "starts": {key: tuple(start) for key, start in self.starts.items() if key in keys},
             "spent_bytes": self.rate.spent if self.rate else {},
@@ -182,24 +203,5 @@ class TappedFit:
         self.schemes |= {key: levels and Scheme(levels) for key, levels in saved["levels"].items()}
         self.starts |= {key: Start(*start) for key, start in saved["starts"].items()}
         self.steps = Schedule(**saved["steps"])
-        del self.waiting[: len(saved["levels"])]
         if self.rate:
             self.rate.spent = dict(saved["spent_bytes"])
-
-    def _no_worse_than_plain(self, keys: Sequence[str]) -> float:
-        """Returns the divergence on the held-out inputs."""
-        trials = Trials(self.teacher, list(islice(self.unseen, _MOST_TRIALS * _WEIGHED_A_TRIAL)), self.job.loss)
-        fitted, kept = trials.divergence(self.model.state_dict), copy.deepcopy(self.model.state_dict())
-        state, names = (dict(self.schemes), dict(self.starts), self.rate), {key.rpartition(".")[0] for key in keys}
-        true = {key: x for key, x in self.teacher.state_dict().items() if key.rpartition(".")[0] in names}
-        self.model.load_state_dict(true, strict=False)
-        self.rate = self.rate and self.rate.without(keys)
-        self._round_plainly(keys)
-        if (plain := trials.divergence(self.model.state_dict)) < fitted:
-            self.job.report(
-                "The fit did not beat plain rounding on the held-out inputs, so the weights are plainly rounded."
-            )
-            return plain
-        self.model.load_state_dict(kept)
-        self.schemes, self.starts, self.rate = state
-        return fitted

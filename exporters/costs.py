@@ -60,4 +60,9 @@ def cost_of(path: Path, inputs: Sequence[NDArray[Any]], activations: str | None 
     """In onnxruntime, or with `activations` in the C runtime."""
     if activations:
         return Cost(*CEngine(path, 1, activations).cost(inputs, _REPEAT))
-    return onnx_cost(to_onnx(load_cbp(path)).SerializeToString() if is_cbp(path) else read_onnx(path).network, inputs)
+    if is_cbp(path):
+        form = (model := load_cbp(path)).metadata.calls
+        network = to_onnx(model, named=bool(form)).SerializeToString()
+    else:
+        form, network = (contents := read_onnx(path)).metadata.calls, contents.network
+    return onnx_cost(network, list(next(form.calls_in(inputs)).values()) if form else inputs)

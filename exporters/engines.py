@@ -84,13 +84,15 @@ class Predictor:
         else:
             contents = read_onnx(path)
             metadata, self._inputs = contents.metadata, contents.inputs
+        # Of a translated model, a .cbp file runs as its network, and an ONNX file as the graph that it came as.
+        self._form = metadata.calls if not is_cbp(path) or model.is_own_graph else None
         if engine == "c":
             check_supported(model)
             self._run = CEngine(path, compute_threads(), activations)
         else:
             # A .cbp file is unpacked by numpy, so that this path checks the ONNX file's own unpacking.
             network = to_onnx(unpacked(model)).SerializeToString() if is_cbp(path) else contents.network
-            self._run = self._opened(network, metadata.calls, path)
+            self._run = self._opened(network, self._form, path)
         self.preprocessing = metadata.preprocessing
         self.classes = metadata.classes
         self.output = metadata.output
@@ -109,7 +111,7 @@ class Predictor:
     def __call__(self, inputs: ArrayLike | Mapping[str, ArrayLike], *more: ArrayLike) -> Any:
         """A batch of each of the model's inputs to its output, or to a tuple if it has several. Inputs that have
         names may come as one dict."""
-        names = tuple(form.inputs) if (form := self.metadata.calls) else self.metadata.inputs
+        names = tuple(form.inputs) if (form := self._form) else self.metadata.inputs
         if isinstance(inputs, Mapping) and names:
             if lacking := [name for name in names if name not in inputs]:
                 raise InputError(f"The model takes {', '.join(names)}. Give {', '.join(lacking)} too.")

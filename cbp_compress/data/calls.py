@@ -12,7 +12,7 @@ Call = Mapping[str, NDArray[Any]]
 
 @dataclass(frozen=True)
 class CallForm:
-    """How the pipeline's inputs become calls, and what is judged of each. See own_graph/pinning.py for the last two."""
+    """How the pipeline's inputs become calls, and what is judged of each. See own_graph/pinning.py."""
 
     inputs: Mapping[str, str]  # each one's type
     batch: int = 0  # of a call, if the inputs are batches of items: it then gets so many copies of one
@@ -22,6 +22,7 @@ class CallForm:
     unreached: Sequence[str] = ()  # the layers in branches that no call took
     steps: Mapping[str, str] = field(default_factory=dict)  # each one's type
     aims: Sequence[str] = ()
+    batch_axes: Sequence[int] = ()  # of the aims, where a translation has told them
 
     def __post_init__(self) -> None:
         if not self.inputs or not all(isinstance(x, Mapping) for x in (self.inputs, self.states, self.steps)):

@@ -14,7 +14,16 @@ from cbp_compress.errors import InputError, first_line
 from cbp_compress.packing.branches import FreeAxes, Shapes, untraced_shapes
 from cbp_compress.packing.evaluation import Inputs, exporting
 from cbp_compress.packing.module_state import canonical_keys, folded_batch_norms
-from cbp_compress.packing.packed_model import OPSET, SCALE, SHIFT, Attribute, Node, PackedTensor, input_name
+from cbp_compress.packing.packed_model import (
+    OPSET,
+    SCALE,
+    SHIFT,
+    Attribute,
+    Node,
+    PackedModel,
+    PackedTensor,
+    input_name,
+)
 
 
 @dataclass(frozen=True)
@@ -30,6 +39,10 @@ class KnownGraph(nn.Module):
     """A module that was made from a graph, and so needs no tracing."""
 
     def graph(self) -> Graph:
+        raise NotImplementedError
+
+    def around(self, packed: PackedModel) -> PackedModel:
+        """With what the module's own graph has beside the nodes."""
         raise NotImplementedError
 
 

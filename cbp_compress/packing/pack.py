@@ -13,7 +13,7 @@ from torch import nn
 from cbp_compress.errors import CBPError, InputError
 from cbp_compress.memory import release_memory
 from cbp_compress.packing.branches import FreeAxes, Shapes, resized
-from cbp_compress.packing.capture import capture
+from cbp_compress.packing.capture import KnownGraph, capture
 from cbp_compress.packing.evaluation import Inputs, tensors_in, try_model
 from cbp_compress.packing.module_state import folded_batch_norms
 from cbp_compress.packing.own_graph.module import OwnGraph
@@ -82,7 +82,7 @@ def pack_model(
         for index, x in enumerate(example)
     )
     packed = PackedModel(first.shape, graph.outputs, graph.nodes, tensors, metadata, first.dtype, tuple(more))
-    packed = model.around(packed) if isinstance(model, OwnGraph) else packed
+    packed = model.around(packed) if isinstance(model, KnownGraph) else packed
     for key in layers:
         model.get_parameter(key).copy_(torch.tensor(tensors[key].values()))
     release_memory(sum(x.nbytes for x in model.parameters()))
@@ -166,7 +166,7 @@ def float_note(packed: PackedModel) -> str | None:
         if tensor.encoding == "float32" and name not in packed.metadata.layers
     }
     share = sum(sizes.values()) / sum(tensor.nbytes for tensor in packed.tensors.values())
-    if share <= 0.1:
+    if share <= 0.1 or packed.is_own_graph:  # load has told of that one
         return None
     large = sorted(
         (n for n in sizes if packed.tensors[n].count not in packed.tensors[n].shape), key=lambda n: -sizes[n]

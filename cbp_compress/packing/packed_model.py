@@ -129,9 +129,9 @@ class Metadata:
     text: TextForm | None = None
     inputs: tuple[str, ...] = ()  # the model's own names for them, if it has any
     outputs: tuple[str, ...] = ()
-    shell: str = ""  # of a model that came as an ONNX file: see shell.py
+    shell: str = ""  # of a model that came as an ONNX file, up to version 3: see shell.py
     tokenizer_crc32: int = 0  # of the tokenizer.json that belongs to it, if that is known
-    calls: CallForm | None = None  # of a model that is its own ONNX graph
+    calls: CallForm | None = None  # of such a model, from version 4 on
 
     def to_json(self) -> dict[str, Any]:
         """Without the keys that format version 1 lacks, unless they are set."""
@@ -190,12 +190,17 @@ class PackedModel:
     ranges: tuple[Range, ...] = ()
     compact: bool = False  # tightened, so that a BatchNorm may have no scale of its own
     files: dict[str, Template] = field(default_factory=dict)  # that `unpack` gives, by name
-    skeleton: bytes = b""  # of a model that is its own ONNX graph
+    skeleton: bytes = b""  # of a model that came as an ONNX file: that file, which reads these tensors by their keys
 
     @property
     def inputs(self) -> dict[str, Input]:
         listed = (Input(self.input_shape, self.input_type), *self.more_inputs)
         return {input_name(index): each for index, each in enumerate(listed)}
+
+    @property
+    def is_own_graph(self) -> bool:
+        """Then only onnxruntime runs it, and it has no network beside its skeleton."""
+        return any(node.op == OWN_GRAPH for node in self.nodes)
 
     @property
     def is_transformer(self) -> bool:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from cbp_compress.errors import GateError, first_line
 
 PARITY = 1e-4  # of the outputs' range
+HALF_PARITY = 3e-2  # for a graph in float16
 # A sigmoid may be computed as ½ + ½ tanh, which is exact only to a few steps of float32 near 1, however small it is.
 _PROBABILITY_STEP = 3e-7
 

@@ -54,6 +54,10 @@ def attributes_of(node: onnx.NodeProto) -> dict[str, Attribute]:
     }
 
 
+def computes_in_halves(skeleton: onnx.ModelProto) -> bool:
+    return any(attributes_of(node).get("to") == onnx.TensorProto.FLOAT16 for node in nodes_in(skeleton.graph))
+
+
 def names_read(node: onnx.NodeProto) -> list[str]:
     """Also those that its branches or its loop take from outside."""
     names = list(node.input)
@@ -93,16 +97,27 @@ def put_in_order(graph: onnx.GraphProto) -> None:
         refill(graph.node, [graph.node[index] for index in graphlib.TopologicalSorter(sources).static_order()])
 
 
-def cut_down_to(graph: onnx.GraphProto, outputs: Sequence[str]) -> None:
-    """Those become its outputs, and what they do not need goes. An input takes the place of a node of its name."""
-    wanted, given, nodes = set(outputs), {value.name for value in graph.input}, []
+def drop_the_unread(graph: onnx.GraphProto) -> None:
+    """The nodes and constants that no output needs."""
+    wanted, nodes = {x.name for x in graph.output}, []
     for node in reversed(graph.node):
-        if wanted.intersection(node.output) - given:
-            node.output[:] = [f"{name}#unused" if name in given else name for name in node.output]
+        if wanted.intersection(node.output):
             nodes.append(node)
             wanted.update(filter(None, names_read(node)))
+    unread = {x.name for x in graph.initializer} - wanted
     refill(graph.node, reversed(nodes))
-    refill(graph.input, (x for x in graph.input if x.name in wanted))
-    refill(graph.initializer, (x for x in graph.initializer if x.name in wanted))
-    refill(graph.output, map(helper.make_empty_tensor_value_info, dict.fromkeys(outputs)))
-    del graph.value_info[:]
+    refill(graph.value_info, (x for x in graph.value_info if x.name in wanted))
+    for each in (graph.initializer, graph.input):
+        refill(each, (x for x in each if x.name not in unread))
+
+
+def cut_down_to(graph: onnx.GraphProto, outputs: Sequence[str]) -> None:
+    """Those become its outputs, and what they do not need goes. An input takes the place of a node of its name."""
+    given, declared = {x.name for x in graph.input}, {x.name: x for x in (*graph.value_info, *graph.output)}
+    for node in (node for node in graph.node if given.intersection(node.output)):
+        node.output[:] = [f"{name}#unused" if name in given else name for name in node.output]
+    refill(graph.output, (declared.get(x, helper.make_empty_tensor_value_info(x)) for x in dict.fromkeys(outputs)))
+    refill(graph.value_info, (x for x in graph.value_info if x.name not in given and x.name not in outputs))
+    drop_the_unread(graph)
+    read = {*outputs, *(name for node in graph.node for name in names_read(node))}
+    refill(graph.input, (x for x in graph.input if x.name in read))

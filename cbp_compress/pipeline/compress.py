@@ -65,7 +65,7 @@ def _parsed(name: str, value: Any, parse: Any, unit: str = "") -> Any:
 
 def _error(context: Context) -> float:
     """Whatever the task is."""
-    values = Values(quantities=context.task.quantities)
+    values = context.task if isinstance(context.task, Values) else Values(quantities=context.task.quantities)
     opened = opener_for(context)
     files = {name: opened(context.store.path(name)) for name in ("model.cbp", "float.bin")}
     models, items = {name: values.predictor(partial(all_outputs, x)) for name, x in files.items()}, context.splits.val
@@ -168,9 +168,7 @@ def compress(
 
     verdict, size = verdict_on(done, done.stages["validate"]), done.stages["export"]["formats"]["cbp"]["bytes"]
     advice = "Give a larger max_download." if max_download else f"max_download={size} does better at the same size."
-    for note in filter(
-        None, [not packed.skeleton and float_note(packed), f"LARGE LOSS: {verdict.text} {advice}" * verdict.warning]
-    ):
+    for note in filter(None, [float_note(packed), f"LARGE LOSS: {verdict.text} {advice}" * verdict.warning]):
         warnings.warn(note, stacklevel=3)
     widths, planned = done.stages["train"]["choice"].get("widths", {}), done.stages["load"]["layers"]
     schemes = {layer["name"]: layer["scheme"] or keep_as for layer in planned}

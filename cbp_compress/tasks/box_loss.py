@@ -38,7 +38,7 @@ class BoxLoss(Loss):
         return torch.cat([own.scores.clamp_min(_LEAST_SCORE).sqrt(), weight * own.centres, weight * own.sizes], -1)
 
     def _mass(self, true: Candidates) -> Tensor:
-        return (true.scores.detach().sum() + _LEAST_MASS * len(true.scores)) / 2
+        return torch.add(true.scores.detach().sum(), _LEAST_MASS * len(true.scores)) / 2
 
     def _parts(self, output: Any, target: Any) -> Tensor:
         own, true = self._candidates(output), self._candidates(target)

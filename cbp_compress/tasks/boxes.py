@@ -61,7 +61,7 @@ def average_precision(found: Sequence[Found], truth: Sequence[Found]) -> float:
 
 
 class Boxes(Task):
-    kinds, truth, examples_shown = tuple(LAYOUTS), "boxes", 4
+    kinds, truth, outputs_used, examples_shown = tuple(LAYOUTS), "boxes", None, 4
     formats: ClassVar = {"ap50": ("AP50", "{:.1f}"), "boxes_to_float": ("F1 to float's boxes", "{:.1f}")}
 
     @classmethod

@@ -1,6 +1,8 @@
 """An ONNX file as input."""
 
+import base64
 import json
+import zlib
 from dataclasses import replace
 from pathlib import Path
 
@@ -18,7 +20,6 @@ from cbp_compress.graph.blocks import find_blocks
 from cbp_compress.models.from_onnx.convert import Untranslatable, convert
 from cbp_compress.models.from_onnx.module import OnnxNetwork
 from cbp_compress.models.from_onnx.reading import read_onnx_file
-from cbp_compress.packing.to_onnx.shell import encoded
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*stay float32", "ignore:LARGE LOSS")
 
@@ -56,14 +57,15 @@ def test_the_result_replaces_the_original(name, tmp_path):
     new = onnx.load(tmp_path / "new.onnx")
     onnx.checker.check_model(new)
     assert (list(new.graph.input), list(new.graph.output)) == (list(original.graph.input), list(original.graph.output))
-    assert new.metadata_props[:-1] == original.metadata_props[:]
+    assert (new.metadata_props[:-1], new.opset_import[0]) == (original.metadata_props[:], original.opset_import[0])
+    assert not result.packed.is_own_graph
     for own, true in zip(run(new, x), run(original, x), strict=True):
         assert (own.dtype, own.shape) == (true.dtype, true.shape)
         assert own.dtype.kind != "f" or name == "detector" or np.square(own - true).mean() < 0.3 * true.var()
     assert 0 < result.error < 0.1
     both = (Predictor(tmp_path / file)(batches[0][:3]) for file in ("m.cbp", "new.onnx"))
     for a, b in zip(*both, strict=True):
-        np.testing.assert_allclose(a, b, atol=1e-5)
+        np.testing.assert_allclose(a, b, atol=3e-3 if name == "half" else 1e-5)
 
 
 @pytest.mark.parametrize(
@@ -125,6 +127,13 @@ def test_layers_are_folded_and_blocks_are_found(tmp_path):
     assert len(converted(onnx_graphs.vision_transformer(), tmp_path, noise(2, 4, 6)).metadata.layers) == 2
 
 
+def test_no_float_layer_is_left_for_its_shape_alone(tmp_path):
+    text = """g (float[1,4,5] x) => (float[1,8,5] y) {
+        a = Conv(x, w1)  b = Mul(a, each)  c = Conv(b, w2)  shape = Shape(a)  y = Reshape(c, shape) }"""
+    network = converted(build(text, w1=(8, 4, 1), each=(8, 1), w2=(8, 8, 1)), tmp_path, noise(2, 4, 5))
+    assert not onnx.load_from_string(network.skeleton).graph.initializer
+
+
 def test_every_unsupported_operator_is_named_at_once(tmp_path):
     model = build(
         "g (float[n,4] x) => (float[] y) { a = Hardmax(x)  b = Shrink(a)  c = MatMul(b, w)  y = Sinh(c) }", w=(4, 4)
@@ -165,10 +174,14 @@ def test_external_data_is_read_only_from_beside_the_file(tmp_path):
 
 
 def test_a_damaged_shell_or_one_that_reads_files_is_refused(tmp_path):
-    network = converted(onnx_graphs.keras(), tmp_path, noise(2, 8, 8, 3))
+    network = load_cbp(SAMPLES / "v3-shell.cbp")
     reading = build("g (float[n] x) => (float[] y) { y = CbpNetwork(x) }", w=(2,))
     reading.graph.initializer[0].external_data.add(key="location", value="w")
-    for shell in ("?", network.metadata.shell[:-40], encoded(reading)):
+    for shell in (
+        "?",
+        network.metadata.shell[:-40],
+        base64.b64encode(zlib.compress(reading.SerializeToString())).decode(),
+    ):
         with pytest.raises(InputError, match="damaged"):
             save_onnx(replace(network, metadata=replace(network.metadata, shell=shell)), tmp_path / "new.onnx")
 

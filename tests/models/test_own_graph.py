@@ -150,7 +150,7 @@ def test_weights_stay_packed_in_any_opset(opset, tmp_path, nothing_expanded):
         )
 
 
-def test_a_tail_that_would_change_in_opset_18_keeps_its_own(tmp_path):
+def test_a_tail_keeps_its_meaning(tmp_path):
     text = """g (float[n,4,8] x) => (float[n,4,8,2] y) <int64[1] last = {-1}> {
         a = MatMul(x, w1)  b = MatMul(a, w2)  c = MatMul(b, w3)  real = Unsqueeze(c, last)  y = DFT(real) }"""
     original, x = build(text, 20, w1=(8, 8), w2=(8, 8), w3=(8, 8)), noise(16, 4, 8)

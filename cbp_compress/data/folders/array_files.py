@@ -21,23 +21,23 @@ from cbp_compress.data.folders.spool import Spool, SpooledArray, SpooledItem
 from cbp_compress.errors import InputError, first_line, some
 from cbp_compress.progress import Report
 
-_LABELS = ("labels", "label")
+LABELS = ("labels", "label")
 
 
 def array_files(root: Path) -> list[Path]:
     """In the folder, or in its folders for each split or for each model. None where there are images."""
     if not root.is_dir():
         return [root] * (root.suffix.lower() == ".npz")
-    found, has_own = [], any(entry.name.lower().endswith(".npz") for entry in entries(root))
-    for entry in entries(root):
-        is_entered = entry.is_dir() and (_role(entry.name) or not has_own)
-        for each in entries(Path(entry.path)) if is_entered else [entry]:
-            if is_image(each.name):
-                return []
-            inner = array_files(Path(each.path)) if each.is_dir() and _role(entry.name) else None
-            if inner == []:
-                break  # a class folder
-            found += inner or [Path(each.path)] * each.name.lower().endswith(".npz")
+    found, top = [], entries(root)
+    are_models = all(entry.is_dir() and not _role(entry.name) for entry in top)
+    for entry in top:
+        is_split = entry.is_dir() and _role(entry.name)
+        inner = entries(Path(entry.path)) if is_split or are_models else [entry]
+        if any(is_image(each.name) for each in inner):
+            return []
+        if is_split and len(inner) == 1 and inner[0].is_dir():  # as `record` leaves it
+            inner = entries(Path(inner[0].path))
+        found += [Path(each.path) for each in inner if each.name.lower().endswith(".npz")]
     return sorted(found)
 
 
@@ -77,7 +77,7 @@ def _read(paths: Sequence[Path]) -> NamedArrays:
         names, count = names or set(arrays), next(iter(arrays.values())).shape[0]
         if set(arrays) != names:
             raise InputError(f"{path} has other arrays than {paths[0]}. Give every file {some(sorted(names))}.")
-        if key := next((name for name in _LABELS if name in arrays), None):
+        if key := next((name for name in LABELS if name in arrays), None):
             labels.append(arrays.pop(key).rows(0, count))
             if labels[-1].ndim != 1 or labels[-1].dtype.kind == "f":
                 raise InputError(

@@ -36,11 +36,12 @@ class CallSource(Source):
             )
         for name, dtype in self.form.inputs.items():
             x = call.get(name, next(iter(call.values())))
-            if x.dtype.kind not in ("fiub" if np.dtype(dtype).kind == "f" else "iub") or np.isnan(x).any():
-                held = "NaN" if x.dtype.kind == "f" and np.isnan(x).any() else x.dtype
+            if x.dtype.kind not in ("fiub" if np.dtype(dtype).kind == "f" else "iub"):
                 raise InputError(
-                    f"The model takes '{name}' as {dtype}, and {stored} has {held} there. Save it as it is fed."
+                    f"The model takes '{name}' as {dtype}, and {stored} has {x.dtype}. Save it as it is fed."
                 )
+            if not (x < np.inf).all():  # a mask may hold −inf
+                raise InputError(f"{stored} holds NaN or infinity in '{name}'. Leave it out.")
             yield x.astype(dtype)[None]
 
     def item(self, run: Sequence[StoredCall]) -> Arrays:

@@ -1,10 +1,10 @@
-"""Splits an ONNX file into the *network*, which torch runs and the pipeline compresses, and the *shell* around it.
+"""Translates an ONNX file into a *network*, which torch runs and the pipeline compresses.
 
 The network takes float32 or integers, images with their channels first, and any batch size. It ends where gradients
-do. The shell is what else it takes to stand in for the file: its names, types and metadata, and its tail.
+do. What follows that in the file is its *tail*.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from onnx import TensorProto, helper
 from torch.utils._pytree import tree_leaves
 
+from cbp_compress.data.calls import CallForm
 from cbp_compress.errors import InputError, first_line, some
 from cbp_compress.models.from_onnx.batching import batch_axis, for_any_batch
 from cbp_compress.models.from_onnx.graph import Graph, following
@@ -22,18 +23,20 @@ from cbp_compress.models.from_onnx.layers import fold_layers, is_layer
 from cbp_compress.models.from_onnx.module import OnnxNetwork
 from cbp_compress.models.from_onnx.operators import STEPPED, unsupported
 from cbp_compress.models.from_onnx.reading import OnnxFile, normalised
-from cbp_compress.models.from_onnx.simplifying import CHANNELS_FIRST, CHANNELS_LAST, simplify, with_channels_first
-from cbp_compress.models.from_onnx.wrapping import shell_of
+from cbp_compress.models.from_onnx.simplifying import CHANNELS_LAST, simplify, with_channels_first
+from cbp_compress.models.from_onnx.writing_back import written_back
 from cbp_compress.packing.capture import needed
 from cbp_compress.packing.evaluation import Inputs, tensors_in, try_model
+from cbp_compress.packing.own_graph.runner import Runner, runner_for
 from cbp_compress.packing.own_graph.uses import CONVOLUTIONS, PRODUCTS, RECURRENT
 from cbp_compress.packing.packed_model import Input, Metadata, Node, PackedModel, PackedTensor, input_name
-from cbp_compress.packing.parity import worst_error
+from cbp_compress.packing.parity import HALF_PARITY, worst_error
 from cbp_compress.packing.protos import copy_of, nodes_in, subgraphs_of, tensors_of, type_of
 from cbp_compress.packing.to_onnx.graph import open_session, to_onnx
 from cbp_compress.progress import Report
 
-_PARITY, _HALF_PARITY = 2e-3, 3e-2  # of the outputs' range: folding rounds, and so does a file in float16
+_PARITY = 2e-3  # of the outputs' range: folding rounds
+_NUDGE = 0.1  # of each parameter, in a trial of whether the file follows the network
 
 
 class Untranslatable(Exception):
@@ -118,19 +121,24 @@ def _as_given(file: OnnxFile, item: Sequence[NDArray[Any]]) -> dict[str, NDArray
     return {value.name: np.repeat(x, file.batch or 1, 0).astype(type_of(value)) for value, x in pairs}
 
 
-def _packed(graph: Graph, layers: Sequence[str], example: Inputs, metadata: Metadata) -> PackedModel:
-    """With short names. A float tensor that is no layer's becomes a parameter, which may take 16 bits."""
+def _packed(
+    graph: Graph, keys: Collection[str], free: Collection[str], example: Inputs, metadata: Metadata
+) -> tuple[PackedModel, dict[str, str]]:
+    """With short names, and by their old names the file's constants that it holds. `keys` are the layers' tensors.
+    Any other float tensor becomes a parameter if it is `free` to change."""
     names, tensors, nodes = {"": ""} | {name: input_name(n) for n, name in enumerate(graph.inputs)}, {}, list[Node]()
-    constants: dict[PackedTensor, str] = {}
+    constants, held = dict[tuple[PackedTensor, bool], str](), dict[str, str]()
     for node in needed(graph.nodes, graph.outputs):
         for name in (name for name in node.inputs if name in graph.constants and name not in names):
             tensor = PackedTensor.plain(graph.constants[name])
-            if name.rpartition(".")[0] in layers and name.endswith(("weight", "bias", "weight_ih", "weight_hh")):
+            if name in keys:
                 names[name] = name
             else:
-                is_parameter = tensor.encoding == "float32" and tensor.count > MOST_NUMBERS
-                is_parameter = is_parameter and bool(np.isfinite(graph.constants[name]).all())  # or it is a mask
-                names[name] = constants.setdefault(tensor, f"{'_p' if is_parameter else '#c'}{len(constants)}")
+                is_held = tensor.encoding == "float32" and tensor.count > MOST_NUMBERS and name in free
+                is_parameter = is_held and bool(np.isfinite(graph.constants[name]).all())  # or it is a mask
+                key = f"{'_p' if is_parameter else '#c'}{len(constants)}"
+                names[name] = constants.setdefault((tensor, is_parameter), key)
+                held |= {name: names[name]} if is_held else {}
             tensors[names[name]] = tensor
         if node.op in ("Identity", "Dropout"):
             names[node.outputs[0]] = names[node.inputs[0]]
@@ -141,7 +149,7 @@ def _packed(graph: Graph, layers: Sequence[str], example: Inputs, metadata: Meta
     weights = tuple(key for key in tensors if ".weight" in key)
     first, *more = (Input(tuple(x.shape[1:]), str(x.dtype).removeprefix("torch.")) for x in example)
     outputs, metadata = tuple(names[name] for name in graph.outputs), replace(metadata, layers=weights)
-    return PackedModel(first.shape, outputs, tuple(nodes), tensors, metadata, first.dtype, tuple(more))
+    return PackedModel(first.shape, outputs, tuple(nodes), tensors, metadata, first.dtype, tuple(more)), held
 
 
 def _probes(file: OnnxFile, example: Inputs) -> Inputs:
@@ -195,12 +203,18 @@ def convert(file: OnnxFile, example: Inputs, report: Report, channels_last: bool
         raise Untranslatable(f"torch lacks {some(sorted(lacking), 6)}")
     tail, names = _split(file, graph, trial), tuple(graph.outputs)
     orders = _batch_first(file, graph, trial)
-    shell = shell_of(file, model, tail, dict(zip(names, orders, strict=True)), CHANNELS_FIRST if channels_last else ())
     simplify(graph, trial.one, trial.two, all(all(each.shape) for each in file.inputs.values()))
     layers = fold_layers(graph, {name: x.ndim for name, x in trial.one.tensors.items()})
     if channels_last:
         with_channels_first(graph)
-    network = _packed(graph, layers, example, Metadata(inputs=tuple(file.inputs), outputs=names, shell=shell))
+    own, keys = file.original.graph, {key for layer in layers for key in layer.keys}
+    free = {*(x.name for x in own.initializer), *(name for node in own.node for name in node.output)}
+    free -= {name for node in tail for name in node.inputs}
+    types = {x.name: type_of(x).name for x in own.input}
+    form = CallForm(types, file.batch or 1, channels_last, aims=names, batch_axes=[order[0] for order in orders])
+    network, held = _packed(graph, keys, free, example, Metadata(inputs=tuple(file.inputs), outputs=names, calls=form))
+    skeleton = written_back(file, [layer for layer in layers if layer.keys[0] in network.tensors], held)
+    network = replace(network, skeleton=skeleton.SerializeToString())
     _hold_to_onnxruntime(file, network, example, items, orders)
     if ops := sorted({node.op for node in tail if trial.learnt.intersection(node.inputs)} - {"Identity"}):
         report(f"The tail ({some(ops)}) is kept as it is, in model.onnx. The fit aims at its inputs.")
@@ -219,14 +233,23 @@ def _hold_to_onnxruntime(
     each = zip(*(_reference(file, item, network.metadata.outputs) for item in items), strict=True)
     true = [np.concatenate([y.transpose(order)[:1] for y in ys]) for ys, order in zip(each, orders, strict=True)]
     is_half = any(x.data_type in (TensorProto.FLOAT16, TensorProto.BFLOAT16) for x in tensors_of(file.original.graph))
-    limit = _HALF_PARITY if is_half else _PARITY
+    limit = HALF_PARITY if is_half else _PARITY
     if (error := worst_error(own, true)) > limit:
         raise Untranslatable(f"in torch it differs from onnxruntime by {error:.3g} of its outputs' range")
-    whole = open_session(to_onnx(replace(network, nodes=module.graph().nodes), named=True).SerializeToString())
+    network = replace(network, nodes=module.graph().nodes)
+    whole = open_session(to_onnx(network, named=True).SerializeToString())
     for item in items:
-        new, old = (
-            list(map(np.asarray, tree_leaves(x)))
-            for x in (whole.run(None, _as_given(file, item)), _reference(file, item))
-        )
-        if worst_error(new, old) > limit:
-            raise Untranslatable("in opset 18 it gives other results")
+        new, old = whole.run(None, _as_given(file, item)), _reference(file, item)
+        if worst_error(*(list(map(np.asarray, tree_leaves(x))) for x in (new, old))) > limit:
+            raise Untranslatable("with its layers folded it gives other results")
+    rng, inputs = np.random.default_rng(0), [x.numpy() for x in example]
+    nudged = {
+        key: PackedTensor.plain(x.values() * (1 + _NUDGE * rng.random(x.shape, np.float32)))
+        for key, x in network.tensors.items()
+        if key[0] != "#"
+    }
+    network = replace(network, tensors=network.tensors | nudged)
+    assert network.metadata.calls
+    as_the_file = Runner(to_onnx(network, named=True), network.metadata.calls)
+    if worst_error(as_the_file(*inputs), runner_for(network)(*inputs)) > limit:
+        raise Untranslatable("changes to its translation would not carry over to it")

@@ -8,7 +8,7 @@ import re
 from collections import defaultdict
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -47,6 +47,15 @@ def is_layer(node: Node, constants: Mapping[str, Array]) -> bool:
     return is_plain and weight.dtype == np.float32 and all(x is None or x.size in (1, *x.shape[-1:]) for x in fixed[2:])
 
 
+class Folded(NamedTuple):
+    """One node that is a layer."""
+
+    source: str  # its output in the file
+    outputs: tuple[str, ...]  # of the last node that was folded into it
+    keys: list[str]  # of its weight and its bias, or of a recurrent layer's two weights
+    shapes: tuple[tuple[int, ...], ...] = ()  # of the latter, in the file
+
+
 @dataclass
 class _Folding:
     graph: Graph
@@ -58,6 +67,7 @@ class _Folding:
             for name in node.inputs:
                 self.readers[name].append(node)
         self.names: dict[bytes, str] = {}
+        self.layers: list[Folded] = []
         self.folded: set[tuple[str, ...]] = set()
 
     def _named(self, node: Node, source: str, parts: Mapping[str, Array]) -> list[str]:
@@ -108,6 +118,7 @@ class _Folding:
         gain = gain.reshape(groups, -1).repeat(len(weight) // groups, 0) if is_transposed else gain
         weight = weight * gain.reshape(*gain.shape, *[1] * (weight.ndim - gain.ndim))
         keys = self._named(node, node.inputs[1], {"weight": weight, "bias": np.broadcast_to(bias, channels)})
+        self.layers.append(Folded(node.outputs[0], (y,), keys))
         if is_linear and self.ranks[y] == 2:
             return Node("Gemm", (node.inputs[0], *keys), (y,), {"transB": 1})
         return Node(LINEAR if is_linear else node.op, (node.inputs[0], *keys), (y,), attributes)
@@ -116,11 +127,13 @@ class _Folding:
         constants = self.graph.constants
         if node.op == "Gather":
             keys = self._named(node, node.inputs[0], {"weight": constants[node.inputs[0]]})
+            self.layers.append(Folded(node.outputs[0], node.outputs, keys))
             return [replace(node, inputs=(*keys, node.inputs[1]))]
         if node.op not in RECURRENT:
             return [self._weighted(node)]
         stacks = {"weight_ih": constants[node.inputs[1]], "weight_hh": constants[node.inputs[2]]}
         keys = self._named(node, node.inputs[1], {part: x.reshape(-1, x.shape[2]) for part, x in stacks.items()})
+        self.layers.append(Folded(max(node.outputs), node.outputs, keys, tuple(x.shape for x in stacks.values())))
         shaped = [
             Node("Reshape", (key, self.graph.constant(x.shape)), (f"{max(node.outputs)}#{key}",), {})
             for key, x in zip(keys, stacks.values(), strict=True)
@@ -128,11 +141,11 @@ class _Folding:
         return [*shaped, replace(node, inputs=(node.inputs[0], *(x.outputs[0] for x in shaped), *node.inputs[3:]))]
 
 
-def fold_layers(graph: Graph, ranks: Mapping[str, int]) -> list[str]:
-    """In place. Returns the layers' names, with which their tensors' names now begin."""
+def fold_layers(graph: Graph, ranks: Mapping[str, int]) -> list[Folded]:
+    """In place."""
     folding, nodes = _Folding(graph, ranks), []
     for node in graph.nodes:
         if node.outputs not in folding.folded:
             nodes += folding.layer(node) if is_layer(node, graph.constants) else [node]
     graph.nodes = nodes
-    return list(folding.names.values())
+    return folding.layers

@@ -66,7 +66,7 @@ class OnnxNetwork(KnownGraph):
         super().__init__()
         arrays = {name: tensor.values() for name, tensor in network.tensors.items()}
         self._constants = {name: tensor for name, tensor in network.tensors.items() if name[0] == "#"}
-        self._network = replace(network, tensors={})
+        self._network = replace(network, tensors={}, files={})
         self._sizes = small_constants({name: arrays[name] for name in self._constants})
         self._layers: dict[int, str] = {}
         for index, node in enumerate(network.nodes):
@@ -120,3 +120,6 @@ class OnnxNetwork(KnownGraph):
             nodes.append(node)
         state = {key: tuple(tensor.shape) for key, tensor in self.named_parameters()}
         return Graph(tuple(nodes), self._network.outputs, self._constants, state, [])
+
+    def around(self, packed: PackedModel) -> PackedModel:
+        return replace(packed, skeleton=self._network.skeleton)

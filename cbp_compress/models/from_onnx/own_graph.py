@@ -7,20 +7,18 @@ from itertools import islice, pairwise
 from typing import Any
 
 import numpy as np
-import onnx
 from numpy.typing import NDArray
-from onnx import helper
 
 from cbp_compress.data.calls import Call, CallForm
 from cbp_compress.errors import InputError, some
 from cbp_compress.models.from_onnx.reading import OnnxFile
 from cbp_compress.models.from_onnx.skeleton import take_the_weights
 from cbp_compress.packing.own_graph.pinning import steps_and_aims
-from cbp_compress.packing.own_graph.runner import Runner, Session
+from cbp_compress.packing.own_graph.runner import Runner, Session, value_types
 from cbp_compress.packing.own_graph.taps import add_taps
 from cbp_compress.packing.packed_model import INPUT, OWN_GRAPH, Metadata, Node, PackedModel
-from cbp_compress.packing.protos import copy_of, type_of
-from cbp_compress.packing.to_onnx.graph import open_session, to_onnx
+from cbp_compress.packing.protos import type_of
+from cbp_compress.packing.to_onnx.graph import to_onnx
 from cbp_compress.progress import Report
 
 _CALLS_FOR_STATES, _PAIRS_FOR_A_SIGN = 32, 4
@@ -57,14 +55,6 @@ def states_in(session: Session, calls: Iterable[Call]) -> dict[str, str]:
     return {name: output for (name, output), count in reversed(votes.most_common()) if 2 * count >= len(pairs)}
 
 
-def _types(model: onnx.ModelProto) -> dict[str, str]:
-    """Of the main graph's values, as onnxruntime has them."""
-    model, outputs = copy_of(model), {x.name for x in model.graph.output}
-    names = [name for node in model.graph.node for name in node.output if name and name not in outputs]
-    model.graph.output.extend(map(helper.make_empty_tensor_value_info, names))
-    return {x.name: x.type for x in open_session(model.SerializeToString(), optimized=False).get_outputs()}
-
-
 def _unreached(network: PackedModel, form: CallForm, batches: Iterator[Sequence[NDArray[Any]]]) -> list[str]:
     model = to_onnx(network)
     taps = add_taps(model, network.metadata.layers, in_loops=False)
@@ -88,7 +78,7 @@ def as_own_graph(
         raise InputError(f"{file.path} has no layer with constant weights, so there is nothing to compress.")
     node, metadata = Node(OWN_GRAPH, (INPUT,), ("#0",), {}), Metadata(layers=tuple(taken.layers), calls=form)
     network = PackedModel(shape, node.outputs, (node,), taken.tensors, metadata, skeleton=skeleton.SerializeToString())
-    types = defaultdict(str, _types(to_onnx(network)))
+    types = defaultdict(str, value_types(to_onnx(network)))
     steps, aims = steps_and_aims(skeleton.graph, types, taken.layers)
     if ops := sorted({x.op_type for x in skeleton.graph.node if set(steps).intersection(x.output)}):
         report(f"The results of {some(ops)} are held at the float model's, and what goes into them is judged too.")

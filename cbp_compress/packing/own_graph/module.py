@@ -15,11 +15,10 @@ from cbp_compress.packing.evaluation import Inputs, tensors_in
 from cbp_compress.packing.own_graph.runner import Runner, steps_of
 from cbp_compress.packing.own_graph.uses import CONVOLUTIONS, MOVES, Readers, Use
 from cbp_compress.packing.packed_model import Metadata, PackedModel, PackedTensor
-from cbp_compress.packing.parity import PARITY, worst_error
-from cbp_compress.packing.protos import attributes_of, nodes_in, subgraphs_of
+from cbp_compress.packing.parity import HALF_PARITY, PARITY, worst_error
+from cbp_compress.packing.protos import attributes_of, computes_in_halves, nodes_in, subgraphs_of
 from cbp_compress.packing.to_onnx.graph import to_onnx
 
-_MOST_PARITY = 0.02  # of the outputs' range
 _KEEP_A_PROBABILITY = (*MOVES, "ReduceMean", "ReduceMax", "Gather")
 
 
@@ -64,8 +63,7 @@ class OwnGraph(KnownGraph):
         for node in nodes_in(skeleton.graph):
             for place, name in enumerate(node.output):
                 makers.setdefault(name, []).append((node, place))
-        is_half = any(attributes_of(x).get("to") == onnx.TensorProto.FLOAT16 for x in nodes_in(skeleton.graph))
-        self._rounding = 2.0 ** (-11 if is_half else -22)
+        self._rounding = 2.0 ** (-11 if computes_in_halves(skeleton) else -22)
         self._squashings = [_squashing(makers, name) for name in self.form.aims]
 
     @property
@@ -114,4 +112,4 @@ class OwnGraph(KnownGraph):
             key: x * (1 + self._rounding * torch.randn(x.shape, generator=generator)) for key, x in weights.items()
         }
         own, other = ([y.numpy() for y in tensors_in(self(*inputs, changed=x))] for x in (None, nudged))
-        return min(_MOST_PARITY, PARITY + 8 * worst_error(other, own))
+        return min(HALF_PARITY, PARITY + 8 * worst_error(other, own))

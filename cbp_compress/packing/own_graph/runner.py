@@ -16,6 +16,14 @@ from cbp_compress.packing.protos import copy_of, cut_down_to
 from cbp_compress.packing.to_onnx.graph import open_session, to_onnx
 
 
+def value_types(model: onnx.ModelProto) -> dict[str, str]:
+    """Of all that the main graph's nodes give, as onnxruntime writes them."""
+    model, outputs = copy_of(model), {x.name for x in model.graph.output}
+    names = [name for node in model.graph.node for name in node.output if name and name not in outputs]
+    model.graph.output.extend(map(helper.make_empty_tensor_value_info, names))
+    return {x.name: x.type for x in open_session(model.SerializeToString(), optimized=False).get_outputs()}
+
+
 class Session:
     """Of the part of a model that some of its values need, with its draws pinned."""
 
@@ -84,6 +92,11 @@ class Runner:
 
     def __call__(self, *arrays: NDArray[Any], weights: Call | None = None) -> tuple[NDArray[np.float32], ...]:
         """Each with the items along its first axis."""
+        if axes := self.form.batch_axes:
+            parts = zip(*self.each_call(arrays, weights), strict=True)
+            return tuple(
+                np.stack([x.take(0, axis) for x in xs], dtype=np.float32) for xs, axis in zip(parts, axes, strict=True)
+            )
         each = zip(*(map(_numbers, values) for values in self.each_call(arrays, weights)), strict=True)
         if not self.form.batch:
             return tuple((_joined(parts) if self.form.states else parts[0])[None] for parts in each)
@@ -103,7 +116,7 @@ def steps_of(float_model: PackedModel) -> Session | None:
 
 def runner_for(model: PackedModel, steps: Session | None = None) -> Callable[..., Sequence[NDArray[Any]]]:
     """For any packed model, through the graph that its files will hold."""
-    if model.metadata.calls:
+    if model.is_own_graph and model.metadata.calls:
         return Runner(to_onnx(model), model.metadata.calls, steps)
     session = open_session(to_onnx(model).SerializeToString())
     return lambda *inputs: list(session.run(None, dict(zip(model.inputs, inputs, strict=True))))

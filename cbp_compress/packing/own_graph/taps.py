@@ -30,7 +30,7 @@ def _source(use: Use) -> str:
     """What the weight is multiplied with, or for a table the places that are looked up."""
     node = use.node
     if node.op_type in RECURRENT and use.slot == 2:
-        return next(filter(None, node.output[:2]), node.input[0])
+        return str(next(filter(None, node.output[:2]), node.input[0]))
     return str(node.input[0 if use.slot else -1 if len(node.input) < 2 else 1])
 
 

@@ -173,10 +173,16 @@ def _write(graph: Builder, model: PackedModel, plain: bool) -> None:
 
 def with_gaps(model: PackedModel, plain: bool = False, named: bool = False) -> tuple[onnx.ModelProto, dict[str, Gap]]:
     """The ONNX model, and by name the initializers that have no data yet. With `named`, its inputs and outputs have the
-    model's own names, where it has any, and it has its shell."""
-    if model.skeleton:
+    model's own names, where it has any, and it is the file that the model came as."""
+    if model.skeleton and (named or model.is_own_graph):
         graph = Builder(model.tensors, proto := onnx.load_from_string(model.skeleton))
-        _write(graph, replace(model, nodes=nodes_of(proto), outputs=tuple(x.name for x in proto.graph.output)), plain)
+        nodes, outputs = nodes_of(proto), tuple(x.name for x in proto.graph.output)
+        read = {name for node in nodes for name in node.inputs}
+        _write(
+            graph,
+            replace(model, nodes=nodes, outputs=outputs, tensors={k: x for k, x in model.tensors.items() if k in read}),
+            plain,
+        )
         return bound(proto, graph), graph.gaps
     about, graph = model.metadata, Builder(model.tensors)
     shell = Shell(about.shell, len(model.inputs), len(model.outputs)) if named and about.shell else None
@@ -185,12 +191,12 @@ def with_gaps(model: PackedModel, plain: bool = False, named: bool = False) -> t
     names = shell.outputs if shell else list(about.outputs) if named and about.outputs else _output_names(model)
     for name, value in zip(names, model.outputs, strict=True):
         graph.compute("Identity", value, output=name)
-    nodes = _renamed([*graph.of_weights, *graph.of_activations], own)
+    made = _renamed([*graph.of_weights, *graph.of_activations], own)
     inputs = [value_info(own.get(name, name), each, name) for name, each in model.inputs.items()]
     outputs = [helper.make_empty_tensor_value_info(name) for name in names]
-    proto = model_proto(helper.make_graph(nodes, "cbp", inputs, outputs, graph.initializers))
+    proto = model_proto(helper.make_graph(made, "cbp", inputs, outputs, graph.initializers))
     proto = shell.around(proto) if shell else proto
-    if any(node.domain for node in nodes) and MICROSOFT not in (x.domain for x in proto.opset_import):
+    if any(node.domain for node in made) and MICROSOFT not in (x.domain for x in proto.opset_import):
         proto.opset_import.append(helper.make_opsetid(MICROSOFT, 1))
     return proto, graph.gaps
 

@@ -1,5 +1,5 @@
-"""The shell of a model that came as an ONNX file: that file's names, types, metadata and tail, around one node that
-stands for the network. A .cbp file carries it, so that the ONNX file that is made from it replaces the original."""
+"""Up to version 3, a model that came as an ONNX file has a *shell*: that file's names, types, metadata and tail, around
+one node that stands for the network."""
 
 import base64
 import zlib
@@ -13,12 +13,6 @@ from cbp_compress.packing.protos import tensors_of
 METADATA_KEY = "cbp_compress"  # of the ONNX files that are written here
 NETWORK = "CbpNetwork"
 _MOST_BYTES = 1 << 26
-
-
-def encoded(shell: onnx.ModelProto) -> str:
-    if shell.ByteSize() > _MOST_BYTES:
-        raise InputError("The model's tail and metadata take over 64 MB. Export it without its post-processing.")
-    return base64.b64encode(zlib.compress(shell.SerializeToString(), 9)).decode()
 
 
 class Shell:

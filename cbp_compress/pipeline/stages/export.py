@@ -55,7 +55,7 @@ def perform(context: Context, formats: Sequence[str] = ()) -> Record:
     config = context.config
     if "unpack" in wanted:  # with what it takes, and what it gives
         wanted = (*wanted, "cbp", "onnx")
-    if packed.skeleton and config.activations == "int8":
+    if packed.is_own_graph and config.activations == "int8":
         check_supported(packed)
     if "mcu" in wanted:
         check_firmware(packed)

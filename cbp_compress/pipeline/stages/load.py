@@ -54,6 +54,7 @@ from cbp_compress.store import Record
 from cbp_compress.tasks.kinds import HEADS, in_words
 from cbp_compress.tasks.losses import SAMPLED_ITEMS, find_quantities
 from cbp_compress.tasks.quantities import Quantity
+from cbp_compress.tasks.values import Values
 
 
 def _read(context: Context) -> FloatModel:
@@ -126,10 +127,10 @@ def _tried_plan(context: Context, model: nn.Module) -> tuple[list[PlannedLayer],
     return plan, unread, sizes
 
 
-def _quantities(context: Context, model: nn.Module, splits: Splits) -> tuple[Quantity, ...]:
+def _quantities(context: Context, model: nn.Module, splits: Splits, is_judged_by_them: bool) -> tuple[Quantity, ...]:
     items = single_items(context.source, splits.train, SAMPLED_ITEMS)
     quantities = context.gather(find_quantities(model, items))[0]
-    if parts := [each.name for each in quantities if each.axis]:
+    if is_judged_by_them and (parts := [each.name for each in quantities if each.axis]):
         context.report(f"These differ in kind or size, and are judged each by itself: {'; '.join(parts)}.")
     return quantities
 
@@ -187,7 +188,9 @@ def perform(context: Context) -> Record:
         refuse_for_model(context.caller.chosen, source.takes, task.kind, loaded.arch, task.has_truth(splits.val))
     names, unchecked = splits.classes if splits else known, _unchecked(context, loaded, splits)
     classes = list(names or loaded.classes) if loaded.text or not outputs else _shown_names(context, names, outputs)
-    quantities = _quantities(context, model, splits) if splits and task.outputs_used is None else ()
+    quantities = (
+        _quantities(context, model, splits, isinstance(task, Values)) if splits and task.outputs_used is None else ()
+    )
     context.task = replace(task, classes=classes, quantities=quantities, source=source)
     release_memory(float_bytes(model))
     if isinstance(model, OwnGraph) and splits:

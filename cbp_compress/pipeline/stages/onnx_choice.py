@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from cbp_compress.data.folders.array_files import ArrayData
+from cbp_compress.data.folders.array_files import LABELS, ArrayData
 from cbp_compress.data.folders.call_files import CallData
 from cbp_compress.data.folders.splits import Splits
 from cbp_compress.data.preprocessing import Preprocessing
@@ -18,9 +18,9 @@ from cbp_compress.models.from_onnx.own_graph import as_own_graph, form_of, sessi
 from cbp_compress.models.from_onnx.reading import OnnxFile, read_onnx_file
 from cbp_compress.models.from_onnx.stated import stated_by, stated_rate
 from cbp_compress.models.loading import FloatModel
-from cbp_compress.packing.container import to_bytes
 from cbp_compress.packing.own_graph.module import OwnGraph
 from cbp_compress.packing.packed_model import layer_name
+from cbp_compress.packing.to_onnx.file import cbp_bytes
 from cbp_compress.pipeline.context import Context
 from cbp_compress.pipeline.idle_flags import ONNX, OWN_GRAPH
 from cbp_compress.pipeline.stages.source_choice import source_for_onnx, takes_pixels
@@ -35,7 +35,9 @@ _ITEMS_FOR_BRANCHES, _ITEMS_FOR_INT8 = 256, 4
 def _call_source(file: OnnxFile, data: CallData) -> CallSource:
     """Raises InputError unless the model runs on the files as they are."""
     session, calls = session_of(file), data.train or data.rest
-    source = CallSource(form := form_of(file, calls[0].read()))
+    source = CallSource(form := form_of(file, first := calls[0].read()))
+    if data.no_items_because and set(LABELS) & first.keys() - form.inputs.keys():  # they are meant as items
+        raise InputError(data.no_items_because)
     session(next(form.calls_in(source.item([data.of(form).first()]))))
     each = (next(form.calls_in(source.item([stored]))) for stored in calls)
     return CallSource(replace(form, states=states_in(session, each))) if data.are_many else source
@@ -57,7 +59,7 @@ def _translated(context: Context, file: OnnxFile, source: Source, channels_last:
         raise
     except Exception as error:  # torch, onnx and onnxruntime share no base class
         raise Untranslatable(first_line(error)) from error
-    context.store.write("network.bin", to_bytes(network))
+    context.store.write("network.bin", cbp_bytes(network))
     return OnnxNetwork(network)
 
 

@@ -4,6 +4,7 @@ import copy
 from dataclasses import replace
 
 import numpy as np
+import onnx
 import torch
 from torch import nn
 
@@ -15,6 +16,8 @@ from cbp_compress.packing.module_state import load_into
 from cbp_compress.packing.own_graph.module import OwnGraph
 from cbp_compress.packing.pack import float_note, pack_model, try_export, with_float_weights
 from cbp_compress.packing.packed_model import PackedModel
+from cbp_compress.packing.parity import HALF_PARITY
+from cbp_compress.packing.protos import computes_in_halves
 from cbp_compress.packing.sizes import Sizes, held_to
 from cbp_compress.packing.tighten import entropy_coded
 from cbp_compress.packing.to_onnx.file import with_its_onnx
@@ -73,7 +76,10 @@ def perform(context: Context) -> Record:
     named = {f"inputs{number or ''}": x for number, x in enumerate(inputs)}
     store.write_arrays("reference.npz", named | {f"logits{number or ''}": y for number, y in enumerate(outputs)})
     store.write("packed.bin", file)
-    if not packed.skeleton and (note := float_note(packed)):
+    if note := float_note(packed):
         context.report(note)
     limit = model.parity_limit(tuple(map(torch.from_numpy, inputs))) if isinstance(model, OwnGraph) else None
+    limit = limit or (
+        HALF_PARITY if packed.skeleton and computes_in_halves(onnx.load_from_string(packed.skeleton)) else None
+    )
     return {"keep_as": config.storage, "bytes": len(file), "parity_limit": limit}

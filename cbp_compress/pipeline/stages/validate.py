@@ -7,7 +7,6 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any
 
-from cbp_compress.data.calls import CallForm
 from cbp_compress.data.classes import read_classes
 from cbp_compress.data.folders.finding import find_data
 from cbp_compress.data.scoring import agreement, largest_losses, run_models
@@ -82,10 +81,9 @@ def _parity(predictor: Predictor, reference: Mapping[str, Any]) -> float:
     return worst_error(all_outputs(predictor, *_part(reference, "inputs"))[: len(true)], true)
 
 
-def _costs(files: Mapping[str, Path], reference: Mapping[str, Any], form: CallForm | None) -> Record:
+def _costs(files: Mapping[str, Path], reference: Mapping[str, Any]) -> Record:
     """Of one input, for each row. model.cbp by itself is run as the model.onnx that it unpacks to."""
     inputs, in_c = [x[:1] for x in _part(reference, "inputs")], {"c": "float32", "int8": "int8"}
-    inputs = list(next(form.calls_in(inputs)).values()) if form else inputs
     own = {name: path for name, path in files.items() if name != "cbp" or "onnx" not in files}
     costs = {name: asdict(cost_of(path, inputs, in_c.get(name))) for name, path in own.items()}
     return {name: costs.get(name) or costs["onnx"] for name in files}
@@ -170,11 +168,7 @@ def perform(
     for note in (notes := source.notes_on(items) if data else []):
         context.report(note)
     if store.is_writer and not context.caller.given:  # compress() has nowhere to show them
-        costs = _costs(
-            {"float": store.path("float.bin")} | {name: files[name] for name in exported},
-            reference,
-            exported[shipped].metadata.calls,
-        )
+        costs = _costs({"float": store.path("float.bin")} | {name: files[name] for name in exported}, reference)
         _write_examples(context, items, opened, exported[shipped])
     return {
         "costs": costs,

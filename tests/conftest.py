@@ -104,4 +104,5 @@ def packed():
 def nothing_expanded(monkeypatch):
     """Small layers take the forms in model.onnx that large ones do."""
     monkeypatch.setattr("cbp_compress.packing.to_onnx.forms._EXPANDED_ANYWAY", 0)
+    monkeypatch.setattr("cbp_compress.packing.to_onnx.forms._EXPANDED_OTHERS", 0)
     monkeypatch.setattr("cbp_compress.packing.to_onnx.weights._A_SLAB", 1000)

@@ -19,7 +19,7 @@ from cbp_compress.packing.unpacking.archive import HEADER
 from cbp_compress.packing.unpacking.bits import WORDS
 from cbp_compress.packing.unpacking.stored import data_size
 
-_LEAST_PRECISION = 4
+_LEAST_PRECISION, _MOST_SPARE_BITS = 4, 3  # with three more, their rounding adds a sixty-fourth of its error
 _EXPONENT_BITS = 3  # what a scale's exponent takes once deflated, roughly
 # Level counts whose forms in model.onnx differ, with 0 for int8. The more kinds a file mixes, the larger is its head.
 _MIXED = (2, 15, 3, 0, 7, 4, 16, 5, 8)
@@ -104,8 +104,8 @@ def over_a_limit(model: PackedModel, limits: Mapping[str, int]) -> str | None:
 def held_to(
     model: PackedModel, limits: Mapping[str, int], precision: int, parameters: Collection[str]
 ) -> tuple[PackedModel, int]:
-    """With that precision, or with the most that fits if it came out larger than was planned."""
-    for bits in range(precision, min(precision, _LEAST_PRECISION) - 1, -1):
+    """With the most precision that fits. That is mostly a little more than was planned, since the plan keeps room."""
+    for bits in range(min(EXACT, precision + _MOST_SPARE_BITS), min(precision, _LEAST_PRECISION) - 1, -1):
         if not (excess := over_a_limit(rounded := with_precision(model, bits, parameters), limits)):
             return rounded, bits
     raise CBPError(f"The model came to {excess}. Run again with a limit that is a little lower.")

@@ -16,7 +16,7 @@ from cbp_compress.packing.own_graph.runner import value_types
 from cbp_compress.packing.own_graph.uses import RECURRENT
 from cbp_compress.packing.protos import drop_the_unread, put_in_order, refill
 
-_PASSED_ON = ("Identity", "Dropout", "Cast")  # the translation may have left these out
+_LAYERS = ("Conv", "ConvTranspose", "Gemm", "MatMul", "Gather", *RECURRENT)
 _OTHER_FLOATS = {"tensor(float16)": TensorProto.FLOAT16, "tensor(double)": TensorProto.DOUBLE}
 
 
@@ -52,7 +52,7 @@ def written_back(file: OnnxFile, layers: list[Folded], constants: Mapping[str, s
     makers = {name: node for node in graph.node for name in node.output}
     for layer in layers:
         own = makers[layer.source]
-        while own.op_type in _PASSED_ON:
+        while own.op_type not in _LAYERS:  # the translation leaves out what changes nothing
             own = makers[own.input[0]]
         nodes += _layer_nodes(own, layer, _OTHER_FLOATS.get(types[layer.source]))
         if own.output[0] != (y := nodes[-1].output[0]):  # its shape may still be read

@@ -9,8 +9,11 @@ from cbp_compress.packing.to_onnx.builder import SHIFTS
 
 # A convolution with constant float weights takes onnxruntime's blocked kernels, which are a quarter faster, and several
 # times for a depthwise one. So the smallest layers are expanded at load: as many as make up this share of the weights,
-# or else this number of them.
+# or else up to this number of them.
 _EXPANDED_SHARE, _EXPANDED_ANYWAY = 1 / 50, 1 << 18
+_EXPANDED_OTHERS = 1 << 20  # recurrent weights and those in a branch, which would else be rearranged at every call
+# Beyond these shares, a small model would peak above its float file. A tiny one is lost in onnxruntime's own memory.
+_MOST_OF_THE_USUAL, _MOST_OF_THE_OTHERS, _TINY = 1 / 3, 0.8, 1 << 15
 _SMALL_LINEAR = 1 << 14  # weights. A larger linear layer gains nothing by it.
 NIBBLE_ZERO = 8  # the field that MatMulNBits takes for 0
 
@@ -53,10 +56,16 @@ def choose_forms(model: PackedModel, opset: int) -> dict[str, Form]:
     weights = {name: x for name, x in model.tensors.items() if x.scale}
     linear, tables = set(linear_weights(model).values()), {x.inputs[0] for x in model.nodes if is_lookup(x, model)}
     forms = defaultdict[str, Form](lambda: Form.LOOKED_UP)
-    room = max(_EXPANDED_ANYWAY, _EXPANDED_SHARE * sum(x.count for x in weights.values()))
+    total, kernels = sum(x.count for x in weights.values()), {x.inputs[1] for x in model.nodes if x.op == "Conv"}
+    rooms = {
+        True: max(min(_EXPANDED_ANYWAY, max(_TINY, _MOST_OF_THE_USUAL * total)), _EXPANDED_SHARE * total),
+        False: min(_EXPANDED_OTHERS, max(_TINY, _MOST_OF_THE_OTHERS * total)),
+    }
     for name, tensor in sorted(weights.items(), key=lambda pair: pair[1].count):
-        if name not in tables and tensor.count <= min(room, _SMALL_LINEAR if len(tensor.shape) == 2 else math.inf):
-            forms[name], room = Form.EXPANDED, room - tensor.count
+        is_usual = name in linear or name in kernels
+        if name not in tables and tensor.count <= min(rooms[is_usual], _SMALL_LINEAR if name in linear else math.inf):
+            forms[name] = Form.EXPANDED
+            rooms[is_usual] -= tensor.count
         elif name in linear and _fits_nibbles(tensor) and opset >= SHIFTS:
             forms[name] = Form.NIBBLES
         elif name not in tables and tensor.whole_levels():

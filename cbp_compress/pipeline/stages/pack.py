@@ -19,7 +19,7 @@ from cbp_compress.packing.packed_model import PackedModel
 from cbp_compress.packing.parity import HALF_PARITY
 from cbp_compress.packing.protos import computes_in_halves
 from cbp_compress.packing.sizes import Sizes, held_to
-from cbp_compress.packing.tighten import entropy_coded
+from cbp_compress.packing.tighten import entropy_coded, with_precision
 from cbp_compress.packing.to_onnx.file import with_its_onnx
 from cbp_compress.pipeline.context import Context
 from cbp_compress.pipeline.torch_models import (
@@ -39,6 +39,8 @@ _NEARLY, _HEAD_SLACK = 0.98, 1000  # of --max-download, and bytes that the plan 
 def _within_the_limits(context: Context, packed: PackedModel, model: nn.Module) -> PackedModel:
     config, sizes = context.config, Sizes(**context.loaded["sizes"])
     limits = {flag: limit - sizes.ranges * (config.activations == "int8") for flag, limit in config.byte_limits.items()}
+    if not limits:  # --target-drop has chosen the size
+        return with_precision(packed, sizes.precision, dict(model.named_parameters()))
     packed, precision = held_to(packed, limits, sizes.precision, dict(model.named_parameters()))
     if precision < sizes.precision:
         context.report(f"To fit, the scales and biases keep {precision} bits of fraction, and not {sizes.precision}.")

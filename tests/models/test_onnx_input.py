@@ -127,11 +127,27 @@ def test_layers_are_folded_and_blocks_are_found(tmp_path):
     assert len(converted(onnx_graphs.vision_transformer(), tmp_path, noise(2, 4, 6)).metadata.layers) == 2
 
 
-def test_no_float_layer_is_left_for_its_shape_alone(tmp_path):
+def test_no_float_layer_is_left_for_its_shape_or_its_name(tmp_path):
     text = """g (float[1,4,5] x) => (float[1,8,5] y) {
         a = Conv(x, w1)  b = Mul(a, each)  c = Conv(b, w2)  shape = Shape(a)  y = Reshape(c, shape) }"""
-    network = converted(build(text, w1=(8, 4, 1), each=(8, 1), w2=(8, 8, 1)), tmp_path, noise(2, 4, 5))
+    model = build(text, w1=(8, 4, 1), each=(8, 1), w2=(8, 8, 1))
+    model.graph.initializer[2].name = model.graph.node[2].input[1] = "conv.weight"
+    network = converted(model, tmp_path, noise(2, 4, 5))
+    assert "conv.weight" in network.tensors
     assert not onnx.load_from_string(network.skeleton).graph.initializer
+
+
+@pytest.mark.parametrize("activation", ["Relu", "Shrink"])  # the second is its own graph
+def test_anchors_stay_exact_and_take_next_to_nothing(tmp_path, activation):
+    text = f"""g (float[1,900,4] x) => (float[1,900,4] y, float[1,900,4] own) {{
+        a = MatMul(x, w1)  b = {activation}(a)  own = MatMul(b, w2)  y = Add(own, anchors) }}"""
+    model, cells = build(text, w1=(4, 8), w2=(8, 4)), np.mgrid[:30, :30].reshape(2, -1).T / 30
+    anchors = np.hstack([cells, np.full_like(cells, 0.1)]).astype("f4")[None]
+    model.graph.initializer.append(onnx.numpy_helper.from_array(anchors, "anchors"))
+    result = compress(saved(model, tmp_path), [noise(8, 900, 4)], max_download="1MB", fit=8, steps=4)
+    save_onnx(result.packed, tmp_path / "new.onnx")
+    assert (result.bytes < 2400, result.packed.is_own_graph) == (True, activation == "Shrink")
+    np.testing.assert_allclose(np.subtract(*run(tmp_path / "new.onnx", noise(1, 900, 4))), anchors, atol=1e-6)
 
 
 def test_every_unsupported_operator_is_named_at_once(tmp_path):

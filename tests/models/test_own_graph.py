@@ -222,7 +222,7 @@ def test_flags_that_need_gradients_are_refused(cli, flag):
 
 
 def test_a_stopped_fit_resumes_to_the_same_file(cli, monkeypatch):
-    words = [*recorded_voice(), "--max-download", "4500", "--steps", 3, "--format", "cbp"]
+    words = [*recorded_voice(), "--max-download", "4500", "--steps", 4, "--format", "cbp"]
     cli(*words, "--out", "whole")
     fit, keys = RowFit.__call__, []
 
@@ -235,7 +235,7 @@ def test_a_stopped_fit_resumes_to_the_same_file(cli, monkeypatch):
     monkeypatch.setattr(RowFit, "__call__", stopping)
     assert "Run the same command" in cli(*words, "--out", "r", code=130).err
     cli(*words, "--out", "r")
-    assert (len(keys), Path("r/model.cbp").read_bytes()) == (5, Path("whole/model.cbp").read_bytes())
+    assert (len(keys), Path("r/model.cbp").read_bytes()) == (7, Path("whole/model.cbp").read_bytes())
 
 
 def test_a_stream_is_judged_on_its_own_state_and_held_out_in_whole_runs(cli):

@@ -22,9 +22,10 @@ from cbp_compress.models.from_onnx.interpreter import MOST_NUMBERS, Values, smal
 from cbp_compress.models.from_onnx.layers import fold_layers, is_layer
 from cbp_compress.models.from_onnx.module import OnnxNetwork
 from cbp_compress.models.from_onnx.operators import STEPPED, unsupported
+from cbp_compress.models.from_onnx.patterns import deflates_better_turned, is_a_pattern
 from cbp_compress.models.from_onnx.reading import OnnxFile, normalised
 from cbp_compress.models.from_onnx.simplifying import CHANNELS_LAST, simplify, with_channels_first
-from cbp_compress.models.from_onnx.writing_back import written_back
+from cbp_compress.models.from_onnx.writing_back import Held, written_back
 from cbp_compress.packing.capture import needed
 from cbp_compress.packing.evaluation import Inputs, tensors_in, try_model
 from cbp_compress.packing.own_graph.runner import Runner, runner_for
@@ -123,23 +124,25 @@ def _as_given(file: OnnxFile, item: Sequence[NDArray[Any]]) -> dict[str, NDArray
 
 def _packed(
     graph: Graph, keys: Collection[str], free: Collection[str], example: Inputs, metadata: Metadata
-) -> tuple[PackedModel, dict[str, str]]:
+) -> tuple[PackedModel, Held]:
     """With short names, and by their old names the file's constants that it holds. `keys` are the layers' tensors.
     Any other float tensor becomes a parameter if it is `free` to change."""
     names, tensors, nodes = {"": ""} | {name: input_name(n) for n, name in enumerate(graph.inputs)}, {}, list[Node]()
-    constants, held = dict[tuple[PackedTensor, bool], str](), dict[str, str]()
+    constants, held = dict[tuple[PackedTensor, bool], str](), Held()
     for node in needed(graph.nodes, graph.outputs):
         for name in (name for name in node.inputs if name in graph.constants and name not in names):
-            tensor = PackedTensor.plain(graph.constants[name])
-            if name in keys:
-                names[name] = name
-            else:
-                is_held = tensor.encoding == "float32" and tensor.count > MOST_NUMBERS and name in free
-                is_parameter = is_held and bool(np.isfinite(graph.constants[name]).all())  # or it is a mask
-                key = f"{'_p' if is_parameter else '#c'}{len(constants)}"
-                names[name] = constants.setdefault((tensor, is_parameter), key)
-                held |= {name: names[name]} if is_held else {}
-            tensors[names[name]] = tensor
+            values = graph.constants[name]
+            is_held = values.dtype == np.float32 and values.size > MOST_NUMBERS and name in free and name not in keys
+            is_parameter = (
+                is_held and bool(np.isfinite(values).all()) and not is_a_pattern(values)
+            )  # a mask is not finite
+            order = (*range(1, values.ndim), 0) if is_held and deflates_better_turned(values) else ()
+            tensor, key = PackedTensor.plain(np.moveaxis(values, -1, 0) if order else values), name
+            if name not in keys:
+                key = constants.setdefault((tensor, is_parameter), f"{'_p' if is_parameter else '#c'}{len(constants)}")
+            tensors[key], names[name] = tensor, f"#{len(nodes)}" if order else key
+            nodes += [Node("Transpose", (key,), (names[name],), {"perm": order})] * bool(order)
+            held |= {name: (key, order)} if is_held else {}
         if node.op in ("Identity", "Dropout"):
             names[node.outputs[0]] = names[node.inputs[0]]
             continue

@@ -9,12 +9,13 @@ import onnx
 from onnx import TensorProto, helper, numpy_helper
 
 from cbp_compress.models.from_onnx.layers import layer_label
+from cbp_compress.models.from_onnx.patterns import deflates_better_turned
 from cbp_compress.packing.own_graph.uses import CONVOLUTIONS, Readers, Use
 from cbp_compress.packing.packed_model import PackedTensor, layer_name
 from cbp_compress.packing.protos import attributes_of, graphs_in, nodes_in, refill, rename, subgraphs_of
 
 _FLOATS = (TensorProto.FLOAT, TensorProto.FLOAT16, TensorProto.DOUBLE)
-_FEWEST_WEIGHTS, _LEAST_DEPTH = 32, 3  # a smaller layer would grow by its scales and the nodes that unpack it
+_LEAST_DEPTH = 3  # weights of an output: with fewer, its scale would take as much as they do
 _FEWEST_NUMBERS = 16  # of any other tensor that is taken out, so that it is rounded and deflated with its like
 _WITH_A_BIAS = (*CONVOLUTIONS, "Gemm")
 
@@ -87,13 +88,15 @@ class Taken:
         is_finite, is_a_vector = bool(np.isfinite(values).all()), values.size in values.shape
         if use and is_finite:
             rows, is_turned = _as_rows(values, use)
-            if self.takes_tiny_layers or (values.size >= _FEWEST_WEIGHTS and rows[0].size >= _LEAST_DEPTH):
+            if self.takes_tiny_layers or rows[0].size >= _LEAST_DEPTH:
                 return self._layer_key(name, use), rows, is_turned
             self.left[name] = values.size, "too small to gain"
-        elif not is_a_vector and values.size >= _FEWEST_WEIGHTS:
+        elif not is_a_vector and values.size >= _FEWEST_NUMBERS:
             self.left[name] = values.size, "no layer's weights"
         is_worth_it = values.size >= _FEWEST_NUMBERS and values.dtype == np.float32
         other = f"{'_p' if is_a_vector and is_finite else '#c'}{len(self.tensors)}" if is_worth_it else None
+        if other and deflates_better_turned(values):
+            return other, values.reshape(-1, values.shape[-1]).T, True
         return self._bias_key(name, values, readers) or other, values, False
 
     def take(self, graph: onnx.GraphProto, constants: Collection[str], weights: bool) -> None:

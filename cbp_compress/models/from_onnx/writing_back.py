@@ -3,7 +3,6 @@
 What was folded into a layer is gone from it, and every layer has a bias. All else is as it was.
 """
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,10 +13,12 @@ from cbp_compress.models.from_onnx.layers import Folded
 from cbp_compress.models.from_onnx.reading import OnnxFile
 from cbp_compress.packing.own_graph.runner import value_types
 from cbp_compress.packing.own_graph.uses import RECURRENT
-from cbp_compress.packing.protos import drop_the_unread, put_in_order, refill
+from cbp_compress.packing.protos import drop_the_unread, put_in_order, refill, rename
 
 _LAYERS = ("Conv", "ConvTranspose", "Gemm", "MatMul", "Gather", *RECURRENT)
 _OTHER_FLOATS = {"tensor(float16)": TensorProto.FLOAT16, "tensor(double)": TensorProto.DOUBLE}
+
+Held = dict[str, tuple[str, tuple[int, ...]]]  # by a constant's name, its key and any order that puts its axes right
 
 
 def _layer_nodes(own: onnx.NodeProto, layer: Folded, kind: int | None) -> list[onnx.NodeProto]:
@@ -45,10 +46,14 @@ def _layer_nodes(own: onnx.NodeProto, layer: Folded, kind: int | None) -> list[o
     return [*nodes, node]
 
 
-def written_back(file: OnnxFile, layers: list[Folded], constants: Mapping[str, str]) -> onnx.ModelProto:
-    """`constants` are the keys of the file's other tensors, by their names."""
+def written_back(file: OnnxFile, layers: list[Folded], constants: Held) -> onnx.ModelProto:
     model, types = file.whole(), value_types(file.original)
     graph, nodes = model.graph, list[onnx.NodeProto]()
+    # The file's own weights may have the very names of their keys.
+    aside = {key: f"{key}#own" for layer in layers for key in layer.keys}
+    rename(graph, aside)
+    for value in (*graph.initializer, *graph.input, *graph.value_info):
+        value.name = aside.get(value.name, value.name)
     makers = {name: node for node in graph.node for name in node.output}
     for layer in layers:
         own = makers[layer.source]
@@ -58,13 +63,10 @@ def written_back(file: OnnxFile, layers: list[Folded], constants: Mapping[str, s
         if own.output[0] != (y := nodes[-1].output[0]):  # its shape may still be read
             nodes.append(helper.make_node("Identity", [y], own.output))
     kinds = {x.name: x.data_type for x in graph.initializer} | {k: _OTHER_FLOATS.get(x) for k, x in types.items()}
-    for name, key in constants.items():
-        is_cast = kinds[name] not in (None, TensorProto.FLOAT)
-        nodes.append(
-            helper.make_node("Cast", [key], [name], to=kinds[name])
-            if is_cast
-            else helper.make_node("Identity", [key], [name])
-        )
+    for name, (key, order) in constants.items():
+        in_float32 = f"{name}#float" if kinds[name] not in (None, TensorProto.FLOAT) else name
+        nodes.append(helper.make_node("Transpose" if order else "Identity", [key], [in_float32], perm=order or None))
+        nodes += [helper.make_node("Cast", [in_float32], [name], to=kinds[name])] * (in_float32 != name)
     made, places = (
         {name for node in nodes for name in node.output if name},
         {x: n for n, node in enumerate(graph.node) for x in node.output},

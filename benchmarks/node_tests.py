@@ -19,8 +19,9 @@ from torch.utils._pytree import tree_leaves
 from cbp_compress import CBPError
 from cbp_compress.data.folders.finding import find_data
 from cbp_compress.packing.pack import try_export
+from cbp_compress.packing.packed_model import OPSET
 from cbp_compress.packing.parity import worst_error
-from cbp_compress.packing.protos import refill, rename
+from cbp_compress.packing.protos import opset_of, refill, rename
 from cbp_compress.packing.to_onnx.file import onnx_bytes
 from cbp_compress.packing.to_onnx.graph import open_session
 from cbp_compress.pipeline.config import Config
@@ -48,6 +49,8 @@ def between_layers(model: onnx.ModelProto, inputs: list, outputs: list) -> None:
         graph.initializer.append(numpy_helper.from_array(np.eye(outputs[0].shape[-1], dtype="f4"), "last.weight"))
         graph.output[0].CopyFrom(helper.make_tensor_value_info("after", TensorProto.FLOAT, outputs[0].shape))
     refill(graph.node, nodes)
+    if not opset_of(model).version:
+        model.opset_import.append(helper.make_opsetid("", OPSET))
 
 
 def results(model: bytes, feed: dict) -> list[np.ndarray]:
@@ -73,7 +76,7 @@ def outcome(model: onnx.ModelProto, inputs: list, outputs: list, folder: Path) -
         about = loaded.module.metadata
         packed = try_export(loaded.module, example_for(source), about.layers, source.free_axes, about)
     except CBPError as error:
-        return f"refused: {str(error).replace(str(folder), '')[:150]}"
+        return f"refused: {str(error).replace(str(folder), '')[-200:]}"
     is_the_same = worst_error(results(onnx_bytes(packed), feed), true) <= LIMIT
     return f"{'the same' if is_the_same else 'CHANGED'}, as {loaded.arch}"
 

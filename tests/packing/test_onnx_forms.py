@@ -12,7 +12,8 @@ from cbp_compress.exporters import Predictor, save_onnx
 from cbp_compress.exporters.costs import onnx_cost
 from cbp_compress.exporters.engines import unpacked
 from cbp_compress.exporters.onnx_file import read_onnx
-from cbp_compress.packing.packed_model import Node
+from cbp_compress.packing.own_graph.runner import runner_for
+from cbp_compress.packing.packed_model import Node, PackedTensor
 from cbp_compress.packing.parity import parity_error
 from cbp_compress.packing.to_onnx.file import onnx_bytes
 
@@ -52,6 +53,16 @@ def test_a_deep_network_takes_far_less_memory_than_its_float_file(use, number):
     if (peak := onnx_cost(onnx_bytes(model), [x]).peak_bytes) is None:
         pytest.skip("this system does not tell a process's peak memory")
     assert peak < onnx_cost(onnx_bytes(unpacked(model)), [x]).peak_bytes - sum(t.count for t in tensors.values())
+
+
+def test_a_linear_layer_beside_a_weight_that_is_no_layers(nothing_expanded):
+    """The first one's Transpose is dropped before the second is unpacked."""
+    model, x = packed_layer("matmul", 11)
+    added = Node("Mul", ("#1", "gain"), ("#2",), {})
+    gain = PackedTensor.int8(np.ones((3, model.tensors["w"].shape[0]), "f4"))
+    model = replace(model, nodes=(*model.nodes, added), outputs=added.outputs, tensors=model.tensors | {"gain": gain})
+    (own,), (true,) = (runner_for(each)(x) for each in (model, unpacked(model)))
+    assert parity_error(own, true) < 2e-6
 
 
 def test_the_plain_file_has_standard_operators_alone(tmp_path, nothing_expanded):

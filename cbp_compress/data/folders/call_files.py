@@ -14,12 +14,12 @@ import numpy as np
 
 from cbp_compress.data.arrays import NamedArrays
 from cbp_compress.data.calls import Call, CallForm
-from cbp_compress.data.folders.splits import Splits, hold_out, neighbours
+from cbp_compress.data.folders.splits import FEWEST_TO_SPLIT, Splits, hold_out, neighbours
 from cbp_compress.errors import InputError, first_line
 from cbp_compress.files import sha256
 from cbp_compress.progress import Report
 
-_FEWEST_RUNS = 10  # so that a tenth can be held out. Fewer calls are split into their items, and fewer runs are cut.
+_FEWEST_RUNS = 10  # so that a tenth can be held out: fewer streams are cut
 _LONGEST_RUN = 4096  # calls, which are in memory together
 
 
@@ -51,7 +51,7 @@ def in_their_order(paths: Sequence[Path]) -> list[StoredCall]:
 def _split(stored: StoredCall, form: CallForm) -> list[StoredCall]:
     call = stored.read()
     axes = {name: axis for name, axis in form.item_axes.items() if name in call and axis < call[name].ndim}
-    if len(sizes := {call[name].shape[axis] for name, axis in axes.items()}) != 1:
+    if len(sizes := {call[name].shape[axis] for name, axis in axes.items()}) != 1 or 0 in sizes:
         return [stored]
     return [stored._replace(part=tuple((name, axis, n) for name, axis in axes.items())) for n in range(min(sizes))]
 
@@ -70,7 +70,7 @@ def _streams(calls: Sequence[StoredCall], form: CallForm) -> Iterator[list[Store
 
 def _runs(calls: Sequence[StoredCall], form: CallForm, fewest: int) -> NamedArrays:
     if not form.states:
-        calls = [part for x in calls for part in _split(x, form)] if len(calls) < _FEWEST_RUNS else calls
+        calls = [part for x in calls for part in _split(x, form)] if len(calls) < FEWEST_TO_SPLIT else calls
         return NamedArrays(np.fromiter(([x] for x in calls), object))
     runs = list(_streams(calls, form))
     most = min(_LONGEST_RUN, math.ceil(len(calls) / fewest)) if len(runs) < fewest else _LONGEST_RUN
@@ -93,10 +93,15 @@ class CallData:
     def are_many(self) -> bool:
         return len(self.train or self.rest) >= _FEWEST_RUNS
 
+    @property
+    def are_enough(self) -> bool:
+        """To hold one out. Or else they are split into their items."""
+        return len(self.train or self.rest) >= FEWEST_TO_SPLIT
+
     def first(self) -> StoredCall:
         assert self.form
         calls = self.train or self.rest
-        return calls[0] if self.are_many else _split(calls[0], self.form)[0]
+        return calls[0] if self.are_enough else _split(calls[0], self.form)[0]
 
     def fingerprint(self) -> str:
         digests = (sha256(x.source) for x in (*self.train, *self.rest) if isinstance(x.source, Path))

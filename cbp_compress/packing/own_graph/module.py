@@ -58,7 +58,7 @@ class OwnGraph(KnownGraph):
             else:
                 self.get_submodule(name).register_parameter(part, nn.Parameter(values, False))
         self.steps = steps_of(network)
-        self._runner = Runner(self.without_weights(), self.form, self.steps, self._keys)
+        self._runner = Runner(self.without_weights(), self.form, self.steps, self.weights())
         makers: dict[str, list[tuple[onnx.NodeProto, int]]] = {}
         for node in nodes_in(skeleton.graph):
             for place, name in enumerate(node.output):

@@ -1,6 +1,6 @@
 """Runs an ONNX file on the pipeline's inputs: a batch of items, or one run of calls."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -27,13 +27,12 @@ def value_types(model: onnx.ModelProto) -> dict[str, str]:
 class Session:
     """Of the part of a model that some of its values need, with its draws pinned."""
 
-    def __init__(self, model: onnx.ModelProto, outputs: Sequence[str], given: Mapping[str, str] | None = None) -> None:
-        """`given` has the type of each value that is fed, and no longer computed."""
+    def __init__(
+        self, model: onnx.ModelProto, outputs: Sequence[str], given: Sequence[onnx.ValueInfoProto] = ()
+    ) -> None:
+        """The values that are `given` are fed, and no longer computed."""
         pin_the_draws(model := copy_of(model))
-        for name, dtype in (given or {}).items():
-            model.graph.input.append(
-                helper.make_tensor_value_info(name, helper.np_dtype_to_tensor_dtype(np.dtype(dtype)), None)
-            )
+        model.graph.input.extend(given)
         cut_down_to(model.graph, outputs)
         self.inputs, self.outputs = [x.name for x in model.graph.input], [x.name for x in model.graph.output]
         try:
@@ -52,6 +51,10 @@ class Session:
                 f"The model does not run on these inputs ({first_line(error)}). Check their sizes and values."
             ) from error
         return dict(zip(self.outputs, found, strict=True))
+
+
+def _input(name: str, dtype: np.dtype[Any], shape: Sequence[int] | None) -> onnx.ValueInfoProto:
+    return helper.make_tensor_value_info(name, helper.np_dtype_to_tensor_dtype(dtype), shape)
 
 
 def _numbers(value: Any) -> NDArray[np.float32]:
@@ -73,12 +76,13 @@ class Runner:
         model: onnx.ModelProto,
         form: CallForm,
         steps: Session | None = None,
-        weights: Sequence[str] = (),
+        weights: Call | None = None,
         values: Sequence[str] = (),
     ) -> None:
-        """`steps` gives their results in the float model. The `weights` are fed at each run."""
+        """`steps` gives their results in the float model. Such `weights` are fed at each run."""
         self.form, self._steps, self._values = form, steps, values or form.aims
-        given = dict.fromkeys(weights, "float32") | (dict(form.steps) if steps else {})
+        given = [_input(name, x.dtype, x.shape) for name, x in (weights or {}).items()]
+        given += [_input(name, np.dtype(dtype), None) for name, dtype in form.steps.items() if steps]
         self._session = Session(model, [*self._values, *form.states.values()], given)
 
     def each_call(self, arrays: Sequence[NDArray[Any]], weights: Call | None = None) -> Iterator[list[Any]]:

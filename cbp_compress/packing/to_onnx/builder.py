@@ -1,6 +1,7 @@
 """An ONNX graph in the making. The model's tensors are gaps in it, which are filled last."""
 
 from collections.abc import Mapping, Sequence
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,7 @@ class Builder:
         self.initializers: list[TensorProto] = []
         self.gaps: dict[str, Gap] = {}
         self._constants: dict[tuple[str, tuple[int, ...], bytes], str] = {}
+        self._numbers = count()
         self._prepared: dict[tuple[object, ...], str] = {}
 
     def initializer(self, name: str, values: NDArray[Any]) -> str:
@@ -48,7 +50,7 @@ class Builder:
         return self._constants[key]
 
     def _add(self, nodes: list[onnx.NodeProto], op: str, inputs: Sequence[str], output: str, **attributes: Any) -> str:
-        output = output or f"#u{len(self.of_weights) + len(self.of_activations)}"
+        output = output or f"#u{next(self._numbers)}"
         nodes.append(helper.make_node(op, inputs, [output], **attributes))
         return output
 

@@ -40,14 +40,15 @@ def _call_source(file: OnnxFile, data: CallData) -> CallSource:
         raise InputError(data.no_items_because)
     session(next(form.calls_in(source.item([data.of(form).first()]))))
     each = (next(form.calls_in(source.item([stored]))) for stored in calls)
-    return CallSource(replace(form, states=states_in(session, each))) if data.are_many else source
+    return CallSource(replace(form, states=states_in(session, each))) if data.are_enough else source
 
 
 def _calls_among_items(file: OnnxFile, data: ArrayData) -> CallSource | None:
     """Files whose arrays share their first axis may be either."""
     first = (data.calls.train or data.calls.rest)[0].source
+    has_labels = data.has_labels and set(LABELS).isdisjoint(file.inputs)
     with suppress(InputError):
-        if not data.has_labels and not (isinstance(first, Path) and first.stat().st_size > _LARGEST_CALL):
+        if not has_labels and not (isinstance(first, Path) and first.stat().st_size > _LARGEST_CALL):
             return _call_source(file, data.calls)
     return None
 
@@ -121,7 +122,7 @@ def onnx_model_and_source(context: Context, path: Path) -> tuple[FloatModel, Sou
         context.report(f"Architecture: {ONNX}. Torch gives onnxruntime's results, so the fit has gradients.")
     except Untranslatable as reason:
         context.report(f"Architecture: {OWN_GRAPH}. The fit has no gradients, since {reason}.")
-        source = calls if calls and isinstance(data, ArrayData) and data.calls.are_many else source
+        source = calls if calls and isinstance(data, ArrayData) and data.calls.are_enough else source
         assert source
         (module, source, notes), arch = _own_graph(context, file, source, channels_last), OWN_GRAPH
     for note in notes:

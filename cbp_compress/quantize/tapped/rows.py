@@ -59,7 +59,7 @@ class Tapped:
     def _prepare(self, keys: Sequence[str], trial: Inputs, in_loops: bool) -> None:
         model, weights = self._model, self._model.weights()
         self.taps = add_taps(graph := model.without_weights(), keys, in_loops)
-        self._runner = Runner(graph, model.form, model.steps, list(weights), [tap.name for tap in self.taps])
+        self._runner = Runner(graph, model.form, model.steps, weights, [tap.name for tap in self.taps])
         if any(tap.is_inside for tap in self.taps):
             list(self._values(trial, weights))
 

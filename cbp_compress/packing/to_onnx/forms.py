@@ -1,15 +1,15 @@
 """The form that each weight takes in model.onnx, by what onnxruntime's CPU kernels do quickly and in little memory."""
 
-import math
-from collections import defaultdict
+from collections.abc import Iterable, Mapping
 from enum import Enum, auto
+from itertools import accumulate
 
 from cbp_compress.packing.packed_model import Node, PackedModel, PackedTensor
 from cbp_compress.packing.to_onnx.builder import SHIFTS
 
 # A convolution with constant float weights takes onnxruntime's blocked kernels, which are a quarter faster, and several
-# times for a depthwise one. So the smallest layers are expanded at load: as many as make up this share of the weights,
-# or else up to this number of them.
+# times for a depthwise one. So some layers are expanded at load: up to this share of the weights, or else up to this
+# number of them.
 _EXPANDED_SHARE, _EXPANDED_ANYWAY = 1 / 50, 1 << 18
 _EXPANDED_OTHERS = 1 << 20  # recurrent weights and those in a branch, which would else be rearranged at every call
 # Beyond these shares, a small model would peak above its float file. A tiny one is lost in onnxruntime's own memory.
@@ -52,22 +52,37 @@ def _fits_nibbles(tensor: PackedTensor) -> bool:
     return bool(whole and min(whole[0]) >= -NIBBLE_ZERO and max(whole[0]) < NIBBLE_ZERO)
 
 
+def _first_that_fit(names: Iterable[str], model: PackedModel, room: float) -> list[str]:
+    listed = list(dict.fromkeys(names))
+    sizes = accumulate(model.tensors[name].count for name in listed)
+    return [name for name, size in zip(listed, sizes, strict=True) if size <= room]
+
+
+def _expanded(model: PackedModel, weights: Mapping[str, PackedTensor], linear: set[str], tables: set[str]) -> set[str]:
+    """Depthwise layers gain most. Then come the first convolutions, which have the most positions. They follow each
+    other, since onnxruntime copies the activations between an expanded one and a packed one."""
+    total = sum(x.count for x in weights.values())
+    by_size = sorted(weights.keys() - tables, key=lambda name: (weights[name].count, name))
+    kernels = [x.inputs[1] for x in model.nodes if x.op == "Conv" and x.inputs[1] in weights]
+    planes = [name for name in kernels if len(weights[name].shape) == 4]
+    usual = [name for name in planes if weights[name].shape[1] == 1] + planes
+    usual += [x for x in by_size if x in kernels or (x in linear and weights[x].count <= _SMALL_LINEAR)]
+    others = [name for name in by_size if name not in linear and name not in kernels]
+    room = max(min(_EXPANDED_ANYWAY, max(_TINY, _MOST_OF_THE_USUAL * total)), _EXPANDED_SHARE * total)
+    other_room = min(_EXPANDED_OTHERS, max(_TINY, _MOST_OF_THE_OTHERS * total))
+    return {*_first_that_fit(usual, model, room), *_first_that_fit(others, model, other_room)}
+
+
 def choose_forms(model: PackedModel, opset: int) -> dict[str, Form]:
     weights = {name: x for name, x in model.tensors.items() if x.scale}
     linear, tables = set(linear_weights(model).values()), {x.inputs[0] for x in model.nodes if is_lookup(x, model)}
-    forms = defaultdict[str, Form](lambda: Form.LOOKED_UP)
-    total, kernels = sum(x.count for x in weights.values()), {x.inputs[1] for x in model.nodes if x.op == "Conv"}
-    rooms = {
-        True: max(min(_EXPANDED_ANYWAY, max(_TINY, _MOST_OF_THE_USUAL * total)), _EXPANDED_SHARE * total),
-        False: min(_EXPANDED_OTHERS, max(_TINY, _MOST_OF_THE_OTHERS * total)),
-    }
-    for name, tensor in sorted(weights.items(), key=lambda pair: pair[1].count):
-        is_usual = name in linear or name in kernels
-        if name not in tables and tensor.count <= min(rooms[is_usual], _SMALL_LINEAR if name in linear else math.inf):
-            forms[name] = Form.EXPANDED
-            rooms[is_usual] -= tensor.count
-        elif name in linear and _fits_nibbles(tensor) and opset >= SHIFTS:
-            forms[name] = Form.NIBBLES
-        elif name not in tables and tensor.whole_levels():
-            forms[name] = Form.DEQUANTIZED
-    return {name: forms[name] for name in weights}
+    expanded = _expanded(model, weights, linear, tables)
+
+    def form_of(name: str, tensor: PackedTensor) -> Form:
+        if name in expanded:
+            return Form.EXPANDED
+        if name in linear and _fits_nibbles(tensor) and opset >= SHIFTS:
+            return Form.NIBBLES
+        return Form.DEQUANTIZED if name not in tables and tensor.whole_levels() else Form.LOOKED_UP
+
+    return {name: form_of(name, tensor) for name, tensor in weights.items()}

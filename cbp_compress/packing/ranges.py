@@ -30,10 +30,8 @@ def _best_range(values: NDArray[Any], low: float, high: float) -> tuple[float, f
 
 def calibrated(model: PackedModel, batches: Iterable[Sequence[NDArray[Any]]]) -> PackedModel:
     names = [name for node in model.nodes for name in node.outputs]
-    session, rng = (
-        open_session(to_onnx(replace(model, outputs=tuple(names))).SerializeToString()),
-        np.random.default_rng(0),
-    )
+    session = open_session(to_onnx(replace(model, outputs=tuple(names))).SerializeToString())
+    rng = np.random.default_rng(0)
     samples: dict[str, list[NDArray[Any]]] = defaultdict(list)
     for batch in batches:
         for item in zip(*batch, strict=True):  # one at a time, since every activation is held at once

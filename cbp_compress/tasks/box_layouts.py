@@ -58,10 +58,8 @@ def _yolox(y: Any, sides: Sides) -> Candidates:
 
 def _fastestdet(y: Any, sides: Sides) -> Candidates:
     cells, y = _like(y, _cells(sides, (16,))), y.reshape(*y.shape[:2], -1).swapaxes(1, 2)
-    centres, sizes = (
-        (cells[:, :2] + 2 * _sigmoid(2 * y[..., 1:3]) - 1) * 16,
-        _sigmoid(y[..., 3:5]) * _like(y, sides[::-1]),
-    )
+    centres = (cells[:, :2] + 2 * _sigmoid(2 * y[..., 1:3]) - 1) * 16
+    sizes = _sigmoid(y[..., 3:5]) * _like(y, sides[::-1])
     return Candidates(centres, sizes, y[..., :1].clip(1e-12, 1) ** 0.6 * y[..., 5:].clip(1e-12, 1) ** 0.4)
 
 

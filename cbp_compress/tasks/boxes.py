@@ -177,7 +177,7 @@ class Boxes(Task):
                 corners = np.sort(box[:4].reshape(2, 2).clip(0, 1) * picture.size, 0).ravel().tolist()
                 pen.rectangle(corners, outline="yellow", width=2)
                 pen.text(
-                    corners[:2], f" {self._name(box[4])} {box[5]:.2f}", "yellow", stroke_width=1, stroke_fill="black"
+                    corners[:2], f" {self._name(box[4])}: {box[5]:.0%}", "yellow", stroke_width=1, stroke_fill="black"
                 )
             picture.save(file := io.BytesIO(), "JPEG", quality=85)
             pictures[title] = data_uri("image/jpeg", file.getvalue())

@@ -67,10 +67,8 @@ def written_back(file: OnnxFile, layers: list[Folded], constants: Held) -> onnx.
         in_float32 = f"{name}#float" if kinds[name] not in (None, TensorProto.FLOAT) else name
         nodes.append(helper.make_node("Transpose" if order else "Identity", [key], [in_float32], perm=order or None))
         nodes += [helper.make_node("Cast", [in_float32], [name], to=kinds[name])] * (in_float32 != name)
-    made, places = (
-        {name for node in nodes for name in node.output if name},
-        {x: n for n, node in enumerate(graph.node) for x in node.output},
-    )
+    made = {name for node in nodes for name in node.output if name}
+    places = {x: n for n, node in enumerate(graph.node) for x in node.output}
     kept = (node for node in graph.node if not made.intersection(node.output))
     refill(graph.node, sorted([*kept, *nodes], key=lambda node: places.get(max(node.output).partition("#")[0], -1)))
     for each in (graph.initializer, graph.input):

@@ -172,10 +172,8 @@ class Weight:
             if is_narrow:  # last, since a product is slow on a shape that ends in ones
                 data = graph.prepare("Reshape", data, graph.constant([-1, *self.tensor.shape[1:]]))
             rows = graph.constant([self.tensor.shape[0] // self.slab_count])
-            zero, factor = (
-                [graph.prepare("Tile", graph.constant([-least // step], np.uint8), rows)],
-                step / self._whole[1],
-            )
+            zero = [graph.prepare("Tile", graph.constant([-least // step], np.uint8), rows)]
+            factor = step / self._whole[1]
         scales = self._for_each_row(self._scales(factor))
         scales = self.slab_of(graph.prepare("Mul", scales, gain) if gain else scales, number)
         if not is_narrow or graph.opset < BYTE_PRODUCTS:  # or onnxruntime may fuse it with a product, in 8 bits

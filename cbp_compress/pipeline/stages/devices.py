@@ -86,10 +86,8 @@ def _unpack(context: Context) -> Record | None:
 
 
 def check_devices(context: Context, items: Items) -> Record:
-    formats, spread = (
-        context.run.stages["export"]["formats"],
-        range(0, len(items), max(1, len(items) // _ITEMS))[:_ITEMS],
-    )
+    formats = context.run.stages["export"]["formats"]
+    spread = range(0, len(items), max(1, len(items) // _ITEMS))[:_ITEMS]
     found = {
         "mcu": _firmware(context, items, spread) if "mcu" in formats else None,
         "web": _web(context, items, spread) if "web" in formats else None,

@@ -80,10 +80,8 @@ def _own_graph(
         for name, output in form.states.items():
             context.report(f"'{name}' is '{output}' of the call before, so the model is judged on its own state.")
     else:
-        form, shape = (
-            replace(form_of(file), batch=file.batch or 1, channels_last=channels_last),
-            source.example()[0].shape[1:],
-        )
+        form = replace(form_of(file), batch=file.batch or 1, channels_last=channels_last)
+        shape = source.example()[0].shape[1:]
     some_items = ([x.numpy() for x in item] for item in single_items(source, items, _ITEMS_FOR_BRANCHES))
     network, left = as_own_graph(file, form, shape, some_items, context.report)
     notes, model = [], OwnGraph(network)

@@ -108,10 +108,8 @@ def _write_examples(context: Context, items: Items, opened: Opener, exported: Pr
     """For the report, if the task has any way to show its outputs."""
     shown, task = list[Example](), context.task
     if task.examples_shown:
-        wanted, true = (
-            range(0, len(items), -(-len(items) // task.examples_shown)),
-            opened(context.store.path("float.bin")),
-        )
+        wanted = range(0, len(items), -(-len(items) // task.examples_shown))
+        true = opened(context.store.path("float.bin"))
         for indices, inputs, _ in context.source.batches(items, wanted):
             for item in ([x[n : n + 1] for x in inputs] for n in range(len(indices))):
                 shown.append(task.example(item, all_outputs(true, *item), all_outputs(exported, *item)))

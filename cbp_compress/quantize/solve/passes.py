@@ -177,10 +177,8 @@ class RoundPlainly:
     @torch.no_grad()
     def __call__(self, fit: Fit, visit: Visit) -> Outcome:
         keys, schemes = [site.key for site in fit.layout.sites.values()], dict(fit.schemes)
-        weights, rate = (
-            {key: fit.teacher.get_parameter(key).clone() for key in keys},
-            fit.rate and fit.rate.without(keys),
-        )
+        weights = {key: fit.teacher.get_parameter(key).clone() for key in keys}
+        rate = fit.rate and fit.rate.without(keys)
         starts = round_layers(weights, schemes, rate)
         weights = {key: fit.model.get_parameter(key) for key in schemes} | weights
         teacher, plain_error = fit.walking.unseen.teacher, 0.0

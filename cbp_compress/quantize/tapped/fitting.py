@@ -179,10 +179,8 @@ class TappedFit:
         weight, bias = self.model.get_parameter(key), getattr(self.model.get_submodule(layer_name(key)), "bias", None)
         own = seen.geometry.matrix(weight).mT
         rows, others = (Rows(x.clone(), y.clone() if makes_up else x @ own, None) for _, x, y in (seen, unseen))
-        fit, layer = (
-            RowFit(self.job.kept_in_int8, self.job.hardware, self.rate),
-            Layer(key, weight, seen.geometry, bias),
-        )
+        fit = RowFit(self.job.kept_in_int8, self.job.hardware, self.rate)
+        layer = Layer(key, weight, seen.geometry, bias)
         self.schemes[key], start, *_ = fit(layer, rows, others, self.schemes[key], None, effort)
         self.starts |= {key: start} if start else {}
         if self.rate and not self.rate.chooses(key):

@@ -31,15 +31,16 @@ VALUES = {
 # These only store a setting, repeat it or refuse it.
 BOOKKEEPING = ("dataclasses.py", "config.py", "idle_flags.py", "advice.py", "summary.py", "report.py", "given_files.py")
 LIMITS = ("max_bytes", "max_download")  # in place of --scheme, as each budget is in place of --steps
-TASKS = ["image classes", "text classes", "text embedding", "text score", "values"]
+TASKS = ["image classes", "text classes", "text embedding", "text score", "values", "own graph"]
 
 
 def model_and_data(task, folder, tiny, data):
     if task == "image classes":
         return [*tiny, "--data", data]
-    if task == "values":
+    if task in ("values", "own graph"):
         text = """g (float[n,8] x) => (float[n,8] y) {
             a = MatMul(x, w1)  b = Relu(a)  c = MatMul(b, w2)  y = MatMul(c, w3) }"""
+        text = text.replace("Relu", "Shrink") if task == "own graph" else text
         onnx.save(build(text, w1=(8, 8), w2=(8, 8), w3=(8, 8)), folder / "m.onnx")
         np.savez(folder / "a.npz", x=np.random.default_rng(0).normal(size=(80, 8)).astype(np.float32))
         return [folder / "m.onnx", "--data", folder / "a.npz"]
@@ -87,6 +88,9 @@ def test_a_flag_that_a_run_does_not_consult_is_refused(cli, task):
 @pytest.mark.parametrize("flag", [["--lr", 5], ["--fit", 0], ["--batch-size", 3], ["--epochs", 2]], ids=lambda x: x[0])
 def test_a_flag_of_training_changes_the_training(cli, task, flag):
     shutil.copytree(task[1], "r")
+    if "onnxruntime runs" in Path("r/run.json").read_text() and flag[0] != "--fit":
+        assert "gives no gradients" in cli("train", "r", *flag, "--force", code=2).err
+        return
     cli("train", "r", *flag, "--force")
     before, after = (json.loads(Path(x, "run.json").read_text())["stages"]["train"] for x in (task[1], "r"))
     assert (after["held_out"], after["history"]) != (before["held_out"], before["history"])

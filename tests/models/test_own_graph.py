@@ -211,14 +211,10 @@ def test_a_voice_is_judged_by_its_spectra_with_its_draws_and_durations_pinned(cl
     assert "RandomNormalLike" in {x.op_type for x in onnx.load("r/model.onnx").graph.node}
     coarse = cli(*words, "--scheme", "binary", "--layer", "*=binary", "--max-drop", 1, "--out", "b", code=3).json
     assert (coarse["spectral_error"] > 5 * fine["spectral_error"], coarse["verdict"]["warning"]) == (True, True)
+    assert "gives no gradients" in cli(*words, "--scheme", "even16", "--recipe", "paper", code=2).err
     Path("m.onnx").unlink()
     assert cli("validate", "r", "--data", "calls/m", "--json").json["images"] == 20
     assert "Only onnxruntime runs" in cli("export", "r", "--format", "c", code=2).err
-
-
-@pytest.mark.parametrize("flag", [["--lr", 0.1], ["--epochs", 1], ["--batch-size", 4], ["--recipe", "paper"]], ids=str)
-def test_flags_that_need_gradients_are_refused(cli, flag):
-    assert "gives no gradients" in cli(*recorded_voice(), "--scheme", "even16", *flag, code=2).err
 
 
 def test_a_stopped_fit_resumes_to_the_same_file(cli, monkeypatch):

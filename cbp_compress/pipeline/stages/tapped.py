@@ -8,6 +8,7 @@ import torch
 
 from cbp_compress.command_lines import duration
 from cbp_compress.data.sources.source import Items
+from cbp_compress.errors import InputError
 from cbp_compress.hardware import Hardware
 from cbp_compress.method.schedule import Schedule
 from cbp_compress.packing.evaluation import Inputs
@@ -44,10 +45,13 @@ def fit_by_taps(context: Context, clock: Clock) -> Record:
         model(*item)
     an_input = (time.monotonic() - began) / len(timed)
     most, layers = min(_MOST_ITEMS, len(rest)), len(model.metadata.layers)
+    wanted, cuts = (None, ()) if config.fit is None else parse_fit(str(config.fit))
+    if cuts:
+        raise InputError("This model's fit has one size throughout. Give --fit a plain number.")
     if store.has("plan.json"):
         size, steps = (store.json("plan.json")[key] for key in ("fit", "steps"))
     else:
-        size = size_for(clock.left, an_input, layers, most) if config.fit is None else parse_fit(str(config.fit))[0]
+        size = size_for(clock.left, an_input, layers, most) if wanted is None else wanted
         size = min(size, most)
         steps = config.steps or steps_for(clock.left, an_input, layers, size)
         store.write_json("plan.json", {"fit": size, "steps": steps})

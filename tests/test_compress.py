@@ -100,7 +100,7 @@ def test_linear_blocks_are_refined_in_any_precision():
     assert compress(model, batches, "binary", steps=1, fit=128).error < 1
 
 
-@pytest.mark.parametrize("size", [{"scheme": "ternary"}, {"max_download": 2200}], ids=str)
+@pytest.mark.parametrize("size", [{"scheme": "ternary"}, {"max_download": 2800}], ids=str)
 def test_the_command_and_the_call_give_the_same_weights(cli, size):
     torch.manual_seed(0)
     model, x = mlp().eval(), torch.randn(96, 8)

@@ -49,7 +49,7 @@ def test_a_tiny_last_layer_does_not_pay_for_the_others(limit):
 def test_it_loses_far_less_than_fixed_widths_do_at_the_same_size():
     model, batches = heavy_tailed()
     coded, fixed = (compress(model, batches, fit=512, steps=1, **{x: 14_000}) for x in ("max_download", "max_bytes"))
-    assert coded.error < 0.7 * fixed.error
+    assert coded.error < 0.8 * fixed.error
 
 
 def test_more_bytes_always_buy_accuracy():

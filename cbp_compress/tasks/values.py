@@ -16,6 +16,7 @@ from cbp_compress.tasks.task import Figures, Kept, Signs, Task, Verdict
 if TYPE_CHECKING:
     from cbp_compress.tasks.losses import Loss
 
+_RAREST = 0.02  # of the decisions, for either side: with fewer, any model would get nearly all of them right
 LARGE_ERROR = 0.1  # embeddings then have a cosine of 0.95, and classifiers lose about 3 points
 
 
@@ -58,7 +59,7 @@ class Values(Task):
         for quantity, error in pairs:
             by_output[quantity.output] = max(error, by_output.get(quantity.output, 0))
         named = {quantity.name: error for quantity, error in pairs}
-        if decisions := distances[len(quantities) :]:
+        if decisions := [x for x in distances[len(quantities) :] if min(x.true_mean, 1 - x.true_mean) > _RAREST]:
             worst = max(decisions, key=lambda each: each.mean_square)
             found |= {"same_decisions": 100 * (1 - min(1, worst.mean_square)), "above_half": 100 * worst.true_mean}
         return found | {"error": max(named.values()), "errors": list(by_output.values()), "quantities": named}

@@ -47,6 +47,7 @@ from cbp_compress.pipeline.torch_models import (
     limits_for,
     metadata_for,
     outputs_of,
+    sampled_batches,
     save_float_model,
     single_items,
 )
@@ -55,6 +56,8 @@ from cbp_compress.tasks.kinds import HEADS, in_words
 from cbp_compress.tasks.losses import SAMPLED_ITEMS, find_quantities
 from cbp_compress.tasks.quantities import Quantity
 from cbp_compress.tasks.values import Values
+
+_ROUNDED_ON = 8  # images that tell how much precision the scales need
 
 
 def _read(context: Context) -> FloatModel:
@@ -92,7 +95,9 @@ def _model_and_source(context: Context) -> tuple[FloatModel, Source]:
     return onnx_model_and_source(context, path)
 
 
-def _tried_plan(context: Context, model: nn.Module) -> tuple[list[PlannedLayer], list[str], Sizes]:
+def _tried_plan(
+    context: Context, model: nn.Module, splits: Splits | None
+) -> tuple[list[PlannedLayer], list[str], Sizes]:
     """Once the export is known to work: the plan, the weights that no output depends on, and the file's sizes."""
     config, source, plan = context.config, context.source, layer_plan(context, model)
     check_onnx_size(model, plan, config.storage)
@@ -120,7 +125,12 @@ def _tried_plan(context: Context, model: nn.Module) -> tuple[list[PlannedLayer],
     exact, shipped = with_float_weights(trial, model), replace(trial, files=side_files(context.library_files))
     # Nothing tells how much rounding a branch that no call took would bear.
     is_rounded = config.has_limit and not (trial.metadata.calls and trial.metadata.calls.unreached)
-    sizes = measure_sizes(shipped, exact, dict(model.named_parameters()), source.example() if is_rounded else None)
+    inputs = source.example() if is_rounded else None
+    if is_rounded and splits and isinstance(source, ImageSource):  # its example is noise, on which outputs may be blank
+        inputs = next(
+            (tuple(x.numpy() for x in each) for each in sampled_batches(source, splits.train, _ROUNDED_ON)), inputs
+        )
+    sizes = measure_sizes(shipped, exact, dict(model.named_parameters()), inputs)
     limits_for(config, model, plan, sizes)
     release_memory(float_bytes(model))
     save_float_model(context.store, model, exact)
@@ -196,7 +206,7 @@ def perform(context: Context) -> Record:
     if isinstance(model, OwnGraph) and splits:
         model, notes = with_what_stays_float(context, model, splits)
         loaded = replace(loaded, notes=(*loaded.notes, *notes))
-    plan, unread, sizes = _tried_plan(context, model)
+    plan, unread, sizes = _tried_plan(context, model, splits)
 
     record: Record = asdict(Score(None, None, 0, 0)) | {"preprocessing_hint": None, "doubts": [], "notes": []}
     if splits:

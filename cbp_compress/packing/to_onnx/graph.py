@@ -176,11 +176,11 @@ def with_gaps(model: PackedModel, plain: bool = False, named: bool = False) -> t
     model's own names, where it has any, and it is the file that the model came as."""
     if model.skeleton and (named or model.is_own_graph):
         graph = Builder(model.tensors, proto := onnx.load_from_string(model.skeleton))
-        nodes, outputs = nodes_of(proto), tuple(x.name for x in proto.graph.output)
+        nodes, ends = nodes_of(proto), tuple(x.name for x in proto.graph.output)
         read = {name for node in nodes for name in node.inputs}
         _write(
             graph,
-            replace(model, nodes=nodes, outputs=outputs, tensors={k: x for k, x in model.tensors.items() if k in read}),
+            replace(model, nodes=nodes, outputs=ends, tensors={k: x for k, x in model.tensors.items() if k in read}),
             plain,
         )
         return bound(proto, graph), graph.gaps

@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+from cbp_compress.data.texts import ABSENT_TOKENS
 from cbp_compress.method.schemes import Scheme, parse_scheme
 
 if TYPE_CHECKING:
@@ -136,3 +137,8 @@ def plan_of_run(plan: Sequence["PlannedLayer"], loaded: _Data, widths: Mapping[s
 def has_codes(trained: Mapping[str, Any]) -> bool:
     """trained.pt. Up to version 3 it was a float32 state dict, and the codes must then be taken from training.pt."""
     return any(":" in key for key in trained)
+
+
+def what_batches_are_about(arrays: dict[str, Any]) -> list[str]:
+    """Takes that out of them. Until it was stored, there were only texts of absent tokens."""
+    return list(map(str, arrays.pop("about", [ABSENT_TOKENS] * len(arrays))))

@@ -3,8 +3,9 @@
 import json
 import shutil
 import zipfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -69,6 +70,19 @@ class Store:
         if self.is_writer:
             with whole_file(self.path(name)) as file:
                 np.savez(file, **arrays)
+
+    def batches(self, name: str) -> dict[str, list[tuple[NDArray[Any], ...]]]:
+        """Sets of batches, by what each is about."""
+        arrays, sets = self.arrays(name), dict[str, list[tuple[NDArray[Any], ...]]]()
+        about = migrations.what_batches_are_about(arrays)
+        for number, keys in groupby(arrays, lambda key: int(key.split("-")[0])):
+            sets.setdefault(about[number], []).append(tuple(map(arrays.__getitem__, keys)))
+        return sets
+
+    def write_batches(self, name: str, sets: Mapping[str, Iterable[Sequence[Any]]]) -> None:
+        listed = [(about, batch) for about, batches in sets.items() for batch in batches]
+        arrays = {f"{n}-{m}": x for n, (_, batch) in enumerate(listed) for m, x in enumerate(batch)}
+        self.write_arrays(name, arrays | {"about": np.array([about for about, _ in listed])})
 
     def state(self, name: str, device: "torch.device | str | None" = "cpu") -> Record:
         """Tensors, in any nest of plain values."""

@@ -2,8 +2,8 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import asdict
-from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,20 +14,16 @@ from cbp_compress.data.outputs import AUDIO, VALUES, class_count
 from cbp_compress.data.scoring import run_models, telling
 from cbp_compress.data.sources.images import ImageSource
 from cbp_compress.data.sources.source import Source
-from cbp_compress.data.sources.texts import TextSource
-from cbp_compress.data.texts import TOKEN_INPUTS, TOKENIZER, Tokenizer, read_tokenizer
+from cbp_compress.data.sources.tokenized import tokenized_source
+from cbp_compress.data.texts import TOKEN_INPUTS, TOKENIZER, read_tokenizer
 from cbp_compress.errors import InputError
 from cbp_compress.exporters import Predictor
 from cbp_compress.exporters.contents import read_contents
-from cbp_compress.exporters.engines import all_outputs
-from cbp_compress.packing.packed_model import Metadata
 from cbp_compress.pipeline.idle_flags import refuse_for_model
 from cbp_compress.progress import Report
 from cbp_compress.store import Record
 from cbp_compress.tasks.kinds import task_for
-from cbp_compress.tasks.task import Task
-
-_TOP = 5
+from cbp_compress.tasks.task import Asked, Task
 
 
 def _opened(path: Path, engine: str, given: Collection[str]) -> tuple[Predictor, Source, Task, int]:
@@ -38,7 +34,7 @@ def _opened(path: Path, engine: str, given: Collection[str]) -> tuple[Predictor,
             f"{path} is no classifier, so it is scored against the float model: give validate its run folder. "
             "To run it, use onnxruntime, or Predictor from Python."
         )
-    source = _source(path, predictor.metadata)
+    source = _source(path, predictor)
     task = task_for(predictor.output, classes=predictor.classes, source=source)
     refuse_for_model(given, source.takes, task.kind)
     if task.label_count is not None:
@@ -50,10 +46,11 @@ def _opened(path: Path, engine: str, given: Collection[str]) -> tuple[Predictor,
     return predictor, source, task, class_count(logits.shape[1])
 
 
-def _source(path: Path, about: Metadata) -> Source:
-    if about.text and set(about.inputs) <= set(TOKEN_INPUTS):
-        source = read_tokenizer(path.with_name(TOKENIZER), about.tokenizer_crc32)
-        return TextSource(Tokenizer(source, about.text, about.inputs))
+def _source(path: Path, predictor: Predictor) -> Source:
+    about = predictor.metadata
+    if about.is_a_folder or (about.text and set(about.inputs) <= set(TOKEN_INPUTS)):
+        tokenizer = predictor.tokenizer or read_tokenizer(path.with_name(TOKENIZER), about.tokenizer_crc32)
+        return tokenized_source(tokenizer, about.text, about.inputs, about.generation, about.sound)
     if about.preprocessing is None:
         raise InputError(
             f"{path} does not say how to prepare images. Pack it with `preprocessing`, "
@@ -73,6 +70,10 @@ def validate_file(
 ) -> Record:
     flags = {"labels": labels, "classes": classes, "label_column": label_column}
     predictor, source, task, outputs = _opened(path, engine, [name for name, value in flags.items() if value])
+    if not task.truth:
+        raise InputError(
+            "This model is judged against the float model, which a file does not hold. Give its run folder."
+        )
     if data is None:
         raise InputError(f"A file holds no {source.noun} to measure it on. Give --data DIR.")
     known = read_classes(Path(classes), outputs) if classes else predictor.classes
@@ -83,9 +84,7 @@ def validate_file(
             f"a file does not hold. {source.how_to_label}, or give its run folder."
         )
     how = len(items), task.keep, task.unread, telling(report, "Validating", len(items))
-    kept = run_models(
-        {"exported": task.predictor(partial(all_outputs, predictor))}, source.batches(items, range(len(items))), *how
-    )
+    kept = run_models({"exported": task.predictor(predictor.outputs)}, source.batches(items, range(len(items))), *how)
     about = {"file": str(path), "bytes": path.stat().st_size, "engine": engine, "noun": source.noun}
     figures, warnings = task.figures(kept["exported"], items), []
     if (score := task.baseline(figures, outputs)) and score.value < least_baseline(score.chance):
@@ -105,12 +104,10 @@ def inspect_file(path: Path) -> Record:
     )
 
 
-def predict(
-    path: Path, given: Sequence[str], report: Report, top: int | None = None, engine: str = "onnxruntime"
-) -> Record:
-    predictor, source, task, _ = _opened(path, engine, ["top"] * bool(top))
+def predict(path: Path, given: Sequence[str], report: Report, engine: str = "onnxruntime", **asked: Any) -> Record:
+    predictor, source, task, _ = _opened(path, engine, asked)
     predictions = [
-        about | (task.present(all_outputs(predictor, *inputs), item, top or _TOP) if inputs else {})
+        about | task.answer(predictor.outputs, item, inputs, Asked(**asked))
         for about, item, inputs in source.parse(given, report)
     ]
     return {"file": str(path), "predictions": predictions}

@@ -134,9 +134,9 @@ _command(
 _command("inspect", ["RUN|FILE"], [], "Show the layers, and where the bytes go.", "run/model.cbp")
 _command(
     "predict",
-    ["FILE", "IMAGE|TEXT..."],
-    ["top", "engine"],
-    "Give the model's answers for images or texts.",
+    ["FILE", "IMAGE|TEXT|AUDIO..."],
+    ["top", "language", "chat", "max_tokens", "engine"],
+    "Give the model's answers for images, texts or recordings.",
     "run/model.cbp cat.jpg",
 )
 

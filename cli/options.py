@@ -191,6 +191,9 @@ OPTIONS = SETTINGS | {
         "--engine", click.Choice(("onnxruntime", "c")), None, "What runs a .cbp file. c needs a compiler."
     ),
     "top": _option("--top", _COUNT, "N", "How many classes to show. 5 by default."),
+    "language": _option("--language", str, "CODE", "Of the speech, such as de. Whisper tells it by default."),
+    "chat": _flag("--chat", "Put each prompt into the model's chat template, as a user's message."),
+    "max_tokens": _option("--max-tokens", _COUNT, "N", "The most tokens to write. 256 by default, for a text."),
     "json": _flag("--json", "Print one JSON object on stdout."),
     "debug": _flag("--debug", "Show a traceback on errors."),
 }

@@ -10,12 +10,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import onnx
 from numpy.typing import NDArray
 
 from cbp_compress.errors import CBPError
 from cbp_compress.exporters.c.engine import CEngine
 from cbp_compress.exporters.cbp_file import is_cbp, load_cbp
 from cbp_compress.exporters.onnx_file import read_onnx
+from cbp_compress.packing.generator import about_the_tokens, empty_cache
 from cbp_compress.packing.to_onnx.graph import to_onnx
 
 _REPEAT = 15
@@ -61,8 +63,11 @@ def cost_of(path: Path, inputs: Sequence[NDArray[Any]], activations: str | None 
     if activations:
         return Cost(*CEngine(path, 1, activations).cost(inputs, _REPEAT))
     if is_cbp(path):
-        form = (model := load_cbp(path)).metadata.calls
-        network = to_onnx(model, named=bool(form)).SerializeToString()
+        about = (model := load_cbp(path)).metadata
+        network = to_onnx(model, named=bool(about.calls or about.generation)).SerializeToString()
     else:
-        form, network = (contents := read_onnx(path)).metadata.calls, contents.network
-    return onnx_cost(network, list(next(form.calls_in(inputs)).values()) if form else inputs)
+        about, network = (contents := read_onnx(path)).metadata, contents.network
+    if about.generation:  # up to its first token
+        feed = about_the_tokens(inputs[-1]) | empty_cache(onnx.load_from_string(network).graph, 1)
+        inputs = [*inputs, *(feed[name] for name in about.inputs[len(inputs) :])]
+    return onnx_cost(network, list(next(about.calls.calls_in(inputs)).values()) if about.calls else inputs)

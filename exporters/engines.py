@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +15,18 @@ from cbp_compress.cpus import compute_threads
 from cbp_compress.data.calls import CallForm
 from cbp_compress.data.outputs import as_logits
 from cbp_compress.data.preprocessing import Floats
+from cbp_compress.data.texts import TOKENIZER
 from cbp_compress.errors import InputError, first_line
 from cbp_compress.exporters.c.engine import CEngine
 from cbp_compress.exporters.c.support import check_supported
 from cbp_compress.exporters.cbp_file import is_cbp, load_cbp
 from cbp_compress.exporters.onnx_file import read_onnx
 from cbp_compress.files import StrPath
+from cbp_compress.packing.generator import Generator
 from cbp_compress.packing.own_graph.runner import Runner, Session
 from cbp_compress.packing.packed_model import FREE, Input, PackedModel, PackedTensor
 from cbp_compress.packing.to_onnx.graph import open_session, to_onnx
+from cbp_compress.packing.to_onnx.parts import network_inputs
 
 ENGINES = ("onnxruntime", "c")
 
@@ -76,6 +81,7 @@ class Predictor:
         if activations not in ("file", "float32", "int8") or (activations == "int8" and engine != "c"):
             raise InputError("activations can be 'file', 'float32', or with the C engine 'int8'.")
         self._run: Callable[..., Sequence[Any]]
+        self.generator: Generator | None = None  # of a model that writes token by token
         if is_cbp(path):
             model = load_cbp(path)
             metadata, self._inputs = model.metadata, model.inputs
@@ -89,6 +95,13 @@ class Predictor:
         if engine == "c":
             check_supported(model)
             self._run = CEngine(path, compute_threads(), activations)
+        elif form := metadata.generation:
+            whole = None if is_cbp(path) else onnx.load_from_string(contents.network)
+            self._run = self.generator = (
+                Generator.of_onnx(whole, form) if whole else Generator.of_packed(unpacked(model))
+            )
+            metadata = replace(metadata, inputs=tuple(network_inputs(metadata.inputs)))
+            self._inputs = dict(islice(self._inputs.items(), len(metadata.inputs)))
         else:
             # A .cbp file is unpacked by numpy, so that this path checks the ONNX file's own unpacking.
             network = to_onnx(unpacked(model)).SerializeToString() if is_cbp(path) else contents.network
@@ -97,6 +110,13 @@ class Predictor:
         self.classes = metadata.classes
         self.output = metadata.output
         self.metadata = metadata
+        held = model.files.get(TOKENIZER) if is_cbp(path) else None
+        self.tokenizer = held and b"".join(x for x in held if isinstance(x, bytes)).decode(errors="replace")
+
+    @property
+    def outputs(self) -> Callable[..., Sequence[NDArray[Any]]]:
+        """As a task takes a model."""
+        return self.generator or partial(all_outputs, self)
 
     def _opened(self, network: bytes, form: CallForm | None, path: Path) -> Callable[..., Sequence[Any]]:
         if form and form.batch:

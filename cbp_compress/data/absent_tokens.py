@@ -39,6 +39,8 @@ class AbsentTokens:
         absent = np.where(occurrences == 0, token_shares(count), 0).cumsum()
         return cls(occurrences > _MARKERS * total, absent / absent[-1]) if absent[-1] >= _LEAST_ABSENT else None
 
+    def drawn(self, shape: int | tuple[int, ...], rng: np.random.Generator) -> NDArray[Any]:
+        return np.asarray(np.searchsorted(self.bounds, rng.random(shape), "right"))
+
     def in_place_of(self, tokens: NDArray[Any], rng: np.random.Generator) -> NDArray[Any]:
-        drawn = np.searchsorted(self.bounds, rng.random(tokens.shape), "right")
-        return np.where(self.is_marker[tokens], tokens, drawn).astype(tokens.dtype)
+        return np.where(self.is_marker[tokens], tokens, self.drawn(tokens.shape, rng)).astype(tokens.dtype)

@@ -9,6 +9,10 @@ MULTI_LABEL = "multi-label logits"  # each goes through a sigmoid of its own
 CLASS_KINDS = ("logits", "probabilities", "sigmoids", MULTI_LABEL)
 EMBEDDING, SCORE = "embedding", "score"  # a vector, and a reranker's one number
 AUDIO = "audio"  # the first output is a waveform
+# For each token, the logits of the next: in a transcript, in the same text, or in another one.
+SPEECH_TOKENS, NEXT_TOKENS, DECODED_TOKENS = "transcript logits", "next-token logits", "decoder logits"
+WRITTEN = (SPEECH_TOKENS, NEXT_TOKENS, DECODED_TOKENS)
+FRAME_LOGITS = "frame logits"  # of CTC
 VALUES = "values"  # anything else: every output counts
 TINY, ALMOST_ONE = 1e-30, 1 - 2**-24
 

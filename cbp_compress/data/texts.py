@@ -22,6 +22,7 @@ from cbp_compress.files import read_text
 TOKENIZER = "tokenizer.json"  # beside the model
 TOKEN_INPUTS = {"input_ids": "ids", "attention_mask": "attention_mask", "token_type_ids": "type_ids"}
 MOST_TOKENS = 1 << 15
+ABSENT_TOKENS = "texts that are made of tokens which the data lacks"
 _TEXTS_AT_ONCE = 64  # the library holds some 200 bytes for each token, also for those that are then cut
 
 
@@ -153,6 +154,12 @@ class Tokenizer:
                 start = end - len(text[start:end].lstrip())  # some tokenizers count the space before a word
                 found[owner] = found.get(owner, Word(place, start, end))._replace(end=end)
         return list(found.values())
+
+    def places_in_second(self, pair: tuple[str, ...]) -> Indices:
+        """For each token that the model gets to see, where it starts and ends in the second text, or else 0 and 0."""
+        encoding = self.native.encode(*pair)
+        places = np.array(encoding.offsets, np.int64) * (np.array(encoding.sequence_ids, float) == 1)[:, None]
+        return np.asarray(places[self._staying(encoding)])
 
     def encode(self, items: Iterable[tuple[str, ...]], every_prompt: bool = False) -> Iterator[Encoded]:
         """With `every_prompt`, the texts take turns at the model's prompts."""

@@ -58,13 +58,14 @@ class TensorFeed:
         reserve: bool = False,
         vocabulary: Vocabulary | None = None,
         has_limit: bool = False,
+        most_held: int = _MOST_HELD,
     ) -> None:
         self.size, self.seed, self.hardware, self.augment, self.fitted = size, seed, hardware, False, 0
         self._items, self._labels, rng = items, labels, np.random.default_rng([seed, 3])
         self._shapes = [tuple(x.shape for x in item) for item in items]
         self._tokens = vocabulary.input if vocabulary else 0
         self._absent = vocabulary and AbsentTokens.find((x[self._tokens] for x in items), vocabulary.size)
-        order, held = rng.permutation(len(items)).tolist(), held_count(len(items), _MOST_HELD)
+        order, held = rng.permutation(len(items)).tolist(), held_count(len(items), most_held)
         apart = held + reserve * min(_MOST_RESERVED, int(len(items) * RESERVED_SHARE))
         self._reserved = order[: apart or _MOST_HELD]
         twinned = self._with_twins if has_limit and self._absent else list

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from cbp_compress.method.layer_plan import LAYERS
 from cbp_compress.models.from_onnx.module import BlockEnd
+from cbp_compress.models.generating import IN_PARTS
 from cbp_compress.packing.evaluation import Inputs, try_model
 from cbp_compress.packing.module_state import batch_norms
 
@@ -36,7 +37,7 @@ def _candidates(parent: nn.Module, prefix: str = "") -> Iterator[str]:
         if open_layer:
             yield open_layer
         open_layer = prefix + name
-        if count > (1 if _is_stack(module) else _MOST_LAYERS):
+        if count > (1 if _is_stack(module) or hasattr(module, IN_PARTS) else _MOST_LAYERS):
             yield from _candidates(module, f"{prefix}{name}.")
             open_layer = None
     if open_layer:

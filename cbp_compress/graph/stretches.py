@@ -6,7 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 from torch.fx import Node
 
-from cbp_compress.graph.trace import Site, Trace, size_of
+from cbp_compress.graph.trace import Site, Trace, modules_around, size_of
 
 
 class Stretch(NamedTuple):
@@ -19,7 +19,7 @@ class Stretch(NamedTuple):
 
 def stretches_of(trace: Trace, blocks: Collection[str], sites: Mapping[Node, Site]) -> list[Stretch]:
     calls = [node for node in trace.nodes if node.op == "call_function"]
-    ends = {path: node for node in calls for path, _ in node.meta.get("nn_module_stack", {}).values() if path in blocks}
+    ends = {path: node for node in calls for path in modules_around(node) if path in blocks}
     names = {node: path for path, node in ends.items() if isinstance(node.meta.get("val"), Tensor)}
     stretches, nodes = [], list[Node]()
     for node in calls:

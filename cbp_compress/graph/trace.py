@@ -1,6 +1,7 @@
 """Any module as a graph, and the places in it where a weight is used."""
 
 import operator
+import re
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from torch import Tensor, nn
 from torch.fx import Node
 
 from cbp_compress.errors import InputError, first_line
+from cbp_compress.models.token_tables import TokenHead
 from cbp_compress.packing.evaluation import Inputs, evaluating, exporting
 from cbp_compress.packing.module_state import canonical_keys
 
@@ -27,6 +29,13 @@ def is_one_of(node: Any, kinds: Collection[Any]) -> bool:
 
 def is_in_place(node: Node) -> bool:
     return bool(getattr(getattr(node.target, "_schema", None), "is_mutable", False))
+
+
+def modules_around(node: Node) -> list[str]:
+    """The names of those that it runs in. In a trace, the first of a list's layers is named as in `layers[:n][0]`."""
+    return [
+        re.sub(r"\.slice\(None, \w+, None\)", "", path) for path, _ in node.meta.get("nn_module_stack", {}).values()
+    ]
 
 
 def _only_user(node: Node) -> Node | None:
@@ -128,6 +137,10 @@ class Trace:
         self.outputs = [x for x in results if isinstance(x, Node) and x.name in signature.user_outputs]
         self._uses = Counter(key for node, key in self.keys.items() for _ in node.users)
         self.nodes = _shortcuts_first(program.graph.output_node())
+        # The last place where values are stored. A logit for each token of a vocabulary would take too much room.
+        heads = {name for name, module in model.named_modules() if isinstance(module, TokenHead)}
+        in_a_head = (x for x in self.nodes if heads.intersection(modules_around(x)))
+        self.tail = next((x for x in in_a_head if is_one_of(x, _LAYERS)), self.nodes[-1])
 
     def stored_bytes(self, stops: Collection[Node]) -> int:
         """The most that the fit holds for one batch, if it stops before those nodes."""
@@ -145,11 +158,11 @@ class Trace:
         return self._uses[self.keys.get(node, "")] == 1
 
     def sites(self, keys: Collection[str]) -> Iterator[Site]:
-        """In running order. A weight that is used twice, or in any other operator, has no site."""
+        """In running order. A weight that is used twice, in a head of tokens or in any other operator has no site."""
         place = {node: index for index, node in enumerate(self.nodes)}
         for node in self.nodes:
             key = self.keys.get(node.args[1], "") if is_one_of(node, _LAYERS) else ""
-            if key not in keys or not self.is_unshared(node.args[1]):
+            if key not in keys or not self.is_unshared(node.args[1]) or node is self.tail:
                 continue
             norm, shortcut = _only_user(node), None
             channels_first = not is_one_of(node, [aten.linear]) or node.meta["val"].ndim == 2

@@ -1,6 +1,7 @@
 """Fetching a model from the Hugging Face hub by its id. Only weights and configs come, and no code."""
 
 import re
+from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ from cbp_compress.errors import InputError, first_line
 from cbp_compress.progress import Report
 
 _FILE_SUFFIXES = (".pt", ".pth", ".th", ".bin", ".ckpt", ".pkl", ".tar", ".safetensors", ".json", ".onnx")
-_CONFIGS = ["*.json", "*.txt", "*.model"]
+_CONFIGS = ["*.json", "*.txt", "*.model", "*.jinja"]
 # Without one of these, a model would load as another one.
 _NEEDED = [
     "config.json",
@@ -37,8 +38,8 @@ def _snapshot(hub: Any, name: str, revision: str | None, weights: list[str]) -> 
         return Path(hub.snapshot_download(name, allow_patterns=_NEEDED, local_files_only=True, **how))
 
 
-def fetch(name: str, revision: str | None, report: Report) -> Path:
-    """The folder in huggingface_hub's cache, whose own name is the commit."""
+def fetch(name: str, revision: str | None, report: Report, check: Callable[[Path], object] = bool) -> Path:
+    """The folder in huggingface_hub's cache, whose own name is the commit. `check` sees it before its weights come."""
     try:
         hub = import_module("huggingface_hub")
     except ImportError:
@@ -52,10 +53,13 @@ def fetch(name: str, revision: str | None, report: Report) -> Path:
         else f"Downloading {name} from the Hugging Face hub, unless it is cached."
     )
     try:
+        check(_snapshot(hub, name, revision, []))
         for weights in ("model*.safetensors", "pytorch_model*.bin"):
             folder = _snapshot(hub, name, revision, [weights, f"*_Dense/{weights}"])
             if any(folder.glob(weights)):
                 break
+    except InputError:
+        raise
     except Exception as error:  # it passes on those of its HTTP library
         raise InputError(
             f"{name} does not exist here, and could not be fetched from the hub ({first_line(error)}). "

@@ -26,7 +26,7 @@ Config = dict[str, Any]
 T = TypeVar("T")
 
 _WEIGHTS = ("model.safetensors", "model.safetensors.index.json", "pytorch_model.bin", "pytorch_model.bin.index.json")
-_DESCRIBES = re.compile(r"(config|modules|token|vocab).*\.json$|^(vocab|merges)\.txt$|\.model$")
+_DESCRIBES = re.compile(r"(config|modules|token|vocab).*\.json$|^(vocab|merges)\.txt$|\.(model|jinja)$")
 _USUAL_CROP, _LEAST_CROP, _MOST_SIDE = 0.875, 0.25, 4096
 
 
@@ -86,7 +86,8 @@ def config_of(path: Path) -> Config:
         return {}
     config = _json(folder / "config.json")
     known = "architecture" in config or "model_type" in config
-    return config | {"preprocessor": _json(folder / "preprocessor_config.json")} if known else {}
+    inside = _json(folder / "processor_config.json").get("feature_extractor")  # where newer releases keep it
+    return config | {"preprocessor": _json(folder / "preprocessor_config.json") or inside or {}} if known else {}
 
 
 def arch_of(config: Config) -> str:
@@ -119,7 +120,7 @@ def build(config: Config, auto: str = "AutoModelForImageClassification") -> nn.M
     try:
         if _is_transformers(config):
             # These could name code to fetch: a model's own, or a kernel's.
-            risky = re.compile("preprocessor|task|inputs|steps|auto_map|.*implementation.*|model_type")
+            risky = re.compile("preprocessor|task|inputs|steps|reshaped|auto_map|.*implementation.*|model_type")
             options = {key: value for key, value in config.items() if not risky.fullmatch(key)}
             if "quantization_config" in config or _wraps_timm(config):
                 raise ValueError("it is quantized already, or wraps another library's model")

@@ -13,9 +13,24 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from cbp_compress.data.generation import GenerationForm
+from cbp_compress.data.sound import SoundForm
 from cbp_compress.data.texts import MOST_TOKENS, TOKEN_INPUTS, TextForm
 from cbp_compress.errors import InputError, first_line, some
 from cbp_compress.models.checkpoint import read_checkpoint
+from cbp_compress.models.hub_families import (
+    CTC,
+    FAMILIES,
+    GENERATION_CONFIG,
+    LANGUAGE_MODEL,
+    SPEECH,
+    TEXT_TO_TEXT,
+    ctc_tokenizer,
+    family_of,
+    generation_of,
+    prefixes_of,
+    sound_of,
+)
 from cbp_compress.models.hub_folder import Config, library, read_object
 from cbp_compress.models.layouts import State
 from cbp_compress.packing.plain_module import with_forward
@@ -23,6 +38,7 @@ from cbp_compress.quiet import without_warnings
 
 IMAGE_CLASSES, TEXT_CLASSES = "image classification", "text classification"
 IMAGE_EMBEDDING, TEXT_EMBEDDING = "image embedding", "text embedding"
+SPANS = "question answering"
 DENSE = "after_pooling"
 _TOKENIZER_FILES = ("tokenizer.json", "tokenizer_config.json", "vocab.txt", "vocab.json")
 _ACTIVATIONS = {"Identity": nn.Identity, "Tanh": nn.Tanh, "ReLU": nn.ReLU, "GELU": nn.GELU, "Sigmoid": nn.Sigmoid}
@@ -52,7 +68,9 @@ _POOLS: dict[tuple[str, str], Pool] = {
 
 
 def auto_class(task: str) -> str:
-    """transformers' class for it. Any task but the four above is named after its head."""
+    """transformers' class for it. Any task but those and the four above is named after its head."""
+    if task in FAMILIES:
+        return FAMILIES[task][0]
     head = "SequenceClassification" if task == TEXT_CLASSES else task.title().replace(" ", "")
     return "AutoModel" if task in (IMAGE_EMBEDDING, TEXT_EMBEDDING) else f"AutoModelFor{head}"
 
@@ -63,6 +81,8 @@ def task_of(folder: Path, config: Config, state: State, heads: Collection[str]) 
     has_text = any((folder / name).is_file() for name in _TOKENIZER_FILES)
     if not has_text and any(key.startswith("classifier") for key in state):  # whatever its class was called
         return IMAGE_CLASSES
+    if (family := family_of(config, architecture)) and not (folder / "modules.json").is_file():
+        return family
     if has_text and (head := architecture.rpartition("For")[2]) in heads:
         return " ".join(re.findall("[A-Z][a-z]*", head)).lower()
     if (folder / "modules.json").is_file() and not architecture.endswith("ForSequenceClassification"):
@@ -74,9 +94,10 @@ def task_of(folder: Path, config: Config, state: State, heads: Collection[str]) 
     if architecture.endswith("Model") and "For" not in architecture and "LMHead" not in architecture:
         return TEXT_EMBEDDING if has_text and not config["preprocessor"] else IMAGE_EMBEDDING
     if architecture and "ImageClassification" not in architecture:
+        kinds = "; ".join(f"{task} ({', '.join(types)})" for task, (*_, types) in FAMILIES.items())
         raise InputError(
-            f"This is a {architecture}. The command takes classifiers, taggers and embedding models. "
-            "Compress any other through the Python API."
+            f"This is a {architecture}. The command takes classifiers, taggers, rerankers, embedding models and "
+            f"extractive question answering, and these: {kinds}. Export any other to ONNX, or use the Python API."
         )
     return IMAGE_CLASSES
 
@@ -156,7 +177,7 @@ def adapt(model: nn.Module, config: Config, dense_state: State) -> nn.Module:
         if task == IMAGE_EMBEDDING:
             return image_embedding(output)
         if task != TEXT_EMBEDDING:
-            return output.logits
+            return (output.start_logits, output.end_logits) if task == SPANS else output.logits
         tokens = output.last_hidden_state
         x = torch.cat([pool(tokens, given["attention_mask"][..., None].to(tokens.dtype)) for pool in pools], 1)
         for number, step in enumerate(steps):
@@ -174,6 +195,8 @@ class TextSide:
     form: TextForm
     inputs: tuple[str, ...]
     files: dict[str, str]  # the tokenizer's, and the configs that libraries load a folder by
+    generation: GenerationForm | None = None
+    sound: SoundForm | None = None  # of a model that takes that, and only gives text
 
 
 def _check_vocabulary(folder: Path, tokens: int, rows: int | None) -> None:
@@ -184,7 +207,7 @@ def _check_vocabulary(folder: Path, tokens: int, rows: int | None) -> None:
         )
 
 
-def text_side(folder: Path, config: Config, model: nn.Module) -> TextSide:
+def text_side(folder: Path, config: Config, model: nn.Module, task: str) -> TextSide:
     try:
         with without_warnings(), tempfile.TemporaryDirectory() as saved:
             tokenizer = library("transformers").AutoTokenizer.from_pretrained(
@@ -192,12 +215,17 @@ def text_side(folder: Path, config: Config, model: nn.Module) -> TextSide:
             )
             tokenizer.save_pretrained(saved)
             files = {path.name: path.read_text("utf-8") for path in Path(saved).glob("*.json")}
-            whole = json.loads(files["tokenizer.json"])
+            whole = json.loads(ctc_tokenizer(tokenizer) if task == CTC else files["tokenizer.json"])
     except Exception as error:  # transformers raises many kinds
         raise InputError(
             f"The tokenizer in {folder} cannot be read ({first_line(error)}). Save it there with save_pretrained."
         ) from error
-    _check_vocabulary(folder, len(tokenizer), config.get("vocab_size"))
+    generation, sound = generation_of(folder, config, task, tokenizer), sound_of(config, task)
+    # Older folders of Whisper list no timestamps, and those for CTC list tokens that the model lacks.
+    _check_vocabulary(folder, len(tokenizer), None if sound else config.get("vocab_size"))
+    if tokenizer.chat_template:  # transformers.js looks for it here
+        about = json.loads(files["tokenizer_config.json"]) | {"chat_template": tokenizer.chat_template}
+        files["tokenizer_config.json"] = json.dumps(about)
     sentence, prompts = (
         read_object(folder / name, dict) for name in ("sentence_bert_config.json", "config_sentence_transformers.json")
     )
@@ -214,21 +242,27 @@ def text_side(folder: Path, config: Config, model: nn.Module) -> TextSide:
         MOST_TOKENS,
     ]
     named = {name: text for name, text in (prompts.get("prompts") or {}).items() if text}
+    named |= prefixes_of(config) if task == TEXT_TO_TEXT else {}
     form = TextForm(int(min(filter(None, limits))), named, named.get(prompts.get("default_prompt_name") or "", ""))
     side = tokenizer.truncation_side.capitalize()
     whole |= {
         "padding": None,
         "truncation": {"direction": side, "max_length": form.max_length, "strategy": "LongestFirst", "stride": 0},
     }
+    whole |= {"truncation": None} if task in (SPEECH, CTC, LANGUAGE_MODEL) else {}
     files["tokenizer.json"] = json.dumps(whole, ensure_ascii=False, separators=(",", ":"))
     for pattern in (
         "config.json",
+        *[GENERATION_CONFIG] * bool(generation),
         "modules.json",
         "sentence_bert_config.json",
         "config_sentence_transformers.json",
         "[0-9]_*/config.json",
     ):
         files |= {path.relative_to(folder).as_posix(): path.read_text("utf-8") for path in folder.glob(pattern)}
+    files |= {"preprocessor_config.json": json.dumps(config["preprocessor"])} if sound else {}
     taken = inspect.signature(model.forward).parameters
     wanted = {*tokenizer.model_input_names, "attention_mask"}
-    return TextSide(form, tuple(name for name in TOKEN_INPUTS if name in wanted and name in taken), files)
+    names = tuple(name for name in TOKEN_INPUTS if name in wanted and name in taken)
+    of_encoders = {SPEECH: ("input_features",), CTC: ("input_values",), LANGUAGE_MODEL: ()}
+    return TextSide(form, of_encoders.get(task, names), files, generation, sound)

@@ -16,10 +16,13 @@ from cbp_compress.errors import CBPError, InputError, first_line, suggest
 from cbp_compress.files import sha256
 from cbp_compress.models import catalogue, hub_folder
 from cbp_compress.models.factory import build_from_factory
+from cbp_compress.models.generating import reshaped, untie_head
+from cbp_compress.models.hub_families import CTC, FAMILIES
 from cbp_compress.models.hub_tasks import (
     DENSE,
     IMAGE_CLASSES,
     IMAGE_EMBEDDING,
+    SPANS,
     TEXT_EMBEDDING,
     TextSide,
     adapt,
@@ -30,10 +33,14 @@ from cbp_compress.models.hub_tasks import (
 )
 from cbp_compress.models.layouts import State, from_mmpretrain, with_plain_weights
 from cbp_compress.models.recognise import recognise, without_auxiliary_heads
+from cbp_compress.models.token_tables import take_tables_apart
 from cbp_compress.models.weights import check_learnt_values, check_values, faults, fill, find_weights
 from cbp_compress.packing.packed_model import Metadata
 from cbp_compress.packing.plain_module import bake_weights, plain_copy
+from cbp_compress.packing.to_onnx.graph import MOST_BYTES
 from cbp_compress.progress import Report, silent
+
+_RESHAPED = (*FAMILIES, SPANS)  # the others keep their tables whole, as the C runtime reads them
 
 PICKLED = "pickled module"
 
@@ -141,10 +148,27 @@ def build_model(arch: str, state: State, report: Report = silent) -> tuple[nn.Mo
     return bake_weights(module.eval()), _own_preprocessing(module, report)
 
 
+def _reshaped(module: nn.Module, config: hub_folder.Config, state: State | None = None) -> nn.Module:
+    if config["task"] in FAMILIES:
+        return reshaped(module, config["task"], config["inputs"], state)
+    take_tables_apart(module)
+    return adapt(module, config, {})
+
+
 def build_from_config(config: hub_folder.Config, state: State) -> nn.Module:
-    module = hub_folder.build(config, auto_class(config.get("task", IMAGE_CLASSES)))
+    if (task := config.get("task", IMAGE_CLASSES)) == CTC:  # masking is for training, and only some store its vector
+        config = config | {"mask_time_prob": 0.0, "mask_feature_prob": 0.0}
+        state = {key: tensor for key, tensor in state.items() if not key.endswith("masked_spec_embed")}
+    module, arch = hub_folder.build(config, auto_class(task)), hub_folder.arch_of(config)
+    if task in _RESHAPED:
+        untie_head(module, state)
+        if config.get("reshaped"):  # the state is a run's own
+            fill(module := _reshaped(module, config, state), state, arch)
+            return module
+        hub_folder.fill_renamed(module, state, arch)
+        return _reshaped(module, config)
     dense = {key: tensor for key, tensor in state.items() if key.startswith(f"{DENSE}.")}
-    hub_folder.fill_renamed(module, {key: state[key] for key in state if key not in dense}, hub_folder.arch_of(config))
+    hub_folder.fill_renamed(module, {key: state[key] for key in state if key not in dense}, arch)
     return adapt(module, config, dense)
 
 
@@ -160,11 +184,10 @@ def _from_folder(
     if task not in (IMAGE_CLASSES, IMAGE_EMBEDDING):
         steps, dense = sentence_steps(folder, trust_pickle) if task == TEXT_EMBEDDING else ([], {})
         with torch.device("meta"):
-            text = text_side(folder, config, hub_folder.build(config, auto_class(task)))
+            text = text_side(folder, config, hub_folder.build(config, auto_class(task)), task)
         config = config | {"task": task, "inputs": list(text.inputs), "steps": steps}
-        return FloatModel(
-            build_from_config(config, state | dense).eval(), arch, Preprocessing(), False, classes, config, text
-        )
+        module, config = build_from_config(config, state | dense).eval(), config | {"reshaped": task in _RESHAPED}
+        return FloatModel(module, arch, Preprocessing(), False, classes, config, text)
     config, recorded, size = (
         config | {"task": task},
         hub_folder.preprocessing_of(config, report),
@@ -174,6 +197,25 @@ def _from_folder(
     return FloatModel(
         build_from_config(config, state).eval(), arch, recorded or fallback, not recorded, classes, config
     )
+
+
+def check_config(folder: Path, heads: Collection[str]) -> None:
+    """Refuses a model that cannot be taken, by its folder without its weights."""
+    config = hub_folder.config_of(folder)
+    architecture = str(next(iter(config.get("architectures") or [""]), ""))
+    # A class of the user's own may yet turn out to be an image classifier, by its weights.
+    if "model_type" not in config or not (
+        "auto_map" in config or hasattr(hub_folder.library("transformers"), architecture)
+    ):
+        return
+    task = task_of(folder, config, {}, heads)
+    with torch.device("meta"):
+        weights = sum(x.numel() for x in hub_folder.build(config, auto_class(task)).parameters())
+    if 4 * weights > MOST_BYTES:
+        raise InputError(
+            f"This model has {weights:,} weights. The float model is measured as an ONNX file, which holds "
+            f"{MOST_BYTES // 4:,} at most. Choose a smaller one."
+        )
 
 
 def _is_recognised(state: State) -> bool:

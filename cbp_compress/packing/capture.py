@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -33,6 +33,21 @@ class Graph:
     constants: dict[str, PackedTensor]
     state: dict[str, tuple[int, ...]]  # the model's tensors that the nodes read, and in which shape
     untraced: list[Shapes]  # of inputs for which the forward may take another branch
+
+
+class Exported(NamedTuple):
+    """The form in which a module is exported. One that has a method `exported` gives its own."""
+
+    module: nn.Module
+    example: Inputs
+    free_axes: FreeAxes
+    inputs: tuple[str, ...] = ()  # their names, if they are others than those of the module's own form
+    outputs: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, model: nn.Module, example: Inputs, free_axes: FreeAxes) -> "Exported":
+        found: Exported = getattr(type(model), "exported", cls)(model, example, free_axes)
+        return found
 
 
 class KnownGraph(nn.Module):

@@ -2,7 +2,9 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -13,17 +15,18 @@ from torch import nn
 from cbp_compress.errors import CBPError, InputError
 from cbp_compress.memory import release_memory
 from cbp_compress.packing.branches import FreeAxes, Shapes, resized
-from cbp_compress.packing.capture import KnownGraph, capture
+from cbp_compress.packing.capture import Exported, KnownGraph, capture
 from cbp_compress.packing.evaluation import Inputs, tensors_in, try_model
 from cbp_compress.packing.module_state import folded_batch_norms
 from cbp_compress.packing.own_graph.module import OwnGraph
-from cbp_compress.packing.own_graph.runner import Session, runner_for
+from cbp_compress.packing.own_graph.runner import runner_for
 from cbp_compress.packing.packed_model import FREE, SCALE, Input, Metadata, PackedModel, PackedTensor
 from cbp_compress.packing.parity import PARITY, check_parity, worst_error
 from cbp_compress.packing.plain_module import moved, plain_torch
 from cbp_compress.packing.tighten import tighten
 
 _OTHER_BRANCH = 30 * PARITY  # beyond what any rounding explains
+_NUDGE = 1 + 2**-22
 
 
 def _arrays(model: nn.Module) -> dict[str, NDArray[Any]]:
@@ -56,7 +59,9 @@ def pack_model(
     `model` is left on the CPU, with the packed weights.
     """
     model, example = moved(model, "cpu").eval().requires_grad_(False), tuple(x.cpu() for x in example)
-    graph = capture(model, example, free_axes)
+    form = Exported.of(model, example, free_axes)
+    graph = capture(form.module, form.example, form.free_axes)
+    metadata = replace(metadata, inputs=form.inputs, outputs=form.outputs) if form.inputs else metadata
     arrays = _arrays(model)
     if not constrained:  # a trial, which tells what the outputs do not depend on
         layers = [key for key in layers if key in graph.state]
@@ -76,10 +81,10 @@ def pack_model(
     metadata = replace(metadata, layers=tuple(layers), unused=tuple(unused))
     first, *more = (
         Input(
-            tuple(FREE if (index, axis) in free_axes else size for axis, size in enumerate(x.shape))[1:],
+            tuple(FREE if (index, axis) in form.free_axes else size for axis, size in enumerate(x.shape))[1:],
             str(x.dtype).removeprefix("torch."),
         )
-        for index, x in enumerate(example)
+        for index, x in enumerate(form.example)
     )
     packed = PackedModel(first.shape, graph.outputs, graph.nodes, tensors, metadata, first.dtype, tuple(more))
     packed = model.around(packed) if isinstance(model, KnownGraph) else packed
@@ -88,7 +93,8 @@ def pack_model(
     release_memory(sum(x.nbytes for x in model.parameters()))
     packed = tighten(packed) if tight else packed
     _hold_to_torch(packed, model, example, free_axes)
-    if warn and graph.untraced and (shapes := _other_branch(packed, model, _probes(example), graph.untraced)):
+    untraced = [] if form.inputs else graph.untraced  # a cache is tried at its own sizes
+    if warn and untraced and (shapes := _other_branch(packed, model, _probes(example), untraced)):
         warn(
             f"The forward branches on the size of a free axis, and the files hold one branch only: for inputs of the "
             f"shape {' and '.join(map(str, shapes))} they differ from torch. Use them at sizes like the example's, or "
@@ -122,28 +128,45 @@ def _probes(example: Inputs) -> Inputs:
     return tuple(probes)
 
 
-def _check(
-    packed: PackedModel, inputs: Inputs, reference: Sequence[NDArray[Any]], limit: float, steps: Session | None = None
-) -> None:
-    check_parity(lambda: runner_for(packed, steps)(*(x.numpy() for x in inputs)), reference, limit)
+def _token_by_token(generator: Any, inputs: Sequence[NDArray[Any]]) -> NDArray[Any]:
+    """The logits through the cache, after a prompt of two tokens."""
+    step, tokens = generator.begin(inputs[:-1]), inputs[-1]
+    return np.concatenate([step(x.copy()) for x in np.split(tokens, range(2, tokens.shape[1]), 1)], 1)
+
+
+def _outputs(model: nn.Module, inputs: Inputs) -> list[NDArray[Any]]:
+    return [leaf.numpy() for leaf in tensors_in(try_model(model, inputs))]
+
+
+def parity_limit(model: nn.Module, inputs: Inputs) -> float:
+    """A network that magnifies rounding errors may differ by as much as it does from itself, within reason. To tell
+    that, its inputs and the rows that it looks up are changed in their last digits."""
+    if isinstance(model, OwnGraph):
+        return model.parity_limit(inputs)
+    with ExitStack() as hooks:
+        for table in (module for module in model.modules() if isinstance(module, nn.Embedding)):
+            hooks.enter_context(table.register_forward_hook(lambda module, tokens, rows: rows * _NUDGE))
+        nudged = _outputs(model, tuple(x * _NUDGE if x.is_floating_point() else x for x in inputs))
+    return PARITY + min(4 * worst_error(nudged, _outputs(model, inputs)), 10 * PARITY)
 
 
 def _hold_to_torch(packed: PackedModel, model: nn.Module, example: Inputs, free_axes: FreeAxes) -> None:
-    def run(inputs: Inputs, factor: float = 1) -> list[NDArray[Any]]:
-        given = tuple(x * factor if x.is_floating_point() else x for x in inputs)
-        return [leaf.numpy() for leaf in tensors_in(try_model(model, given))]
-
     if isinstance(model, OwnGraph):
-        return _check(packed, example, run(example), model.parity_limit(example), model.steps)
-    trials = [_probes(example)]
+        arrays, limit = [x.numpy() for x in example], parity_limit(model, example)
+        return check_parity(lambda: runner_for(packed, model.steps)(*arrays), _outputs(model, example), limit)
+    trials, opened = [_probes(example)], cache(partial(runner_for, packed))
+
+    def run_packed(inputs: Inputs) -> Sequence[NDArray[Any]]:
+        return opened()(*(x.numpy() for x in inputs))
+
     if free_axes:  # twice the size keeps whatever a size must divide by
         repeats = [[1 + ((index, axis) in free_axes) for axis in range(x.ndim)] for index, x in enumerate(example)]
         trials.append(tuple(x.repeat(times) for x, times in zip(trials[0], repeats, strict=True)))
     for inputs in trials:
-        reference = run(inputs)
-        # A network that magnifies rounding errors may differ by as much as it does from itself, within reason.
-        rounding = worst_error(run(inputs, 1 + 2**-22), reference)
-        _check(packed, inputs, reference, PARITY + min(4 * rounding, 10 * PARITY))
+        reference, limit = _outputs(model, inputs), parity_limit(model, inputs)
+        check_parity(partial(run_packed, inputs), reference, limit)
+    if packed.metadata.generation:
+        check_parity(lambda: [_token_by_token(opened(), [x.numpy() for x in inputs])], reference, limit)
 
 
 def try_export(

@@ -7,8 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cbp_compress.data.calls import CallForm
+from cbp_compress.data.generation import GenerationForm
 from cbp_compress.data.outputs import MULTI_LABEL
 from cbp_compress.data.preprocessing import Floats, Preprocessing
+from cbp_compress.data.sound import SoundForm
 from cbp_compress.data.texts import TextForm
 from cbp_compress.errors import InputError
 from cbp_compress.packing.unpacking.bits import WORDS, bits_for, pack_bits, pack_digits
@@ -29,6 +31,8 @@ FREE = 0  # the size of an input's axis that takes any
 SCALE, SHIFT = ".folded_scale", ".folded_shift"
 
 _LATER_KEYS = (
+    "generation",
+    "sound",
     "calls",
     "text",
     "shell",
@@ -132,6 +136,13 @@ class Metadata:
     shell: str = ""  # of a model that came as an ONNX file, up to version 3: see shell.py
     tokenizer_crc32: int = 0  # of the tokenizer.json that belongs to it, if that is known
     calls: CallForm | None = None  # of such a model, from version 4 on
+    generation: GenerationForm | None = None  # of a model whose graph has a cache of keys and values
+    sound: SoundForm | None = None
+
+    @property
+    def is_a_folder(self) -> bool:
+        """Whether model.cbp unpacks to all that transformers.js loads, with the tokenizer."""
+        return bool(self.generation or self.sound)
 
     def to_json(self) -> dict[str, Any]:
         """Without the keys that format version 1 lacks, unless they are set."""
@@ -142,7 +153,7 @@ class Metadata:
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> Self:
         lists = {key: data[key] for key in ("classes", "layers", "unused")} | {
-            key: data.get(key, []) for key in _LATER_KEYS[5:]
+            key: data.get(key, []) for key in _LATER_KEYS[-3:]
         }
         if not all(isinstance(names, list) and all(isinstance(n, str) for n in names) for names in lists.values()):
             raise ValueError("names must be lists of strings")
@@ -154,8 +165,9 @@ class Metadata:
             raise ValueError("its shell is no text")
         names: dict[str, Any] = {key: tuple(each) for key, each in lists.items()}
         output, checksum = MULTI_LABEL if data.get("multi_label") else output, int(data.get("tokenizer_crc32", 0))
-        calls = CallForm(**data["calls"]) if data.get("calls") else None
-        return cls(preprocessing, output=output, text=text, shell=shell, tokenizer_crc32=checksum, calls=calls, **names)
+        forms = {"calls": CallForm, "generation": GenerationForm, "sound": SoundForm}
+        names |= {key: form(**data[key]) for key, form in forms.items() if data.get(key)}
+        return cls(preprocessing, output=output, text=text, shell=shell, tokenizer_crc32=checksum, **names)
 
 
 @dataclass(frozen=True)

@@ -92,14 +92,21 @@ def _as_linear(module: Any) -> nn.Linear:
     return linear
 
 
-def with_forward(model: nn.Module, forward: Callable[..., Any]) -> nn.Module:
+def with_linear_layers(model: nn.Module) -> None:
+    """In place of GPT-2's."""
+    for parent in list(model.modules()):
+        for name, child in parent.named_children():
+            setattr(parent, name, _as_linear(child) if is_transposed_linear(child) else unwrapped(child))
+
+
+def with_forward(model: nn.Module, forward: Callable[..., Any], **methods: Callable[..., Any]) -> nn.Module:
     """In place, and with its keys as they are. `forward` gets the module, its own forward, and the inputs."""
     kind = type(model)
 
     def adapted(self: nn.Module, *inputs: Tensor) -> Any:
         return forward(self, partial(kind.forward, self), *inputs)
 
-    model.__class__ = type(kind.__name__, (kind,), {"forward": adapted, "__module__": kind.__module__})
+    model.__class__ = type(kind.__name__, (kind,), {"forward": adapted, "__module__": kind.__module__, **methods})
     return model
 
 
@@ -122,9 +129,8 @@ def plain_copy(model: nn.Module) -> nn.Module:
     # deepcopy refuses the computed weights that hooks leave on their modules.
     computed = (x for module in model.modules() for x in vars(module).values() if isinstance(x, Tensor) and x.grad_fn)
     model = copy.deepcopy(model, {id(x): x.detach().clone() for x in computed})
-    for parent in list(model.modules()):
-        for name, child in parent.named_children():
-            setattr(parent, name, _as_linear(child) if is_transposed_linear(child) else unwrapped(child))
+    with_linear_layers(model)
+    for parent in model.modules():
         if getattr(getattr(parent, "config", None), "use_cache", False):  # transformers' cache is no tensor
             parent.config.use_cache = False  # type: ignore[union-attr]
     return bake_weights(moved(model, "cpu").float().eval())

@@ -14,17 +14,21 @@ from cbp_compress.data.folders.array_files import ArrayData
 from cbp_compress.data.folders.finding import AnyData, find_data
 from cbp_compress.data.folders.splits import Splits, hold_out
 from cbp_compress.data.folders.text_files import TextData
+from cbp_compress.data.generation import GenerationForm, Writer
 from cbp_compress.data.images import ArrayImages
 from cbp_compress.data.made_up_text import made_up_texts
 from cbp_compress.data.preprocessing import Preprocessing
 from cbp_compress.data.scoring import run_models, telling, widened
+from cbp_compress.data.sound import SoundForm
 from cbp_compress.data.sources.arrays import ArraySource
 from cbp_compress.data.sources.calls import CallSource
 from cbp_compress.data.sources.images import ImageSource
 from cbp_compress.data.sources.source import Items, Source
 from cbp_compress.data.sources.texts import TextSource
-from cbp_compress.data.texts import TOKENIZER, TextForm, Tokenizer, read_tokenizer
+from cbp_compress.data.sources.tokenized import Tokenized, tokenized_source
+from cbp_compress.data.texts import TOKENIZER, TextForm, read_tokenizer
 from cbp_compress.errors import InputError
+from cbp_compress.exporters import Predictor
 from cbp_compress.method.recipes import Recipe
 from cbp_compress.pipeline.config import Config
 from cbp_compress.pipeline.folder import Run
@@ -92,15 +96,31 @@ class Context:
             if loaded["calls"]:
                 return CallSource(CallForm(**loaded["calls"]), sample)
             return ArraySource(loaded["arrays"], sample, loaded["batch_first"])
-        if loaded["text"]:
-            text = read_tokenizer(self.store.path(TOKENIZER), loaded["tokenizer_crc32"])
-            return TextSource(Tokenizer(text, TextForm(**loaded["text"]), tuple(loaded["inputs"])))
+        if loaded["text"] or loaded.get("sound"):
+            tokenizer = read_tokenizer(self.store.path(TOKENIZER), loaded["tokenizer_crc32"])
+            forms = {"text": TextForm, "generation": GenerationForm, "sound": SoundForm}
+            text, generation, sound = (loaded.get(key) and form(**loaded[key]) for key, form in forms.items())
+            return tokenized_source(
+                tokenizer, text, tuple(loaded["inputs"] or ()), generation, sound, self.float_writer
+            )
         return ImageSource(Preprocessing(**loaded["preprocessing"]))
+
+    @cached_property
+    def float_file(self) -> Predictor:
+        return Predictor(self.store.path("float.bin"))
+
+    def float_writer(self) -> Writer:
+        assert self.float_file.generator
+        return self.float_file.generator
+
+    def close_float_file(self) -> None:
+        """It takes as much memory as the float model."""
+        vars(self).pop("float_file", None)
 
     @property
     def library_files(self) -> dict[str, str]:
-        """A text model's tokenizer and configs."""
-        if not isinstance(self.source, TextSource):
+        """A model's tokenizer and configs, if it has those."""
+        if not isinstance(self.source, Tokenized):
             return {}
         return self.store.json("library-files.json") | {TOKENIZER: self.source.tokenizer.source}
 

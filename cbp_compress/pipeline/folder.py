@@ -10,6 +10,7 @@ from typing import Self
 from cbp_compress import migrations
 from cbp_compress.errors import CBPError, InputError, some
 from cbp_compress.files import read_bytes, sha256
+from cbp_compress.packing.to_onnx.parts import DECODER, ENCODER
 from cbp_compress.pipeline.config import FORMATS, STAGES, Config
 from cbp_compress.progress import Report, silent
 from cbp_compress.store import PARTS, Record, Store
@@ -30,10 +31,10 @@ FILES = {
         "tokenizer.json",
         "library-files.json",
     ),
-    "train": ("plan.json", "synthetic.npz", "training.pt", "absent-tokens.npz", PARTS),
+    "train": ("plan.json", "synthetic.npz", "training.pt", "absent-tokens.npz", "lessons.npz", PARTS),
     "verify": ("trained.pt", "trained-classes.npz"),
     "pack": ("packed.bin", "reference.npz"),
-    "export": (*FORMATS.values(), "ranges.json"),
+    "export": (*FORMATS.values(), f"hub/{ENCODER}", f"hub/{DECODER}", "ranges.json"),
     "validate": ("summary.json", "report.html", "examples.json"),
 }
 

@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from cbp_compress.data.folders.finding import AnyData
@@ -11,9 +12,11 @@ from cbp_compress.models.from_onnx.reading import external_files, is_onnx
 from cbp_compress.models.from_onnx.stated import configs_beside
 from cbp_compress.models.hub import fetch, is_hub_id
 from cbp_compress.models.hub_folder import describing_files, folder_of
+from cbp_compress.models.loading import check_config
 from cbp_compress.pipeline.config import Config
 from cbp_compress.pipeline.folder import FILES
 from cbp_compress.progress import Report
+from cbp_compress.tasks.kinds import HEADS
 
 
 @dataclass(frozen=True)
@@ -27,7 +30,8 @@ class GivenFiles:
     def find(cls, config: Config, report: Report) -> "GivenFiles":
         path = Path(config.checkpoint)
         if is_hub_id(config.checkpoint):
-            return cls(config, fetch(config.checkpoint, config.revision, report), [], [])
+            check = bool if config.arch else partial(check_config, heads=HEADS)
+            return cls(config, fetch(config.checkpoint, config.revision, report, check), [], [])
         if is_onnx(path):
             return cls(config, None, configs_beside(path), external_files(path))
         return cls(config, None, describing_files(folder) if (folder := folder_of(path)) else [], [])

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 
-from cbp_compress.data.outputs import CLASS_KINDS, VALUES
+from cbp_compress.data.outputs import CLASS_KINDS, NEXT_TOKENS, SPEECH_TOKENS, VALUES, WRITTEN
 from cbp_compress.errors import InputError
 from cbp_compress.models.hub import is_hub_id
 from cbp_compress.pipeline.config import Config
@@ -50,7 +50,10 @@ def refuse_for_model(given: Collection[str], takes: str, output: str, arch: str 
                 "An ONNX file holds its own graph and weights",
             ),
             (not has_classes, ("classes", "labels", "top", "target_drop"), "This model has no classes"),
-            (not (has_classes or takes_text), ("label_column",), "This model has no classes"),
+            (not (has_classes or takes in ("text", "sound")), ("label_column",), "This model has no classes"),
+            (output not in WRITTEN, ("max_tokens",), "This model does not write token by token"),
+            (output != SPEECH_TOKENS, ("language",), "This model is not told any language"),
+            (output != NEXT_TOKENS, ("chat",), "This model does not chat"),
             (takes_text or not (has_classes or output == VALUES), ("output",), "This model has one answer"),
             (not has_labels, ("min_baseline",), "The data has no labels for this model"),
         ],

@@ -80,7 +80,8 @@ def _opened(config: Config, store: Store, caller: Caller, from_the_start: bool, 
         fingerprints = fingerprints if from_the_start else opened.sources
         # The load stage does the same as soon as it knows the model.
         if (loaded := opened.stages.get("load")) and "load" not in opened.changes(config, fingerprints).values():
-            takes = "text" if loaded["text"] else "arrays" if loaded["arrays"] else "images"
+            kinds = (kind for kind in ("sound", "text", "arrays") if loaded.get(kind))
+            takes = next(kinds, "images")
             has_labels = bool(opened.task.baseline(loaded, loaded["outputs"]))
             refuse_for_model(caller.chosen, takes, loaded["output"], loaded["arch"], has_labels)
         opened.adopt(config, fingerprints, caller.force)
@@ -125,7 +126,9 @@ def _perform(context: Context, stage: str, **arguments: Any) -> None:
             record = import_module(f"cbp_compress.pipeline.stages.{stage}").perform(context, **arguments)
     if is_writer:
         run.finish(stage, record | {"seconds": round(time.monotonic() - began, 1)})
+    context.close_float_file()
     release_memory(run.stages["load"]["bytes"] if "load" in run.stages else 0)
     if stage == "pack":
-        run.store.delete("training.pt")  # it is several times the float model, and trained.pt has what came of it
+        for name in ("training.pt", "lessons.npz"):  # they are large, and trained.pt has what came of them
+            run.store.delete(name)
     _wait_for_ranks(context)

@@ -23,6 +23,7 @@ from cbp_compress.method.schemes import parse_scheme
 from cbp_compress.models.from_onnx.module import OnnxNetwork
 from cbp_compress.models.loading import PICKLED, build_from_config, build_model, load_model
 from cbp_compress.models.output import take_output
+from cbp_compress.models.token_tables import bases_of
 from cbp_compress.models.weights import find_weights
 from cbp_compress.packing.capture import KnownGraph
 from cbp_compress.packing.container import to_bytes
@@ -107,7 +108,11 @@ def float_model(context: Context) -> nn.Module:
         raise InputError(f"{config.checkpoint} has changed since load, and its module is needed. Restore it.")
     else:
         model = load_model(config.checkpoint, None, config.key, config.trust_pickle).module
-    return take_output(model.eval(), loaded["output_name"]) if context.task.label_count != 0 else model.eval()
+    return (
+        take_output(model.eval(), loaded["output_name"])
+        if context.task.label_count != 0 and context.task.outputs_used == 1
+        else model.eval()
+    )
 
 
 def metadata_for(context: Context, model: nn.Module) -> Metadata:
@@ -130,9 +135,10 @@ def layer_plan(context: Context, model: nn.Module, unread: Sequence[str] = ()) -
     config, device = context.config, next(model.parameters(), torch.empty(0)).device
     example = tuple(x.to(device) for x in example_for(context.source))
     plan = plan_layers(model, example, config.scheme, config.keep, config.layer_schemes, config.has_limit, unread)
-    unreached = model.form.unreached if isinstance(model, OwnGraph) else ()
+    kept = dict.fromkeys(model.form.unreached if isinstance(model, OwnGraph) else (), "unreached")
+    kept |= dict.fromkeys(bases_of(model).values(), "basis")
     return [
-        replace(x, scheme=None, kept_because="unreached", pinned=True) if x.key in unreached and not x.pinned else x
+        replace(x, scheme=None, kept_because=kept[x.key], pinned=True) if x.key in kept and not x.pinned else x
         for x in plan
     ]
 

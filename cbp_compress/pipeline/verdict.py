@@ -1,9 +1,10 @@
 """What the exported model lost, and what had no part in it, from the stages' records."""
 
+from cbp_compress.data.texts import ABSENT_TOKENS
 from cbp_compress.pipeline.config import Config
 from cbp_compress.pipeline.folder import Run
 from cbp_compress.store import Record
-from cbp_compress.tasks.task import ABSENT_TOKENS, Verdict
+from cbp_compress.tasks.task import Verdict
 
 
 def exported_models(validated: Record) -> list[str]:
@@ -18,8 +19,10 @@ def judged_model(validated: Record) -> str:
 def verdict_on(run: Run, validated: Record, name: str | None = None) -> Verdict:
     task, models, inputs = run.task, validated["models"], f"{validated['images']} {validated['noun']}"
     verdict = task.verdict(models["float"], models[name or judged_model(validated)], inputs)
-    if absent := validated["absent_tokens"]:
-        return verdict.with_absent_tokens(task, task.verdict(absent["float"], absent["exported"], ABSENT_TOKENS))
+    for inputs, figures in ({ABSENT_TOKENS: validated["absent_tokens"]} | validated.get("beyond_the_data", {})).items():
+        if figures:
+            words, is_ruined = task.beyond_the_data(figures["float"], figures["exported"], inputs)
+            verdict = verdict.adding(f"On {inputs}: {words}.", is_ruined)
     return verdict
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
+import torch
 from torch import Tensor, nn
 from torch.fx import Node
 
@@ -11,6 +12,7 @@ from cbp_compress.graph.trace import Site
 from cbp_compress.graph.walk import Mark, Values
 from cbp_compress.method.constrained_layer import Start, round_to_int8
 from cbp_compress.method.schemes import Scheme
+from cbp_compress.models.token_tables import bases_of
 from cbp_compress.packing.packed_model import layer_name
 from cbp_compress.progress import Progress
 from cbp_compress.quantize.allocation.rate import Rate
@@ -18,7 +20,7 @@ from cbp_compress.quantize.job import Job
 from cbp_compress.quantize.layout import Layout
 from cbp_compress.quantize.refine.block import Block
 from cbp_compress.quantize.refine.gains import Dial
-from cbp_compress.quantize.solve.metrics import Metric, output_metrics
+from cbp_compress.quantize.solve.metrics import Metric, damped, output_metrics
 from cbp_compress.quantize.solve.rounding import Schemes, round_layers
 from cbp_compress.quantize.solve.tables import is_worth_solving
 from cbp_compress.quantize.walking import FitInputs, Walking, activation_budget
@@ -84,7 +86,9 @@ class Fit:
 
         saved = self.journal.cached("metrics", measure)
         self.metrics, self.budget = {name: Metric(*x) for name, x in saved["metrics"].items()}, saved["budget"]
-        of_tables = {key: self.metrics[layer_name(key)].G for key in tables if layer_name(key) in self.metrics}
+        of_tables = {key: damped(self.metrics[layer_name(key)].G) for key in tables if layer_name(key) in self.metrics}
+        for key, basis in bases_of(self.model).items():  # in whose columns all errors count alike
+            of_tables[key] = torch.eye(len(x := self.model.get_parameter(basis)), device=x.device)[None]
         others = {key: self.model.get_parameter(key).detach() for key in self.schemes if key not in sited}
         self.starts |= round_layers(others, self.schemes, self.rate, of_tables)
 

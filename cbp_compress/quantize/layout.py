@@ -21,14 +21,16 @@ from cbp_compress.graph.blocks import find_blocks
 from cbp_compress.graph.stretches import Stretch, stages_of, stretches_of, with_the_stem_joined
 from cbp_compress.graph.trace import Site, Trace, size_of
 from cbp_compress.method.layer_plan import PlannedLayer
+from cbp_compress.models.token_tables import bases_of
 from cbp_compress.packing.evaluation import Inputs
 from cbp_compress.quantize.job import Job
 
 _LAST_SHARE = 0.25  # of the multiply-adds, which the last blocks have
 _ENOUGH_POSITIONS, _MOST_A_UNIT = 200, 3
-_TEXTS_A_UNIT = 8  # a text has some twenty positions
+_TEXTS_A_UNIT, _TOKENS_A_UNIT = 8, 256  # a text has some twenty positions, and fewer long ones make a unit
 _FULL_UP_TO = 256  # images: with less work, the blocks would get no steps
 _MOST_WEIGHED, _WEIGHED_SHARE, _FEWEST_WEIGHED = 64, 1 / 12, 16
+_TOKENS_A_COLUMN = 8  # of a table: its basis comes from the gradients of so many
 _FEWEST_FIRST, _FIRST_SHARE = 192, 1 / 16
 ELEMENTWISE = 200  # multiply-adds that take as long as a layer's norm and activation do for one output
 
@@ -48,7 +50,10 @@ class Layout:
         self._of_texts = not first[0][0].is_floating_point()
         self.is_coarse = job.is_coarse and not self._of_texts  # more texts gain more than more steps do
         self._items_traced = self.trace.example[0].numel() / fmean(x[0][0].numel() for x in first)
-        self._inputs_a_unit = _TEXTS_A_UNIT if self._of_texts else self._images_a_unit()
+        texts = max(1, min(_TEXTS_A_UNIT, round(_TOKENS_A_UNIT / fmean(x[0][0].numel() for x in first))))
+        self._inputs_a_unit = texts if self._of_texts else self._images_a_unit()
+        width = max((model.get_parameter(key).shape[1] for key in bases_of(model)), default=0)
+        self._inputs_for_a_head = int(_TOKENS_A_COLUMN * width / fmean(x[-1][0].numel() for x in first))
         self.follow(job.plan)
 
     def follow(self, plan: Sequence[PlannedLayer]) -> None:
@@ -79,7 +84,7 @@ class Layout:
     def weighed_inputs(self, size: int) -> int:
         """Those whose gradients tell what matters."""
         images = min(_MOST_WEIGHED, max(_FEWEST_WEIGHED, int(self.effort(size) * _WEIGHED_SHARE)))
-        return images * (self._inputs_a_unit if self._of_texts else 1)
+        return max(images * (self._inputs_a_unit if self._of_texts else 1), min(size, self._inputs_for_a_head))
 
     @cached_property
     def _shares(self) -> dict[str, float]:

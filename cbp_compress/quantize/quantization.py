@@ -16,6 +16,7 @@ from cbp_compress.feeds.feed import FEWEST_TO_HOLD_OUT, Feed
 from cbp_compress.memory import release_memory
 from cbp_compress.method.descent import Descent
 from cbp_compress.method.schedule import Schedule
+from cbp_compress.models.token_tables import bases_of
 from cbp_compress.packing.evaluation import Inputs, recurrent_gradients
 from cbp_compress.packing.packed_model import layer_name
 from cbp_compress.progress import silent
@@ -47,10 +48,15 @@ _BLAME_BATCHES = 2
 
 
 def _allocator(
-    model: nn.Module, job: Job, layout: Layout, batches: Sequence[Inputs], is_fitted: bool = True
+    model: nn.Module,
+    job: Job,
+    layout: Layout,
+    batches: Sequence[Inputs],
+    is_fitted: bool = True,
+    rebased: Collection[str] = (),
 ) -> Allocator:
     keys = [layer.key for layer in job.plan]
-    found = sensitivities(model, layout.trace, batches, keys, job.loss, job.report) if job.limits.sizes else {}
+    found = sensitivities(model, layout.trace, batches, keys, job.loss, job.report, rebased) if job.limits.sizes else {}
     factors = depth_factors(list(layout.sites.values())) if is_fitted else {}
     return Allocator(model, job.plan, job.limits, {key: factors.get(key, 1) * x for key, x in found.items()})
 
@@ -205,10 +211,14 @@ class Quantization:
         return fit
 
     def _weigh(self, layout: Layout, few: Sequence[Inputs]) -> Record:
-        job, size, rebased = self.job, self.budget.fit_size or 0, {}
+        job, size = self.job, self.budget.fit_size or 0
         has_limit = job.limits.in_place or job.limits.is_coded
         batches = few if has_limit else few[: max(1, _REPORTED_INPUTS // layout.batch_size)]
-        allocator = _allocator(self.model, job, layout, batches, is_fitted=size > 0)
+        # In a new basis, a table's first columns need all 255 levels.
+        free = [x.key for x in job.plan if job.limits.is_coded and not (x.pinned or job.limits.in_place)]
+        bases = {key: basis for key, basis in bases_of(self.model).items() if key in free}
+        allocator = _allocator(self.model, job, layout, batches, size > 0, bases)
+        rebased = {key: self.model.get_parameter(key).detach().clone() for key in (*bases, *bases.values())}
         choice = job.hardware.first(allocator.widths())
         if size and not job.limits.is_coded:  # a new basis would even out the very differences that the coder lives on
             plan, effort = with_widths(job.plan, choice.get("widths", {})), layout.effort(size)

@@ -80,7 +80,7 @@ class Walking:
         """The network's, from where the walk has stopped. It stays there."""
         walk = self.unseen.teacher if of_teacher else self.unseen.student
         with self.hardware.autocast(), loss.precision():
-            return [walk.outputs(walk.run(walk.nodes[walk.done :], values)) for values in walk.values]
+            return list(map(walk.finished, walk.values))
 
     def enter(self, stops: Sequence[Node], fit_size: int, wanted: int | None, budget: int) -> Iterable[None]:
         """Brings the walks to the first of the remaining `stops`, with `wanted` batches over all ranks, or with all

@@ -6,14 +6,32 @@ from cbp_compress.errors import InputError
 from cbp_compress.tasks.audio import Audio
 from cbp_compress.tasks.boxes import Boxes
 from cbp_compress.tasks.classes import Classes
+from cbp_compress.tasks.ctc import Ctc
 from cbp_compress.tasks.embeddings import Embeddings
+from cbp_compress.tasks.language import Language
 from cbp_compress.tasks.scores import Scores
+from cbp_compress.tasks.spans import Spans
+from cbp_compress.tasks.speech import Speech
 from cbp_compress.tasks.task import Figures, Signs, Task
+from cbp_compress.tasks.text_to_text import TextToText
 from cbp_compress.tasks.tokens import Tokens
 from cbp_compress.tasks.values import Values
 
 # The first that detects a model has it.
-TASKS: tuple[type[Task], ...] = (Embeddings, Tokens, Scores, Classes, Boxes, Audio, Values)
+TASKS: tuple[type[Task], ...] = (
+    Speech,
+    Ctc,
+    Language,
+    TextToText,
+    Spans,
+    Embeddings,
+    Tokens,
+    Scores,
+    Classes,
+    Boxes,
+    Audio,
+    Values,
+)
 HEADS = tuple(head for task in TASKS for head in task.heads)
 FIGURES = {key: form for task in reversed(TASKS) for key, form in task.formats.items()}
 

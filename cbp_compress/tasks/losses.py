@@ -1,4 +1,4 @@
-"""The two losses by which a task holds a model's outputs against the float model's."""
+"""The losses by which a task holds a model's outputs against the float model's."""
 
 import math
 from abc import ABC, abstractmethod
@@ -83,6 +83,12 @@ def _noise(x: Tensor, generator: torch.Generator) -> Tensor:
     return torch.randn(x.shape, generator=generator).to(x.device)
 
 
+def _probe_of_choices(logits: Tensor, temperature: float, generator: torch.Generator) -> Tensor:
+    p = (logits.detach() / temperature).softmax(-1)
+    z = _noise(p, generator) * p.sqrt()
+    return (logits * (z - p * z.sum(-1, keepdim=True))).sum() / math.sqrt(2 * len(p))
+
+
 class Loss(ABC):
     @abstractmethod
     def divergence(self, output: Any, target: Any, temperature: float = 1.0) -> Tensor: ...
@@ -153,10 +159,32 @@ class ClassLoss(Loss):
         return self.divergence(output, target) + self.divergence(output, target, _SOFT_TEMPERATURE)
 
     def probe(self, output: Any, generator: torch.Generator) -> Tensor:
-        logits = self._choices(output)
-        p = (logits.detach() / _SOFT_TEMPERATURE).softmax(-1)
-        z = _noise(p, generator) * p.sqrt()
-        return (logits * (z - p * z.sum(-1, keepdim=True))).sum() / math.sqrt(2 * len(p))
+        return _probe_of_choices(self._choices(output), _SOFT_TEMPERATURE, generator)
+
+
+@dataclass(frozen=True)
+class PositionLoss(Loss):
+    """The mean KL divergence of many choices: of a token at each position, or of a position in each output."""
+
+    softening: float  # the temperature at which the curvature is taken
+
+    def logits(self, output: Any) -> Tensor:
+        first, *more = (x.flatten(0, -2) for x in _floats(output))
+        return torch.cat([first, *more]) if more else first
+
+    def divergence(self, output: Any, target: Any, temperature: float = 1.0) -> Tensor:
+        return distillation_loss(self.logits(output), self.logits(target), min(temperature, self.softening))
+
+    def overall(self, outputs: Sequence[Any], targets: Sequence[Any]) -> float:
+        counts = [len(self.logits(x)) for x in targets]
+        return sum(n * float(self.divergence(*x)) for n, *x in zip(counts, outputs, targets, strict=True)) / sum(counts)
+
+    def for_tuning(self, output: Any, target: Any) -> Tensor:
+        softened = self.divergence(output, target, self.softening) if self.softening >= _SOFT_TEMPERATURE else 0
+        return self.divergence(output, target) + softened
+
+    def probe(self, output: Any, generator: torch.Generator) -> Tensor:
+        return _probe_of_choices(self.logits(output), self.softening, generator)
 
 
 @dataclass(frozen=True)

@@ -22,14 +22,29 @@ Figures = dict[str, Any]
 Kept = NDArray[Any]  # items × numbers
 Outputs = Callable[..., Sequence[NDArray[Any]]]  # a model: from a batch of each input to all its outputs
 
-Example = dict[str, str]  # by caption, a sound or a picture as a data URI
+Example = dict[str, str]  # by caption, a sound or a picture as a data URI, or "text:" and a text
 
 WARN_ABOVE = 3.0  # points of a figure that is measured against labels, or of answers that changed
-ABSENT_TOKENS = "texts that are made of tokens which the data lacks"
+_SHOWN, _SHOWN_SIGNS = 5, 1000  # texts that stand side by side in the report, and how much of each
 
 
 def data_uri(kind: str, data: bytes) -> str:
     return f"data:{kind};base64,{base64.b64encode(data).decode()}"
+
+
+def side_by_side(given: Sequence[str], true: Sequence[str], own: Sequence[str]) -> list[Example]:
+    """The first few, whatever they show."""
+    titles, rows = ("Given", "The float model", "The exported one"), list(zip(given, true, own, strict=True))[:_SHOWN]
+    return [{title: f"text:{text[:_SHOWN_SIGNS]}" for title, text in zip(titles, row, strict=True)} for row in rows]
+
+
+class Asked(NamedTuple):
+    """The flags of `predict`."""
+
+    top: int = 5
+    language: str | None = None
+    chat: bool = False
+    max_tokens: int | None = None
 
 
 @dataclass(frozen=True)
@@ -45,10 +60,9 @@ class Verdict:
     lost: float | None = None  # the drop, if it was measured against labels
     margin: float | None = None  # half its 95% interval
 
-    def with_absent_tokens(self, task: "Task", other: "Verdict") -> "Verdict":
-        """`other` is the verdict on such texts. It can raise the alarm, and leaves the main figure alone."""
-        text = f"{self.text} On {ABSENT_TOKENS}: {other.headline}."
-        return replace(self, text=text, warning=self.warning or task.is_ruined(other))
+    def adding(self, sentence: str, warns: bool = False) -> "Verdict":
+        """It can raise the alarm, and leaves the main figure alone."""
+        return replace(self, text=f"{self.text} {sentence}", warning=self.warning or warns)
 
 
 class Baseline(NamedTuple):
@@ -133,8 +147,17 @@ class Task(ABC):
         """Whether a verdict on made-up inputs, where the float model itself may be unsure, deserves a warning."""
         return verdict.warning
 
+    def beyond_the_data(self, before: Figures, after: Figures, inputs: str) -> tuple[str, bool]:
+        """How it did on such made-up inputs, in a few words, and whether that deserves a warning."""
+        verdict = self.verdict(before, after, inputs)
+        return verdict.headline, self.is_ruined(verdict)
+
     def baseline(self, figures: Figures, outputs: int) -> Baseline | None:
         return None
+
+    def answer(self, model: Outputs, item: Any, inputs: Any, asked: Asked) -> dict[str, Any]:
+        """For one of the items that the source has parsed."""
+        return self.present(model(*inputs), item, asked.top) if inputs else {}
 
     def present(self, outputs: Sequence[NDArray[Any]], item: Any, top: int) -> dict[str, Any]:
         """One item's outputs, as `predict --json` gives them."""
@@ -145,6 +168,10 @@ class Task(ABC):
     ) -> Example:
         """One item with the float model's outputs and the new one's, for the report."""
         return {}
+
+    def examples_in(self, true: Kept, own: Kept, items: Any) -> list[Example]:
+        """The same from what was kept of all the items, for outputs that are text."""
+        return []
 
     @staticmethod
     def lines(prediction: Mapping[str, Any]) -> list[str]:

@@ -6,6 +6,7 @@ from cbp_compress.command_lines import command
 from cbp_compress.data.outputs import VALUES
 from cbp_compress.pipeline.folder import Run
 from cbp_compress.store import Record
+from cbp_compress.tasks.spans import SPANS
 
 _USES = {
     "cbp": "For the smallest download, ship model.cbp ({size}), which {unpack} into model.onnx where it arrives.",
@@ -15,6 +16,11 @@ _USES = {
     "onnx-plain": "For other importers of ONNX, ship model-plain.onnx ({size}).",
     "hub": "For transformers.js or sentence-transformers, ship the folder hub/, whose model has {size}.",
     "mcu": "For firmware, build the folder mcu/. It reads its weights in place, so there the model has {size}.",
+}
+_FOLDER_USES = _USES | {
+    "cbp": "Ship model.cbp ({size}), which {unpack} into the whole folder that transformers.js loads.",
+    "onnx": "model.onnx ({size}) is the same model as one graph, and needs the run's tokenizer.json.",
+    "hub": "The folder hub/ is what model.cbp unpacks to.",
 }
 
 
@@ -39,15 +45,18 @@ def what_to_ship(run: Run, gates: Record) -> list[str]:
     formats, lines = run.stages["export"]["formats"], []
     unpack = "the folder unpack/ turns" if "unpack" in formats else "the decoders of --format unpack turn"
     validated = run.stages.get("validate") or {"costs": {}, "devices": {}}
+    is_a_folder = any(map(run.stages["load"].get, ("generation", "sound")))
     for name in (name for name in _USES if name in formats):
         gzipped = f", or {size(count)} gzipped" if (count := formats[name].get("gzipped_bytes")) else ""
-        use = _USES[name].format(size=size(formats[name]["bytes"]) + gzipped, unpack=unpack)
+        use = (_FOLDER_USES if is_a_folder else _USES)[name].format(
+            size=size(formats[name]["bytes"]) + gzipped, unpack=unpack
+        )
         lines.append(use + _measured(validated, name))
     if cost := validated["costs"].get("float"):
         lines.append(f"In onnxruntime, the float model takes {cost_in_words(cost)}. All ran on one thread here.")
     if run.config.has_limit and not any(file["path"].endswith(".cbp") for file in formats.values()):
         lines.append("The size that you gave is that of model.cbp, which this run has not exported.")
-    if run.stages["load"]["text"] and formats.keys() - {"web", "hub"}:
+    if run.stages["load"]["text"] and not is_a_folder and formats.keys() - {"web", "hub"}:
         lines.append("The run's tokenizer.json must go beside the model.")
     return lines
 
@@ -69,5 +78,8 @@ def next_command(run: Run, gates: Record, has_large_loss: bool) -> str:
     if runnable and loaded["output"] != VALUES and not loaded["arrays"]:
         is_beside_its_tokenizer = not loaded["text"] or runnable[0] != "c/model.cbp"
         if is_beside_its_tokenizer:
-            return command("predict", run.folder / runnable[0], "A sentence." if loaded["text"] else "IMAGE")
+            item = "AUDIO" if loaded.get("sound") else "A sentence." if loaded["text"] else "IMAGE"
+            return command(
+                "predict", run.folder / runnable[0], "A question?\tIts context." if loaded["output"] == SPANS else item
+            )
     return command("validate", run.folder, "--data", "OTHER_DATA")

@@ -83,6 +83,7 @@ def summarise(run: Run) -> Record:
         summary["file"] = smallest_file(run)
         summary |= {key: validated[key] for key in ("data", "images", "unreadable", "models", "class_losses")}
         summary |= {key: validated[key] for key in ("costs", "devices", "absent_tokens")}
+        summary["beyond_the_data"] = validated.get("beyond_the_data", {})
     has_large_loss = bool(validated and verdict.warning)
     return summary | {"ship": what_to_ship(run, gates), "next": next_command(run, gates, has_large_loss)}
 

@@ -31,7 +31,8 @@ def size(count: int) -> str:
 
 
 def cost_in_words(cost: dict[str, Any]) -> str:
-    return f"{cost['milliseconds']:.3g} ms" + (f" and {size(peak)} of memory" if (peak := cost["peak_bytes"]) else "")
+    time = f"{taken:.3g} ms" if (taken := cost["milliseconds"]) < 999 else f"{taken / 1000:.3g} s"
+    return time + (f" and {size(peak)} of memory" if (peak := cost["peak_bytes"]) else "")
 
 
 def deployment_lines(summary: dict[str, Any]) -> Iterator[str]:

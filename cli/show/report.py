@@ -9,6 +9,7 @@ from cbp_compress.cli.show import charts
 from cbp_compress.cli.show.figures import MODEL_NAMES, deployment_lines, figure_table, percent, printable, size
 from cbp_compress.command_lines import duration
 from cbp_compress.data.preprocessing import Preprocessing
+from cbp_compress.data.sound import SoundForm
 from cbp_compress.exporters.contents import read_contents
 from cbp_compress.files import write_whole
 from cbp_compress.pipeline.folder import Run
@@ -59,17 +60,19 @@ def _training_charts(run: Run, noun: str) -> tuple[dict[str, str], dict[str, str
     return steps, cbp
 
 
+def _input_in_words(loaded: Record) -> object:
+    if view := loaded["preprocessing"]:
+        return Preprocessing(**view)
+    if sound := loaded.get("sound"):
+        return SoundForm(**sound)
+    arrays, text = loaded["arrays"], loaded["text"]
+    return f"arrays named {', '.join(arrays)}" if arrays else f"texts of up to {text['max_length']} tokens"
+
+
 def write_report(run: Run, summary: Record) -> None:
-    trained, view = run.stages["train"], run.stages["load"]["preprocessing"]
-    noun = (
-        "images"
-        if view
-        else "texts"
-        if run.stages["load"]["text"]
-        else "calls"
-        if run.stages["load"]["calls"]
-        else "items"
-    )
+    trained = run.stages["train"]
+    loaded, nouns = run.stages["load"], {"preprocessing": "images", "sound": "clips", "text": "texts", "calls": "calls"}
+    noun = next((noun for key, noun in nouns.items() if loaded.get(key)), "items")
     curves, weights = _training_charts(run, noun)
     choice, trade_off = trained["choice"], {}
     if choice and "pack" in run.stages:
@@ -84,11 +87,7 @@ def write_report(run: Run, summary: Record) -> None:
         summary=summary,
         noun=noun,
         checkpoint=Path(run.config.checkpoint).name,
-        preprocessing=Preprocessing(**view)
-        if view
-        else f"arrays named {', '.join(arrays)}"
-        if (arrays := run.stages["load"]["arrays"])
-        else f"texts of up to {run.stages['load']['text']['max_length']} tokens",
+        preprocessing=_input_in_words(loaded),
         figures=figure_table(summary.get("models", {})),
         hardware=trained["hardware"],
         names=MODEL_NAMES,

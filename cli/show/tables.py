@@ -126,7 +126,7 @@ def _shortened(text: str) -> str:
 
 def _predict(result: Result) -> Parts:
     for prediction in result["predictions"]:
-        yield _line(prediction.get("image") or _shortened(prediction["text"]), "bold")
+        yield _line(prediction.get("image") or prediction.get("audio") or _shortened(prediction["text"]), "bold")
         for note in filter(None, map(prediction.get, ("unanswered", "cut"))):
             yield _line(f"  {note}", "yellow")
         yield from (_line(f"  {line}") for task in TASKS for line in task.lines(prediction))

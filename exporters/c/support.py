@@ -25,7 +25,7 @@ def _refused_form(model: PackedModel) -> str | None:
 
 
 def check_supported(model: PackedModel, report: Report = lambda note: warnings.warn(str(note), stacklevel=4)) -> None:
-    if model.is_own_graph:
+    if model.is_own_graph or model.metadata.is_a_folder:
         raise InputError("Only onnxruntime runs this model, and the C runtime does not. Use --format onnx or unpack.")
     table = SOURCES / ("planning/tokens/lower.c" if model.is_transformer else "planning/lower.c")
     known = re.findall(r'\{"(\w+)", (?:lower_|OP_)', table.read_text("utf-8"))

@@ -38,13 +38,13 @@ def is_image(name: str) -> bool:
     return name.lower().endswith(_SUFFIXES) or (name.lower().endswith(HEIC) and reads_heic())
 
 
-def _files(folder: str, prefix: str, above: frozenset[str] = frozenset()) -> Iterator[str]:
+def files_below(folder: str | Path, prefix: str = "", above: frozenset[str] = frozenset()) -> Iterator[str]:
     real = os.path.realpath(folder)
     if real in above:
         raise InputError(f"{folder} links back to a folder above it. Remove the link.")
     for entry in entries(folder):
         if entry.is_dir():
-            yield from _files(entry.path, f"{prefix}{entry.name}/", above | {real})
+            yield from files_below(entry.path, f"{prefix}{entry.name}/", above | {real})
         else:
             yield prefix + entry.name
 
@@ -60,7 +60,7 @@ def list_folder(folder: Path, report: Report) -> Listing:
             "Move them into a class folder, or out of the way."
         )
     groups, others = [], []
-    for files in (_files(entry.path, entry.name + "/") for entry in classes) if classes else [loose]:
+    for files in (files_below(entry.path, entry.name + "/") for entry in classes) if classes else [loose]:
         names = list(files)
         groups.append(np.array([os.fsencode(name) for name in names if is_image(name)], dtype=bytes))
         others += [name for name in names if not is_image(name)]

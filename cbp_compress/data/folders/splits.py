@@ -17,6 +17,7 @@ from cbp_compress.data.folders.label_file import LabelFile, find_label_file, rea
 from cbp_compress.data.folders.listing import Listing, entries, is_image, list_folder
 from cbp_compress.data.folders.parquet import find_parquet, read_parquet
 from cbp_compress.data.images import EncodedImages, FileImages, Images, Indices, data_depth
+from cbp_compress.data.sound import Clips
 from cbp_compress.data.texts import Texts
 from cbp_compress.errors import InputError, some
 from cbp_compress.progress import Report
@@ -25,15 +26,15 @@ ROLES = {"train": "train(ing)?", "val": "val(id|idation)?", "test": "test(ing)?"
 _DETECTION = {"images", "labels"}  # Ultralytics' folders, above the splits or within each
 _SPLIT = "(seg_)?{}([ _-]?(images|imgs|set|data))?"
 ARCHIVES = (".zip", ".tar", ".gz", ".tgz", ".bz2", ".xz", ".7z", ".rar")
-Items = TypeVar("Items", Images, Texts, NamedArrays)
+Items = TypeVar("Items", Images, Texts, NamedArrays, Clips)
 _HELD_OUT_SHARE, _HELD_OUT_MOST = 0.1, 5000
 FEWEST_TO_SPLIT, _STRETCHES = 3, 20
 
 
 @dataclass(frozen=True)
 class Splits:
-    train: Images | Texts | NamedArrays
-    val: Images | Texts | NamedArrays
+    train: Images | Texts | NamedArrays | Clips
+    val: Images | Texts | NamedArrays | Clips
     classes: tuple[str, ...]  # empty where the data names none
 
 

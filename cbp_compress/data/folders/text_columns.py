@@ -119,6 +119,9 @@ def read_table(path: Path) -> Table:
 
 def _text_columns(table: Table, others: Sequence[int]) -> list[int]:
     names, columns = table.names, table.columns
+    asked = [x for pattern in ("questions?", "contexts?") for x in others if is_named(names[x], pattern)]
+    if [names[x].casefold().rstrip("s") for x in asked] == ["question", "context"]:  # beside titles and answers
+        return asked
     wordy = [
         x
         for x in others

@@ -10,12 +10,13 @@ from numpy.typing import NDArray
 
 from cbp_compress.data.arrays import NamedArrays
 from cbp_compress.data.images import Images
+from cbp_compress.data.sound import Clips
 from cbp_compress.data.texts import Texts
 from cbp_compress.errors import InputError
 from cbp_compress.progress import Report
 
 Arrays = tuple[NDArray[Any], ...]  # one for each of the network's inputs
-Items = Images | Texts | NamedArrays
+Items = Images | Texts | NamedArrays | Clips
 Chunk = tuple[list[int], Arrays, list[str]]  # the items' indices, their batch, and what was unreadable
 Parsed = tuple[dict[str, Any], Any, Arrays]  # what is said of an item, the item, and its batch if it gets an answer
 

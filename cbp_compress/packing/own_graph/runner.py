@@ -10,6 +10,7 @@ from onnx import helper
 
 from cbp_compress.data.calls import Call, CallForm
 from cbp_compress.errors import InputError, first_line
+from cbp_compress.packing.generator import Generator
 from cbp_compress.packing.own_graph.pinning import pin_the_draws
 from cbp_compress.packing.packed_model import PackedModel
 from cbp_compress.packing.protos import copy_of, cut_down_to
@@ -122,5 +123,7 @@ def runner_for(model: PackedModel, steps: Session | None = None) -> Callable[...
     """For any packed model, through the graph that its files will hold."""
     if model.is_own_graph and model.metadata.calls:
         return Runner(to_onnx(model), model.metadata.calls, steps)
+    if model.metadata.generation:
+        return Generator.of_packed(model)
     session = open_session(to_onnx(model).SerializeToString())
     return lambda *inputs: list(session.run(None, dict(zip(model.inputs, inputs, strict=True))))

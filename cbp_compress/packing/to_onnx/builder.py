@@ -30,7 +30,7 @@ class Builder:
         self.gaps: dict[str, Gap] = {}
         self._constants: dict[tuple[str, tuple[int, ...], bytes], str] = {}
         self._numbers = count()
-        self._prepared: dict[tuple[object, ...], str] = {}
+        self._made: dict[tuple[object, ...], str] = {}
 
     def initializer(self, name: str, values: NDArray[Any]) -> str:
         self.initializers.append(numpy_helper.from_array(values, name))
@@ -54,11 +54,18 @@ class Builder:
         nodes.append(helper.make_node(op, inputs, [output], **attributes))
         return output
 
+    def _once(self, nodes: list[onnx.NodeProto], op: str, inputs: Sequence[str], output: str, **attributes: Any) -> str:
+        if (key := (op, inputs, output, *attributes.items())) not in self._made:
+            self._made[key] = self._add(nodes, op, inputs, output, **attributes)
+        return self._made[key]
+
     def prepare(self, op: str, *inputs: str, output: str = "", **attributes: Any) -> str:
         """A node that reads no activation. It is made only once."""
-        if (key := (op, inputs, output, *attributes.items())) not in self._prepared:
-            self._prepared[key] = self._add(self.of_weights, op, inputs, output, **attributes)
-        return self._prepared[key]
+        return self._once(self.of_weights, op, inputs, output, **attributes)
+
+    def shared(self, op: str, *inputs: str, **attributes: Any) -> str:
+        """The same for one that does, and that several layers may need."""
+        return self._once(self.of_activations, op, inputs, "", **attributes)
 
     def compute(self, op: str, *inputs: str, output: str = "", **attributes: Any) -> str:
         return self._add(self.of_activations, op, inputs, output, **attributes)

@@ -14,6 +14,7 @@ from onnx import helper, numpy_helper
 from cbp_compress.packing.container import to_bytes
 from cbp_compress.packing.packed_model import PackedModel
 from cbp_compress.packing.to_onnx.graph import filled, model_proto, node_proto, value_info, with_gaps
+from cbp_compress.packing.to_onnx.parts import parts_of
 from cbp_compress.packing.to_onnx.shell import METADATA_KEY, Shell
 from cbp_compress.packing.unpacking.gaps import Gap, Template
 
@@ -104,9 +105,21 @@ def template_of(proto: onnx.ModelProto, gaps: Mapping[str, Gap], model: PackedMo
     return tuple(joined)
 
 
+def _files(model: PackedModel) -> tuple[dict[str, onnx.ModelProto], dict[str, Gap]]:
+    proto, gaps = _described(model, plain=False)
+    return parts_of(proto) if model.metadata.is_a_folder else {MODEL_ONNX: proto}, gaps
+
+
+def onnx_files(model: PackedModel) -> dict[str, bytes]:
+    """Those that model.cbp unpacks to, by name."""
+    protos, gaps = _files(model)
+    return {name: filled(proto, gaps, model).SerializeToString() for name, proto in protos.items()}
+
+
 def with_its_onnx(model: PackedModel) -> PackedModel:
-    others = {name: pieces for name, pieces in model.files.items() if name != MODEL_ONNX}
-    return replace(model, files=others | {MODEL_ONNX: template_of(*_described(model, plain=False), model)})
+    protos, gaps = _files(model)
+    others = {name: pieces for name, pieces in model.files.items() if name not in protos}
+    return replace(model, files=others | {name: template_of(proto, gaps, model) for name, proto in protos.items()})
 
 
 def cbp_bytes(model: PackedModel) -> bytes:

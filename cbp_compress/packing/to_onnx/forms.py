@@ -6,6 +6,7 @@ from itertools import accumulate
 
 from cbp_compress.packing.packed_model import Node, PackedModel, PackedTensor
 from cbp_compress.packing.to_onnx.builder import SHIFTS
+from cbp_compress.packing.to_onnx.parts import is_of_the_encoder
 
 # A convolution with constant float weights takes onnxruntime's blocked kernels, which are a quarter faster, and several
 # times for a depthwise one. So some layers are expanded at load: up to this share of the weights, or else up to this
@@ -15,6 +16,7 @@ _EXPANDED_OTHERS = 1 << 20  # recurrent weights and those in a branch, which wou
 # Beyond these shares, a small model would peak above its float file. A tiny one is lost in onnxruntime's own memory.
 _MOST_OF_THE_USUAL, _MOST_OF_THE_OTHERS, _TINY = 1 / 3, 0.8, 1 << 15
 _SMALL_LINEAR = 1 << 14  # weights. A larger linear layer gains nothing by it.
+NIBBLE_BLOCKS = (128, 64, 32, 16)  # each has a scale in memory, so the largest that wastes little is taken
 NIBBLE_ZERO = 8  # the field that MatMulNBits takes for 0
 
 
@@ -22,6 +24,7 @@ class Form(Enum):
     EXPANDED = auto()  # to float32, once at load
     LOOKED_UP = auto()  # the levels are gathered at each call: of a table, only the rows that are read
     NIBBLES = auto()  # under MatMulNBits, whose 2 and 8 bits take several times as long as its 4
+    HALF_BYTES = auto()  # int8 under the same, with each byte read as two weights of 4 bits
     DEQUANTIZED = auto()  # by DequantizeLinear at each call
 
 
@@ -73,16 +76,28 @@ def _expanded(model: PackedModel, weights: Mapping[str, PackedTensor], linear: s
     return {*_first_that_fit(usual, model, room), *_first_that_fit(others, model, other_room)}
 
 
+def _read_for_each_token(model: PackedModel) -> set[str]:
+    """The weights of a decoder. To dequantize one takes ten times as long as to multiply a single token by it."""
+    if not model.metadata.generation:
+        return set()
+    once = {value for value, name in zip(model.outputs, model.metadata.outputs, strict=True) if is_of_the_encoder(name)}
+    for node in reversed(model.nodes):
+        once.update(node.inputs if once.intersection(node.outputs) else ())
+    return {name for outputs, name in linear_weights(model).items() if once.isdisjoint(outputs)}
+
+
 def choose_forms(model: PackedModel, opset: int) -> dict[str, Form]:
     weights = {name: x for name, x in model.tensors.items() if x.scale}
     linear, tables = set(linear_weights(model).values()), {x.inputs[0] for x in model.nodes if is_lookup(x, model)}
-    expanded = _expanded(model, weights, linear, tables)
+    expanded, stepped = _expanded(model, weights, linear, tables), _read_for_each_token(model)
 
     def form_of(name: str, tensor: PackedTensor) -> Form:
         if name in expanded:
             return Form.EXPANDED
         if name in linear and _fits_nibbles(tensor) and opset >= SHIFTS:
             return Form.NIBBLES
+        if name in stepped and not tensor.levels and not 2 * tensor.shape[1] % NIBBLE_BLOCKS[-1]:
+            return Form.HALF_BYTES
         return Form.DEQUANTIZED if name not in tables and tensor.whole_levels() else Form.LOOKED_UP
 
     return {name: form_of(name, tensor) for name, tensor in weights.items()}

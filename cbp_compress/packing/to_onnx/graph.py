@@ -18,6 +18,7 @@ from cbp_compress.packing.packed_model import OPSET, SCALE, SHIFT, Input, Node, 
 from cbp_compress.packing.protos import names_read
 from cbp_compress.packing.to_onnx.builder import MICROSOFT, SCALES_BY_ROW, Builder
 from cbp_compress.packing.to_onnx.forms import Form, choose_forms, is_lookup, linear_weights
+from cbp_compress.packing.to_onnx.parts import BATCH
 from cbp_compress.packing.to_onnx.shell import Shell
 from cbp_compress.packing.to_onnx.weights import Weight
 from cbp_compress.packing.unpacking.gaps import VALUES, Gap
@@ -138,9 +139,9 @@ class _Packed:
         kernel.in_slabs(convolve, 1, y)
 
 
-def value_info(name: str, given: Input, axes: str = "") -> onnx.ValueInfoProto:
+def value_info(name: str, given: Input, axes: str = "", batch: str = "batch") -> onnx.ValueInfoProto:
     """Its free axes are named after `axes`, or after itself."""
-    shape = ["batch", *(size or f"{axes or name}_axis{axis}" for axis, size in enumerate(given.shape, 1))]
+    shape = [batch, *(size or f"{axes or name}_axis{axis}" for axis, size in enumerate(given.shape, 1))]
     return helper.make_tensor_value_info(name, helper.np_dtype_to_tensor_dtype(np.dtype(given.dtype)), shape)
 
 
@@ -192,7 +193,8 @@ def with_gaps(model: PackedModel, plain: bool = False, named: bool = False) -> t
     for name, value in zip(names, model.outputs, strict=True):
         graph.compute("Identity", value, output=name)
     made = _renamed([*graph.of_weights, *graph.of_activations], own)
-    inputs = [value_info(own.get(name, name), each, name) for name, each in model.inputs.items()]
+    batch = BATCH if about.generation else "batch"
+    inputs = [value_info(own.get(name, name), each, name, batch) for name, each in model.inputs.items()]
     outputs = [helper.make_empty_tensor_value_info(name) for name in names]
     proto = model_proto(helper.make_graph(made, "cbp", inputs, outputs, graph.initializers))
     proto = shell.around(proto) if shell else proto

@@ -4,16 +4,16 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from onnx import TensorProto
 
 from cbp_compress.packing.packed_model import PackedTensor
 from cbp_compress.packing.to_onnx.builder import BYTE_PRODUCTS, MASKS, MICROSOFT, SHIFTS, Builder
-from cbp_compress.packing.to_onnx.forms import NIBBLE_ZERO, Form
+from cbp_compress.packing.to_onnx.forms import NIBBLE_BLOCKS, NIBBLE_ZERO, Form
 from cbp_compress.packing.unpacking.gaps import CODES, SCALES, VALUES, Gap, Layout
 
-_BLOCKS = (128, 64, 32, 16)  # of MatMulNBits. Each has a scale in memory, so the largest that wastes little is taken.
 _MOST_PADDING = 1.07
 _A_SLAB = 1 << 20  # weights that are float32 at once: a larger layer is computed in slabs of its outputs
 
@@ -43,7 +43,11 @@ class Weight:
     @cached_property
     def _block(self) -> int:
         depth = self.tensor.shape[1]
-        return next((size for size in _BLOCKS if _rounded_up(depth, size) <= _MOST_PADDING * depth), _BLOCKS[-1])
+        if self.form is Form.HALF_BYTES:
+            return next(size for size in NIBBLE_BLOCKS if not 2 * depth % size)
+        return next(
+            (size for size in NIBBLE_BLOCKS if _rounded_up(depth, size) <= _MOST_PADDING * depth), NIBBLE_BLOCKS[-1]
+        )
 
     @cached_property
     def _even_steps(self) -> tuple[int, int]:
@@ -79,6 +83,10 @@ class Weight:
         return [x + NIBBLE_ZERO for x in self._whole[0]]
 
     def _data(self) -> str:
+        if self.form is Form.HALF_BYTES:  # each int8 value plus 128
+            shape = [self.tensor.shape[0], 2 * self.tensor.shape[1] // self._block, self._block // 2]
+            stored = self.graph.gap(f"{self.name}#data", Gap(VALUES, self.name), np.uint8, shape)
+            return self.graph.prepare("BitwiseXor", stored, self.graph.constant(128, np.uint8))
         if not (layout := self.layout):
             return self.graph.gap(f"{self.name}#data", Gap(VALUES, self.name), np.int8, self.tensor.shape)
         shape = [layout.rows, layout.width, 1]
@@ -113,6 +121,9 @@ class Weight:
     def _levels(self, add: Callable[..., str], data: str) -> str:
         """Of some rows of the data, as a matrix with a row for each."""
         graph, layout = self.graph, self.layout
+        if self.form is Form.HALF_BYTES:
+            rows = add("Cast", add("Reshape", data, graph.constant([-1, self.tensor.shape[1]])), to=TensorProto.FLOAT)
+            return add("Sub", rows, graph.constant(128, np.float32))
         if not layout:
             return add("Cast", data, to=TensorProto.FLOAT)
         if self.form is Form.NIBBLES:
@@ -208,8 +219,24 @@ class Weight:
         shape = add("Concat", add("Shape", ids), graph.constant(self.tensor.shape[1:]), axis=0)
         add("Reshape", rows, shape, output=output)
 
+    def _multiply_by_halves(self, x: str, output: str) -> str:
+        """A byte holds v + 128 as its low half l and its high half h, from each of which MatMulNBits takes 8:
+
+        v x = (l - 8) x + (h - 8) 16 x + 8 x
+        """
+        graph, (rows, depth), last = self.graph, self.tensor.shape, self.graph.constant([-1])
+        pairs = graph.shared("Mul", graph.shared("Unsqueeze", x, last), graph.constant([1, 16], np.float32))
+        pairs = graph.shared("Reshape", pairs, graph.shared("Concat", graph.shared("Shape", x, end=-1), last, axis=0))
+        scales = self._for_each_row(self._scales(axes=2), 2 * depth // self._block)
+        sizes: dict[str, Any] = {"K": 2 * depth, "N": rows, "bits": 4, "block_size": self._block}
+        product = graph.compute("MatMulNBits", pairs, self._data(), scales, domain=MICROSOFT, **sizes)
+        rest = graph.compute("Mul", graph.shared("ReduceSum", x, last), self._scales(NIBBLE_ZERO))
+        return graph.compute("Add", product, rest, output=output)
+
     def multiply(self, x: str, output: str = "") -> str:
         """x Wᵀ."""
+        if self.form is Form.HALF_BYTES:
+            return self._multiply_by_halves(x, output)
         graph, (rows, depth), layout = self.graph, self.tensor.shape, self.layout
         if self.form is not Form.NIBBLES or not layout:
 

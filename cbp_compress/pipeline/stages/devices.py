@@ -1,5 +1,6 @@
 """The firmware, the web folder and unpack.js, each held against what the host gives."""
 
+import hashlib
 import shutil
 from dataclasses import asdict
 
@@ -18,6 +19,7 @@ from cbp_compress.exporters.unpack.folder import unpack_in_node
 from cbp_compress.exporters.web.folder import run_in_node
 from cbp_compress.files import sha256
 from cbp_compress.packing.parity import PARITY, parity_error
+from cbp_compress.packing.to_onnx.file import onnx_files
 from cbp_compress.pipeline.config import FORMATS
 from cbp_compress.pipeline.context import Context
 from cbp_compress.store import Record
@@ -82,7 +84,10 @@ def _unpack(context: Context) -> Record | None:
         context.report("unpack.js is NOT validated: that needs Node.")
         return None
     found = unpack_in_node(context.store.path(FORMATS["cbp"]))
-    return {"matches": found.get(FORMATS["onnx"]) == sha256(context.store.path(FORMATS["onnx"]))}
+    wanted = {FORMATS["onnx"]: sha256(context.store.path(FORMATS["onnx"]))}
+    if (model := load_cbp(context.store.path(FORMATS["cbp"]))).metadata.is_a_folder:
+        wanted = {name: hashlib.sha256(data).hexdigest() for name, data in onnx_files(model).items()}
+    return {"matches": wanted.items() <= found.items()}
 
 
 def check_devices(context: Context, items: Items) -> Record:

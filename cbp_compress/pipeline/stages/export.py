@@ -81,12 +81,13 @@ def perform(context: Context, formats: Sequence[str] = ()) -> Record:
         path = context.store.path(file)
         if name in wanted:
             if name == "hub":
-                save_hub_folder(packed, path.parent.parent, context.library_files)
+                path = save_hub_folder(packed, path.parent.parent, context.library_files)
+                file = path.relative_to(context.store.folder).as_posix()
             else:
                 _WRITERS[name](_with_ranges(context, packed) if name == "mcu" else packed, path)
             records[name] = {"path": file, "bytes": path.stat().st_size, "sha256": sha256(path)}
             if config.is_coded and path.suffix == ".onnx":  # a server's compression undoes its fixed widths in part
                 records[name]["gzipped_bytes"] = len(gzip.compress(path.read_bytes(), _GZIP_LEVEL))
-        elif name in earlier and path.exists():
+        elif name in earlier and context.store.has(earlier[name]["path"]):
             records[name] = earlier[name]
     return {"formats": records}

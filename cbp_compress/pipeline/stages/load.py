@@ -14,6 +14,7 @@ from cbp_compress.data.images import Images
 from cbp_compress.data.scoring import Score
 from cbp_compress.data.sources.images import ImageSource
 from cbp_compress.data.sources.source import Source
+from cbp_compress.data.sources.writing import WritingSource
 from cbp_compress.errors import InputError, some
 from cbp_compress.exporters.c.support import check_supported
 from cbp_compress.exporters.hub_folder import check_hub_export, side_files
@@ -26,7 +27,7 @@ from cbp_compress.models import catalogue
 from cbp_compress.models.from_onnx.reading import is_onnx
 from cbp_compress.models.hub_folder import folder_of
 from cbp_compress.models.hub_tasks import IMAGE_CLASSES, TEXT_EMBEDDING
-from cbp_compress.models.library_check import hold_to_library
+from cbp_compress.models.library_check import hold_to_library, hold_writing_to_library
 from cbp_compress.models.loading import FloatModel, load_model
 from cbp_compress.models.recognise import NeedsFactory
 from cbp_compress.packing.own_graph.module import OwnGraph
@@ -122,7 +123,10 @@ def _tried_plan(
         check_web(trial)
     if "mcu" in config.format:
         check_firmware(trial)
-    exact, shipped = with_float_weights(trial, model), replace(trial, files=side_files(context.library_files))
+    exact, shipped = (
+        with_float_weights(trial, model),
+        replace(trial, files=side_files(context.library_files, trial.metadata)),
+    )
     # Nothing tells how much rounding a branch that no call took would bear.
     is_rounded = config.has_limit and not (trial.metadata.calls and trial.metadata.calls.unreached)
     inputs = source.example() if is_rounded else None
@@ -147,7 +151,8 @@ def _quantities(context: Context, model: nn.Module, splits: Splits, is_judged_by
 
 def _baseline(context: Context, model: nn.Module, splits: Splits, guessed_view: bool, guessed_order: bool) -> Record:
     """The float model's figures, and what they say of the assumptions."""
-    source, task, outputs = context.source, context.task, outputs_of(context, model)
+    source, task = context.source, context.task
+    outputs = context.float_writer() if isinstance(source, WritingSource) else outputs_of(context, model)
     kept = context.answers({"float": outputs}, splits.val, "Measuring float")
     context.store.write_arrays("float-classes.npz", kept)
     figures, hint, doubts, notes = task.figures(kept["float"], splits.val), None, list[str](), list[str]()
@@ -165,6 +170,10 @@ def _baseline(context: Context, model: nn.Module, splits: Splits, guessed_view: 
     return figures | {"preprocessing_hint": hint, "doubts": doubts, "notes": notes}
 
 
+def _folder(context: Context) -> Path | None:
+    return folder_of(context.snapshot or Path(context.config.checkpoint))
+
+
 def _unchecked(context: Context, loaded: FloatModel, splits: Splits | None) -> Record:
     """Warnings of what could not be checked."""
     config, source, assumed, found = context.config, context.source, None, list[str]()
@@ -173,7 +182,7 @@ def _unchecked(context: Context, loaded: FloatModel, splits: Splits | None) -> R
         if splits and not has_labels and loaded.has_no_convention:
             assumptions.require_scaling(config)
         assumed = assumptions.assumed_preprocessing(config, source.view, loaded.knows_scaling)
-    if loaded.config and (folder := folder_of(context.snapshot or Path(config.checkpoint))):
+    if loaded.config and (folder := _folder(context)):
         found += filter(None, [hold_to_library(folder, loaded)])
         if loaded.task == TEXT_EMBEDDING and not (folder / "modules.json").is_file():
             context.report("The folder has no modules.json to name a pooling, so the embedding is the tokens' mean.")
@@ -207,6 +216,10 @@ def perform(context: Context) -> Record:
         model, notes = with_what_stays_float(context, model, splits)
         loaded = replace(loaded, notes=(*loaded.notes, *notes))
     plan, unread, sizes = _tried_plan(context, model, splits)
+
+    if isinstance(source, WritingSource) and (folder := _folder(context)):
+        context.gather(None)  # the first rank has written float.bin
+        hold_writing_to_library(folder, loaded, source)
 
     record: Record = asdict(Score(None, None, 0, 0)) | {"preprocessing_hint": None, "doubts": [], "notes": []}
     if splits:

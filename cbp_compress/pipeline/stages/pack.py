@@ -13,8 +13,7 @@ from cbp_compress.exporters.hub_folder import side_files
 from cbp_compress.hardware import Hardware
 from cbp_compress.packing.container import to_bytes
 from cbp_compress.packing.module_state import load_into
-from cbp_compress.packing.own_graph.module import OwnGraph
-from cbp_compress.packing.pack import float_note, pack_model, try_export, with_float_weights
+from cbp_compress.packing.pack import float_note, pack_model, parity_limit, try_export, with_float_weights
 from cbp_compress.packing.packed_model import PackedModel
 from cbp_compress.packing.parity import HALF_PARITY
 from cbp_compress.packing.protos import computes_in_halves
@@ -62,7 +61,7 @@ def perform(context: Context) -> Record:
     constrained = load_trained(model, state)
     packed = pack_model(model, example, constrained, keys, config.storage, metadata, source.free_axes, config.has_limit)
     packed = entropy_coded(packed) if config.is_coded else packed
-    packed = with_its_onnx(replace(packed, files=side_files(context.library_files)))
+    packed = with_its_onnx(replace(packed, files=side_files(context.library_files, packed.metadata)))
     if config.has_limit:
         packed = _within_the_limits(context, packed, model)
     file = to_bytes(packed)
@@ -80,8 +79,7 @@ def perform(context: Context) -> Record:
     store.write("packed.bin", file)
     if note := float_note(packed):
         context.report(note)
-    limit = model.parity_limit(tuple(map(torch.from_numpy, inputs))) if isinstance(model, OwnGraph) else None
-    limit = limit or (
-        HALF_PARITY if packed.skeleton and computes_in_halves(onnx.load_from_string(packed.skeleton)) else None
-    )
+    limit = parity_limit(model, tuple(map(torch.from_numpy, inputs)))
+    if packed.skeleton and computes_in_halves(onnx.load_from_string(packed.skeleton)):
+        limit = max(limit, HALF_PARITY)
     return {"keep_as": config.storage, "bytes": len(file), "parity_limit": limit}

@@ -1,4 +1,4 @@
-"""The load stage's choice of a source: for images, texts or arrays."""
+"""The load stage's choice of a source: for images, texts, sound or arrays."""
 
 import inspect
 from collections.abc import Mapping
@@ -13,7 +13,8 @@ from cbp_compress.data.sources.arrays import ArraySource
 from cbp_compress.data.sources.images import ImageSource
 from cbp_compress.data.sources.source import Source
 from cbp_compress.data.sources.texts import TextSource
-from cbp_compress.data.texts import TOKENIZER, Tokenizer
+from cbp_compress.data.sources.tokenized import tokenized_source
+from cbp_compress.data.texts import TOKENIZER
 from cbp_compress.errors import InputError, some
 from cbp_compress.models.from_onnx.reading import OnnxFile
 from cbp_compress.models.from_onnx.stated import Stated
@@ -55,17 +56,20 @@ def _with_its_channels(view: Preprocessing, model: nn.Module, config: Config) ->
     return view
 
 
-def _text_source(context: Context, text: TextSide) -> TextSource:
+def _tokenized_source(context: Context, text: TextSide) -> Source:
     config, files, form = context.config, text.files, text.form
+    source = tokenized_source(files[TOKENIZER], form, text.inputs, text.generation, text.sound, context.float_writer)
+    if not (config.data or isinstance(source, TextSource)):
+        raise InputError(f"This model is fitted to what it makes of real inputs. Give --data {source.how_to_give}.")
     context.store.write(TOKENIZER, files[TOKENIZER].encode())
     context.store.write_json("library-files.json", {name: x for name, x in files.items() if name != TOKENIZER})
     prompts = f", with the prompts {some(map(repr, form.prompts.values()))}" if form.prompts else ""
-    context.report(f"Texts of up to {form.max_length} tokens{prompts}.")
+    context.report(f"Input: {text.sound}." if text.sound else f"Texts of up to {form.max_length} tokens{prompts}.")
     if not config.data:
         context.report(
             "Without --data, it is fitted to sentences that are made up from its vocabulary. Real ones do better."
         )
-    return TextSource(Tokenizer(files[TOKENIZER], form, text.inputs))
+    return source
 
 
 def _arrays(context: Context) -> ArrayData | None:
@@ -102,7 +106,7 @@ def _arguments(loaded: FloatModel, data: ArrayData) -> dict[str, Input]:
 
 def source_for(context: Context, loaded: FloatModel) -> Source:
     if loaded.text:
-        return _text_source(context, loaded.text)
+        return _tokenized_source(context, loaded.text)
     if data := _arrays(context):
         source = _array_source(context, data, _arguments(loaded, data))
         outputs = tensors_in(try_model(loaded.module, tuple(x[:1] for x in example_for(source))))

@@ -1,6 +1,7 @@
 """The train stage's inputs, for each kind of item: images with their augmentation, texts, or arrays."""
 
 from dataclasses import dataclass, field, replace
+from statistics import fmean
 
 import numpy as np
 from torch import nn
@@ -10,21 +11,27 @@ from cbp_compress.data.images import ArrayImages, Images
 from cbp_compress.data.outputs import CLASS_KINDS, VALUES
 from cbp_compress.data.preprocessing import Pixels, Preprocessing
 from cbp_compress.data.sources.arrays import ArraySource
+from cbp_compress.data.sources.clips import ClipSource
 from cbp_compress.data.sources.images import ImageSource
 from cbp_compress.data.sources.source import Items
 from cbp_compress.data.sources.texts import TextSource
+from cbp_compress.data.sources.writing import WritingSource
 from cbp_compress.data.symmetry import safe_augmentations
+from cbp_compress.data.texts import ABSENT_TOKENS
 from cbp_compress.errors import InputError
 from cbp_compress.feeds.feed import Feed
 from cbp_compress.feeds.images import ImageFeed
 from cbp_compress.feeds.tensors import TensorFeed, find_vocabulary
 from cbp_compress.method.recipes import Recipe
 from cbp_compress.pipeline.context import Context
+from cbp_compress.pipeline.stages.lessons import BEYOND, lessons_for
 from cbp_compress.pipeline.torch_models import example_for, outputs_of
 from cbp_compress.progress import silent
 from cbp_compress.store import Record
 
 _LARGE_ON_A_CPU, _LARGE, _TEXTS = 8, 32, 32  # in a batch: on large images a CPU does best with many small steps
+_CROPS, _HELD_BATCHES = 2, 8  # a crop of sound has hundreds of frames
+_HELD_TOKENS = 6000  # fewer long texts are held out, or judging would take a quarter of the time
 _NOISE_IMAGES = 32
 _LEAST_SYNTHETIC_AREA = 0.7  # of a crop
 _MOST_ITEMS = 200_000  # texts or arrays
@@ -101,11 +108,13 @@ class ImageSupply:
 
 
 class TensorSupply:
-    """Texts or arrays."""
+    """Texts, arrays or crops of sound."""
 
     synthesises, kinds = False, ()
 
-    def __init__(self, context: Context, model: nn.Module, source: TextSource | ArraySource, earlier: Record) -> None:
+    def __init__(
+        self, context: Context, model: nn.Module, source: TextSource | ArraySource | ClipSource, earlier: Record
+    ) -> None:
         config, given = context.config, context.splits.train
         if len(given) > _MOST_ITEMS:
             context.report(
@@ -114,14 +123,21 @@ class TensorSupply:
         chosen = np.random.default_rng(config.seed).permutation(len(given))[:_MOST_ITEMS]
         items = source.for_fitting(given, chosen)
         is_large = any(sum(x.size for x in item) > 3 * SMALL**2 for item in items)
-        self.size, self.unreadable = _batch_size(context, is_large, _TEXTS, earlier), list[str]()
+        usual = _CROPS * context.hardware.ranks if isinstance(source, ClipSource) else _TEXTS
+        self.size, self.unreadable = (
+            _batch_size(context, is_large and source.takes != "sound", usual, earlier),
+            list[str](),
+        )
         labels = None if given.labels is None else given.labels[chosen].tolist()
         vocabulary = find_vocabulary(model, tuple(x.to(context.hardware.device) for x in example_for(source)))
-        how = labels, bool(config.target_drop), vocabulary, config.has_limit
+        held = _HELD_BATCHES * usual
+        if isinstance(source, TextSource):
+            held = min(held, max(2 * usual, int(_HELD_TOKENS / fmean(len(item[0]) for item in items))))
+        how = labels, bool(config.target_drop), vocabulary, config.has_limit, held
         self._feed = TensorFeed(items, self.size, config.seed, context.hardware, *how)
         if twins := self._feed.absent_tokens():  # for validate, which has no torch to make them
-            arrays = {f"{n}-{m}": x.cpu().numpy() for n, batch in enumerate(twins) for m, x in enumerate(batch)}
-            context.store.write_arrays("absent-tokens.npz", arrays)
+            batches = [[x.cpu().numpy() for x in batch] for batch in twins]
+            context.store.write_batches(BEYOND, {ABSENT_TOKENS: batches})
 
     def feed(self) -> Feed:
         return self._feed
@@ -130,8 +146,22 @@ class TensorSupply:
         """They have none."""
 
 
-def supply_for(context: Context, model: nn.Module, recipe: Recipe, earlier: Record) -> ImageSupply | TensorSupply:
-    if isinstance(context.source, TextSource | ArraySource):
+class LessonSupply(TensorSupply):
+    """What the float model of a model that generates has written."""
+
+    def __init__(self, context: Context, source: WritingSource, seconds: float, earlier: Record) -> None:
+        usual = source.lessons_a_batch * context.hardware.ranks
+        self.size, self.unreadable = _batch_size(context, False, usual, earlier), list[str]()
+        lessons, held = lessons_for(context, source, self.size, seconds), _HELD_BATCHES * source.lessons_a_batch
+        self._feed = TensorFeed(lessons, self.size, context.config.seed, context.hardware, most_held=held)
+
+
+def supply_for(
+    context: Context, model: nn.Module, recipe: Recipe, seconds: float, earlier: Record
+) -> ImageSupply | TensorSupply:
+    if isinstance(context.source, WritingSource):
+        return LessonSupply(context, context.source, seconds, earlier)
+    if isinstance(context.source, TextSource | ArraySource | ClipSource):
         return TensorSupply(context, model, context.source, earlier)
     assert isinstance(context.source, ImageSource)
     return ImageSupply(context, context.source.view, recipe, earlier)

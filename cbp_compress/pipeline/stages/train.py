@@ -82,7 +82,8 @@ def _record(context: Context, network: Network, fit_size: int) -> Record:
         repeat, target = f"--max-download {measured.bytes} {repeat}", asdict(measured) | {"trials": log.notes["trials"]}
     if network.clock:
         epochs = schedule.steps * feed.size / feed.count
-        context.report(f"Took {schedule.steps} steps ({epochs:.3g} epochs); {repeat} repeats it.")
+        does = "comes near to" if context.loaded.get("generation") else "repeats"  # the clock chose its lessons too
+        context.report(f"Took {schedule.steps} steps ({epochs:.3g} epochs); {repeat} {does} it.")
     return {
         "steps": schedule.steps,
         "tuning_steps": min(schedule.steps, schedule.start),
@@ -112,7 +113,7 @@ def perform(context: Context) -> Record:
     )
     earlier = migrations.training_plan(store.json("plan.json"), config.recipe, context.loaded) if has_begun else {}
     job = job_for(context, model, hardware, migrations.training_state(store.state(STATE, "meta")) if resuming else None)
-    supply = supply_for(context, model, job.recipe, earlier)
+    supply = supply_for(context, model, job.recipe, config.time or _SECONDS, earlier)
     supply.settle_augmentations(model)
     feed, images = supply.feed(), supply if isinstance(supply, ImageSupply) else None
     per_class = feed.count / context.loaded["outputs"] if images and job.loss.has_one_answer else 0

@@ -3,14 +3,15 @@
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import asdict
 from functools import partial
-from itertools import groupby
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
 from cbp_compress.data.classes import read_classes
 from cbp_compress.data.folders.finding import find_data
 from cbp_compress.data.scoring import agreement, largest_losses, run_models
-from cbp_compress.data.sources.source import Chunk, Items
+from cbp_compress.data.sources.source import Items
+from cbp_compress.data.texts import ABSENT_TOKENS
 from cbp_compress.errors import InputError
 from cbp_compress.exporters import Predictor, load_cbp
 from cbp_compress.exporters.c.build import can_build
@@ -89,30 +90,31 @@ def _costs(files: Mapping[str, Path], reference: Mapping[str, Any]) -> Record:
     return {name: costs.get(name) or costs["onnx"] for name in files}
 
 
-def _on_absent_tokens(context: Context, exported: Predictor) -> Record | None:
-    """The float model's figures and the file's, on the texts that the train stage made up."""
-    if not context.store.has("absent-tokens.npz"):
-        return None
-    task, arrays, batches, count = context.task, context.store.arrays("absent-tokens.npz"), list[Chunk](), 0
-    for _, names in groupby(arrays, lambda name: name.split("-")[0]):
-        inputs = tuple(arrays[name] for name in names)
-        batches.append((list(range(count, count := count + len(inputs[0]))), inputs, []))
-    models = {"float": Predictor(context.store.path("float.bin")), "exported": exported}
-    kept = run_models(
-        {k: task.predictor(partial(all_outputs, x)) for k, x in models.items()}, batches, count, task.keep, task.unread
-    )
-    return {"float": task.figures(kept["float"]), "exported": task.figures(kept["exported"], None, kept["float"])}
+def _beyond_the_data(context: Context, exported: Predictor) -> dict[str, Record]:
+    """The float model's figures and the file's, on each set of inputs that the train stage made up."""
+    task, found = context.task, {}
+    sets = context.store.batches("absent-tokens.npz") if context.store.has("absent-tokens.npz") else {}
+    for about, batches in sets.items():
+        ends, files = list(accumulate(len(x[0]) for x in batches)), {"float": context.float_file, "exported": exported}
+        chunks = [(list(range(end - len(x[0]), end)), x, list[str]()) for x, end in zip(batches, ends, strict=True)]
+        models = {name: task.predictor(partial(all_outputs, x)) for name, x in files.items()}
+        kept = run_models(models, chunks, ends[-1], task.keep, task.unread)
+        found[about] = {
+            "float": task.figures(kept["float"]),
+            "exported": task.figures(kept["exported"], None, kept["float"]),
+        }
+    return found
 
 
-def _write_examples(context: Context, items: Items, opened: Opener, exported: Predictor) -> None:
+def _write_examples(context: Context, items: Items, opened: Opener, exported: Predictor, shown: list[Example]) -> None:
     """For the report, if the task has any way to show its outputs."""
-    shown, task = list[Example](), context.task
-    if task.examples_shown:
+    if (task := context.task).examples_shown:
         wanted = range(0, len(items), -(-len(items) // task.examples_shown))
         true = opened(context.store.path("float.bin"))
         for indices, inputs, _ in context.source.batches(items, wanted):
             for item in ([x[n : n + 1] for x in inputs] for n in range(len(indices))):
                 shown.append(task.example(item, all_outputs(true, *item), all_outputs(exported, *item)))
+    if shown:
         context.store.write_json("examples.json", {"examples": shown})
 
 
@@ -140,11 +142,12 @@ def perform(
         raise InputError("--labels and --classes have no images to describe. Give --data too.")
     else:
         items, kept = _other_items(context, data, labels, label_column, classes), {}
-        predictors = {"float": opened(store.path("float.bin")), **exported}
+        predictors = {
+            "float": context.float_file if opened is Predictor else opened(store.path("float.bin")),
+            **exported,
+        }
     refuse_for_model(given, source.takes, task.kind, has_labels=task.has_truth(items))
-    kept |= context.answers(
-        {name: partial(all_outputs, x) for name, x in predictors.items()}, items, "Validating files"
-    )
+    kept |= context.answers({name: x.outputs for name, x in predictors.items()}, items, "Validating files")
     if not own:  # labels that do not fit the float model say nothing of the files, so nothing of this is then recorded
         check_baseline(run, task.figures(kept["float"], items))
 
@@ -167,13 +170,17 @@ def perform(
         context.report(note)
     if store.is_writer and not context.caller.given:  # compress() has nowhere to show them
         costs = _costs({"float": store.path("float.bin")} | {name: files[name] for name in exported}, reference)
-        _write_examples(context, items, opened, exported[shipped])
+        _write_examples(
+            context, items, opened, exported[shipped], task.examples_in(kept["float"], kept[shipped], items)
+        )
+    beyond = _beyond_the_data(context, exported[shipped])
     return {
         "costs": costs,
         "devices": check_devices(context, items) if store.is_writer else {},
         "data": data,
         "is_own_data": own,
-        "absent_tokens": _on_absent_tokens(context, exported[shipped]),
+        "absent_tokens": beyond.pop(ABSENT_TOKENS, None),
+        "beyond_the_data": beyond,
         "notes": notes,
         **counts,
         "noun": source.noun,

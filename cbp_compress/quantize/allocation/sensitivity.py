@@ -21,10 +21,12 @@ from cbp_compress.graph.rows import Geometry, first_channels
 from cbp_compress.graph.trace import Site, Trace
 from cbp_compress.graph.walk import Walk
 from cbp_compress.method.constrained_layer import divide
+from cbp_compress.models.token_tables import TokenHead, bases_of
 from cbp_compress.packing.evaluation import Inputs, evaluating
 from cbp_compress.progress import Progress, Report
 from cbp_compress.quantize.solve.covariance import covariance
 from cbp_compress.quantize.solve.metrics import reliability_of_sizes
+from cbp_compress.quantize.solve.table_basis import change_basis, error_share
 from cbp_compress.tasks.losses import Loss
 
 MOST_DEPTH, MOST_ROWS = 1152, 4096  # of the sample whose covariance stands for a layer's
@@ -65,18 +67,25 @@ def _energies(geometry: Geometry, x: Tensor, of_weight: Tensor, of_output: Tenso
     return torch.stack([centred.square().sum(), of_output.square().sum(0).view(groups, -1).sum(1) @ trace])
 
 
-def of_table(squares: Tensor) -> Tensor:
-    """Rows that the inputs missed get the importance that their tokens' frequency suggests."""
-    used, count = squares.nonzero().flatten().cpu(), len(squares)
+def of_table(squares: Tensor, has_a_head: bool = False) -> Tensor:
+    """Rows that the inputs missed get the importance that their tokens' frequency suggests. A head reads every row."""
+    used, count = (squares > squares.mean() * has_a_head).nonzero().flatten().cpu(), len(squares)
     is_by_frequency = count >= _FEWEST_TOKENS and len(used) and used.median() < _FRONT * count
     shares = squares.new_tensor(token_shares(count)) if is_by_frequency else 1 / count
     return squares + _TABLE_SHARE * squares.sum() * shares
 
 
 def sensitivities(
-    model: nn.Module, trace: Trace, batches: Sequence[Inputs], keys: Collection[str], loss: Loss, report: Report
+    model: nn.Module,
+    trace: Trace,
+    batches: Sequence[Inputs],
+    keys: Collection[str],
+    loss: Loss,
+    report: Report,
+    rebased: Collection[str] = (),
 ) -> dict[str, Tensor]:
-    """As columns. A weight without a site gets the mean square of its own gradient."""
+    """As columns. A weight without a site gets the mean square of its own gradient. The same gradients tell a table of
+    tokens its best basis, and the tables that are to be `rebased` are moved to it."""
     sites, walk = {site.node: site for site in trace.sites(keys)}, Walk(trace, model, ())
     weights = {key: model.get_parameter(key) for key in keys}
     others = [key for key in keys if key not in {site.key for site in sites.values()}]
@@ -85,6 +94,8 @@ def sensitivities(
     energies = {site.key: weights[site.key].new_zeros(2) for site in sites.values()}
     rows: dict[str, list[Tensor]] = {site.key: [] for site in sites.values()}
     samples, at_outputs, generator = dict[str, Tensor](), dict[str, Tensor](), torch.Generator().manual_seed(0)
+    bases, heads = bases_of(model), bases_of(model, TokenHead)
+    of_tables: dict[str, Any] = {key: 0 for key in bases if key in others}  # the products of their gradients
 
     def keep(site: Site, gradient: Tensor) -> None:
         at_outputs[site.key] = gradient.movedim(site.channel_axis, -1).flatten(0, -2)
@@ -105,6 +116,7 @@ def sensitivities(
             probe = loss.probe(walk.outputs(values), generator)
             gradients = torch.autograd.grad(probe, list(weights.values()), materialize_grads=True)
         of_weights = dict(zip(weights, gradients, strict=True))
+        of_tables = {key: G + of_weights[key].T @ of_weights[key] for key, G in of_tables.items()}
         for key in others:
             squares[key][number % 2] += of_weights[key].flatten(1).square_().mean(1) / len(batches)
         for site in sites.values():
@@ -118,8 +130,12 @@ def sensitivities(
     tables = {id(module.weight) for module in model.modules() if isinstance(module, nn.Embedding)}
     found = {}
     for key in others:
-        own = squares[key].sum(0)
-        found[key] = (of_table(own) if id(weights[key]) in tables else own + _EVEN_SHARE[0] * own.mean())[:, None]
+        own, is_a_table = squares[key].sum(0), id(weights[key]) in tables
+        found[key] = (of_table(own, key in heads) if is_a_table else own + _EVEN_SHARE[0] * own.mean())[:, None]
+    for key, G in of_tables.items():
+        if key in rebased:
+            change_basis(weights[key], model.get_parameter(bases[key]), G)
+        found[key] *= error_share(G, model.get_parameter(bases[key]).detach() if key in rebased else None)
     for site in sites.values():
         weight = weights[site.key].detach()
         halves = squares[site.key] * divide(*energies[site.key]).clamp_min(_LEAST_COHERENCE)

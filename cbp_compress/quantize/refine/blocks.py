@@ -128,7 +128,9 @@ class RefineBlock:
 
     def seconds(self, layout: Layout, number: int, size: int, speed: Speed) -> float:
         block = layout.blocks[number]
-        passes = FORWARDS_A_STEP * _POSITIONS * sum(len(x.weight) * (x.depth + 2 * ELEMENTWISE) for x in block.sites)
+        whole = max((layout.batch_size * layout.positions(x) for x in block.sites), default=0)
+        positions = _POSITIONS if any(x.convolves for x in block.sites) else min(whole, _MOST_POSITIONS)  # no crops
+        passes = FORWARDS_A_STEP * positions * sum(len(x.weight) * (x.depth + 2 * ELEMENTWISE) for x in block.sites)
         steps = self._step_count(layout.step_effort(size), weights := layout.constrained_weights(block))
         return (
             bool(block.name) * steps * (passes + UPDATE * weights + LAYER_STEP * len(block.sites)) * speed.multiply_add

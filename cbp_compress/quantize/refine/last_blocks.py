@@ -10,7 +10,6 @@ from typing import Any, ClassVar
 
 import numpy as np
 import torch
-from torch import Tensor
 from torch.fx import Node
 
 from cbp_compress.graph.depthwise import FastDepthwise
@@ -26,16 +25,17 @@ from cbp_compress.quantize.refine.gains import Gains
 from cbp_compress.quantize.refine.loop import FORWARDS_A_STEP, Outcome, best_of, refine
 from cbp_compress.quantize.solve.classifier import FEWEST_ROWS, MOST_ROWS, Rows, best_classifier
 
-_Example = tuple[Values, list[Tensor]]  # the quantized network's stored values, and the float network's outputs
+_Example = tuple[Values, Values]  # the quantized network's stored values, and the float network's at its tail
 
 
 class LastBlocks:
     def __init__(self, fit: Fit, steps: int = 0) -> None:
         def examples(stored: list[Values], teacher: Walk) -> list[_Example]:
-            return [(own, teacher.outputs(true)) for own, true in zip(stored, teacher.values, strict=False)]
+            return list(zip(stored, teacher.values, strict=False))
 
         walking, blocks = fit.walking, fit.layout.blocks[fit.layout.last :]
-        walking.stop_before(fit.trace.nodes[-1], only_teacher=True)
+        walking.stop_before(fit.trace.tail, only_teacher=True)
+        self.target = walking.seen.teacher.finished
         self.fit, self.walk, self.steps = fit, walking.seen.student, steps
         self.nodes = [node for block in blocks for node in block.nodes]
         self.keys = {site.node: site.key for block in blocks for site in block.sites}
@@ -57,11 +57,12 @@ class LastBlocks:
             self.fit.job.check_for_stop()
 
     def backward(self, example: _Example) -> None:
-        self.fit.job.loss.for_tuning(self.walk.outputs(self.run(self.nodes, example[0])), example[1]).backward()
+        output = self.walk.outputs(self.run(self.nodes, example[0]))
+        self.fit.job.loss.for_tuning(output, self.target(example[1])).backward()
 
     @torch.no_grad()
     def error(self) -> float:
-        outputs = ((self.walk.outputs(self.run(self.nodes, values)), target) for values, target in self.unseen)
+        outputs = ((self.walk.outputs(self.run(self.nodes, own)), self.target(true)) for own, true in self.unseen)
         return self.fit.hardware.first(fmean(float(self.fit.job.loss.divergence(*pair)) for pair in outputs))
 
 
@@ -96,14 +97,14 @@ def _gives_the_classes(last: LastBlocks, site: Site) -> bool:
     if not loss.has_one_answer or site.norm or site.bias is None or site.node not in last.keys:
         return False
     inputs, outputs = (x.meta["val"].shape[1:].numel() for x in (site.node.all_input_nodes[0], site.node))
-    classes = loss.logits(last.unseen[0][1]).shape[1]
+    classes = loss.logits(last.target(last.unseen[0][1])).shape[1]
     return bool(outputs == len(site.weight) == classes and inputs == site.weight.shape[1] == site.depth)
 
 
 def _rows(last: LastBlocks, site: Site, examples: Sequence[_Example]) -> Rows:
     before, source = last.nodes[: last.nodes.index(site.node)], site.node.all_input_nodes[0]
     x = [last.run(before, values)[source].flatten(1).float().cpu() for values, _ in examples]
-    return Rows(torch.cat(x), torch.cat([last.fit.job.loss.logits(target).cpu() for _, target in examples]))
+    return Rows(torch.cat(x), torch.cat([last.fit.job.loss.logits(last.target(true)).cpu() for _, true in examples]))
 
 
 @dataclass(frozen=True)
@@ -120,7 +121,7 @@ class RefitHead:
         last, site, hardware = LastBlocks(fit), next(reversed(fit.layout.sites.values()), None), fit.hardware
         if not (site and site.key in fit.dials and _gives_the_classes(last, site)):
             return None
-        batches = max(1, MOST_ROWS // hardware.ranks // len(last.seen[0][1][0]))
+        batches = max(1, MOST_ROWS // hardware.ranks // len(last.target(last.seen[0][1])[0]))
         seen = Rows(*map(torch.cat, zip(*hardware.gather(_rows(last, site, last.seen[:batches])), strict=True)))
         if len(seen.x) < FEWEST_ROWS:
             return None

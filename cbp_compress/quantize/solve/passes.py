@@ -185,7 +185,7 @@ class RoundPlainly:
         for inputs, values in zip(fit.inputs.unseen, teacher.values, strict=False):
             with fit.hardware.autocast():
                 output = torch.func.functional_call(fit.teacher, weights, inputs)
-            plain_error += float(fit.job.loss.divergence(output, teacher.outputs(values))) / len(teacher.values)
+            plain_error += float(fit.job.loss.divergence(output, teacher.finished(values))) / len(teacher.values)
             if plain_error >= fit.divergence:  # mostly after the first batch
                 break
         outcome = best_of({False: fit.divergence, True: plain_error}, fit.hardware)

@@ -13,8 +13,7 @@ from torch import Tensor
 from cbp_compress.method.constrained_layer import least_squares_scale
 from cbp_compress.method.constraint import codes
 from cbp_compress.method.schemes import Scheme
-from cbp_compress.quantize.solve.metrics import damped
-from cbp_compress.quantize.solve.solver import FEWEST_STEPS, Curvature, Grid, round_weights
+from cbp_compress.quantize.solve.solver import FEWEST_STEPS, Curvature, Grid, round_plainly, round_weights
 
 _ROWS_AT_ONCE = 1024  # so that the solver's passes stay in the cache
 _GAIN_RANGE = 0.5, 2.0
@@ -28,17 +27,15 @@ def is_worth_solving(key: str, schemes: Mapping[str, Scheme | None]) -> bool:
 
 
 def round_table(w: Tensor, grid: Grid, G: Tensor) -> tuple[Tensor, Tensor]:
-    """The codes and the scales."""
+    """The codes and the scales. G has been damped."""
     place, (w, G) = w.device, (x.cpu() if x.is_mps else x for x in (w, G))  # MPS lacks the solvers
-    H, symbols, scales = Curvature(damped(G)), [], []
+    H, is_diagonal, symbols, scales = Curvature(G), not G.triu(1).any(), [], []
     for start in range(0, len(w), _ROWS_AT_ONCE):
         own = Grid(grid.scheme, *(None if x is None else x[start : start + _ROWS_AT_ONCE] for x in grid[1:]))
         rows = w[start : start + _ROWS_AT_ONCE]
         scale = least_squares_scale(rows, grid.scheme) if own.scale is None else own.scale.to(w.device)
-        q, weighed = (
-            round_weights(rows[None], H, None, own._replace(scale=scale), FEWEST_STEPS)[0][0],
-            rows @ H.matrix[0],
-        )
+        own, weighed = own._replace(scale=scale), rows @ H.matrix[0]
+        q = round_plainly(rows, own)[0] if is_diagonal else round_weights(rows[None], H, None, own, FEWEST_STEPS)[0][0]
         # Rounding shrinks a row, and the token would then count for less beside its position and its neighbours.
         gain = (weighed * rows).sum(1, keepdim=True) / (weighed * q * scale).sum(1, keepdim=True)
         symbols.append(codes(q, grid.scheme).to(torch.uint8))

@@ -34,27 +34,31 @@ from cbp_compress.store import Store
 REPEAT = 5
 
 
-def write_float(run: Path, path: Path) -> None:
+def folded(model: onnx.ModelProto) -> onnx.ModelProto:
     """With its constants folded, as an exporter would give it."""
-    model = onnx.shape_inference.infer_shapes(to_onnx(load_cbp(run / "float.bin")))
-    onnx.save(optimizer.optimize(model, input_size_limit=1 << 30, output_size_limit=1 << 30), path)
+    return optimizer.optimize(
+        onnx.shape_inference.infer_shapes(model), input_size_limit=1 << 30, output_size_limit=1 << 30
+    )
+
+
+def in_few_bits(model: onnx.ModelProto, bits: int) -> onnx.ModelProto:
+    for op, width in (("MatMul", bits), ("Gather", 4)):  # tables can only have 4
+        quantizer = matmul_nbits_quantizer.MatMulNBitsQuantizer(
+            model, bits=width, block_size=32, accuracy_level=4, op_types_to_quantize=(op,)
+        )
+        quantizer.process()
+        model = quantizer.model.model
+    return model
 
 
 def make_peers(run: Path, folder: Path) -> dict[str, Path]:
     paths = {name: folder / f"{name}.onnx" for name in ("float", "dynamic int8", "MatMulNBits 4", "MatMulNBits 2")}
     if all(path.exists() for path in paths.values()):
         return paths
-    write_float(run, paths["float"])
+    onnx.save(folded(to_onnx(load_cbp(run / "float.bin"))), paths["float"])
     quantize_dynamic(paths["float"], paths["dynamic int8"], ["MatMul", "Gather"], per_channel=True)
-    for bits in (4, 2):  # tables can only have 4
-        model = onnx.load(paths["float"])
-        for op, width in (("MatMul", bits), ("Gather", 4)):
-            quantizer = matmul_nbits_quantizer.MatMulNBitsQuantizer(
-                model, bits=width, block_size=32, accuracy_level=4, op_types_to_quantize=(op,)
-            )
-            quantizer.process()
-            model = quantizer.model.model
-        onnx.save(model, paths[f"MatMulNBits {bits}"])
+    for bits in (4, 2):
+        onnx.save(in_few_bits(onnx.load(paths["float"]), bits), paths[f"MatMulNBits {bits}"])
     return paths
 
 

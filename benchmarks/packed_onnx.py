@@ -16,12 +16,13 @@ from statistics import median
 import numpy as np
 import onnx
 from common import table
-from encoders import write_float
+from encoders import folded
 from onnxruntime import quantization
 from runtime import Calibration
 
 from cbp_compress.exporters import load_cbp, save_unpack
 from cbp_compress.exporters.costs import onnx_cost
+from cbp_compress.packing.to_onnx.graph import to_onnx
 from cbp_compress.packing.unpacking.archive import unpack
 
 TOKENS = 128
@@ -44,7 +45,7 @@ def seconds_to_unpack(model: Path, folder: Path) -> list[float]:
 
 def compare(run: Path, folder: Path, rounds: int) -> list[str]:
     model, rng = load_cbp(run / "model.cbp"), np.random.default_rng(0)
-    write_float(run, plain := folder / "float.onnx")
+    onnx.save(folded(to_onnx(load_cbp(run / "float.bin"))), plain := folder / "float.onnx")
     if model.metadata.text:
         ids = rng.integers(1000, 20000, (1, TOKENS))
         inputs = [ids, np.ones_like(ids), np.zeros_like(ids)][: len(model.inputs)]

@@ -111,7 +111,7 @@ class Predictor:
         self.output = metadata.output
         self.metadata = metadata
         held = model.files.get(TOKENIZER) if is_cbp(path) else None
-        self.tokenizer = held and b"".join(x for x in held if isinstance(x, bytes)).decode(errors="replace")
+        self.tokenizer = b"".join(x for x in held if isinstance(x, bytes)).decode(errors="replace") if held else None
 
     @property
     def outputs(self) -> Callable[..., Sequence[NDArray[Any]]]:

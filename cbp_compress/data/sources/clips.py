@@ -30,9 +30,9 @@ TIMESTAMPS, OTHER_LANGUAGES = "clips with timestamps", "clips that are written d
 _TURNS = ("", TIMESTAMPS, "", OTHER_LANGUAGES, "")
 
 
-def _parsed(sound: SoundForm, arguments: Sequence[str]) -> Iterator[tuple[str, list[Window]]]:
+def _parsed(sound: SoundForm, arguments: Sequence[str]) -> Iterator[Parsed]:
     """All are read before any is transcribed, so that a bad one is known early."""
-    return iter([(path, list(sound.windows(Path(path)))) for path in arguments])
+    return iter([({"audio": path}, list(sound.windows(Path(path))), ()) for path in arguments])
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ class ClipSource(Source):
         return [(crop,) for crop in islice(crops(), _MOST_CROPS)]
 
     def parse(self, arguments: Sequence[str], report: Report) -> Iterator[Parsed]:
-        return (({"audio": path}, windows, ()) for path, windows in _parsed(self.sound, arguments))
+        return _parsed(self.sound, arguments)
 
 
 @dataclass(frozen=True)
@@ -150,4 +150,4 @@ class SpeechSource(WritingSource):
         return {way: self._taught(way, lambda: self.given(next(windows)), _JUDGED, rng) for way in ways}
 
     def parse(self, arguments: Sequence[str], report: Report) -> Iterator[Parsed]:
-        return (({"audio": path}, windows, ()) for path, windows in _parsed(self.sound, arguments))
+        return _parsed(self.sound, arguments)

@@ -84,9 +84,10 @@ def _unpack(context: Context) -> Record | None:
         context.report("unpack.js is NOT validated: that needs Node.")
         return None
     found = unpack_in_node(context.store.path(FORMATS["cbp"]))
-    wanted = {FORMATS["onnx"]: sha256(context.store.path(FORMATS["onnx"]))}
     if (model := load_cbp(context.store.path(FORMATS["cbp"]))).metadata.is_a_folder:
         wanted = {name: hashlib.sha256(data).hexdigest() for name, data in onnx_files(model).items()}
+    else:
+        wanted = {FORMATS["onnx"]: sha256(context.store.path(FORMATS["onnx"]))}
     return {"matches": wanted.items() <= found.items()}
 
 

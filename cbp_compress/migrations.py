@@ -112,7 +112,9 @@ def training_state(saved: _Data) -> _Data:
 
 def descent_state(state: Mapping[str, Any]) -> _Data:
     """CBP.state_dict(). In version 1, `fast` had no window in its forward pass and another optimizer. It goes on with
-    the window closed, and Adam starts afresh."""
+    the window closed, and Adam starts afresh. A `paper` run that began with the published rates keeps them."""
+    if state["schedule"]["recipe"] == "paper" and state["rule"]:
+        state = {**state, "rule": {"adapts": False} | state["rule"]}
     is_first_fast = state["version"] == 1 and state["schedule"]["recipe"] == "fast"
     return {"marks": {}, **state} | ({"rule": {"opening": 0.0}} if is_first_fast else {})
 

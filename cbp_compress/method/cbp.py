@@ -4,7 +4,6 @@ import copy
 import math
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -85,7 +84,7 @@ class CBP:
                 "Call requires_grad_() on them, or name them in `keep`.",
                 stacklevel=2,
             )
-        self._descent = Descent(model, plan, replace(recipe, lr=lr or recipe.lr), Schedule(int(steps)), resume=resume)
+        self._descent = Descent(model, plan, recipe.with_lr(lr), Schedule(int(steps)), resume=resume)
         # As GradScaler reads them.
         self.param_groups = [{"params": [p for p in model.parameters() if p.requires_grad]}]
 

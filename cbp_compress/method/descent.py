@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from cbp_compress import migrations
 from cbp_compress.errors import CBPError, InputError
-from cbp_compress.method.cfs import CFS
+from cbp_compress.method.cfs import CFS, MAX_CFS
 from cbp_compress.method.constrained_layer import ConstrainedLayer, Start, round_to_int8
 from cbp_compress.method.layer_plan import PlannedLayer
 from cbp_compress.method.recipes import Recipe
@@ -102,6 +102,11 @@ class Descent:
 
     def verify(self) -> CFS:
         return CFS.of([x.cfs(w, self.marks.get(x.key)) for x, w in zip(self.layers, self.running(), strict=True)])
+
+    def has_converged(self) -> bool:
+        """By the paper's own test of the Lagrangian, and with the weights on their levels."""
+        may_stop = self.recipe.is_paper and isinstance(self.rule, PaperRule) and self.rule.may_stop
+        return may_stop and self.verify().relative_cfs <= MAX_CFS
 
     def tensors(self) -> dict[str, PackedTensor]:
         for layer in self.layers:

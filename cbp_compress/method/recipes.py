@@ -29,7 +29,10 @@ class Recipe:
     multiplier_lr: float = 1e-4
     p_max: int = 20
     decay_at_g: float = 20
-    epoch_steps: int | None = None  # None spreads g's updates evenly, in place of watching the epochs
+    epoch_steps: int | None = None  # None spreads g's updates over the run, in place of watching the epochs
+    # For runs that are shorter than the paper's, as PaperRule explains.
+    most_speedup: float = 10  # of `lr`: twice as much undoes some of the pretraining
+    reach: float = 0.07  # in units of a. More holds weights that could still learn, and less leaves them on their way.
 
     # `fast` only
     other_lr: float = 0.007  # of all that is not constrained, as a share of its size
@@ -47,6 +50,10 @@ class Recipe:
     @property
     def distils(self) -> bool:
         return bool(self.logit_weight or self.block_weight)
+
+    def with_lr(self, lr: float | None) -> "Recipe":
+        """A rate that the user chose is taken as it is, however short the run."""
+        return replace(self, lr=lr, most_speedup=1) if lr else self
 
     def for_data(self, per_class: float) -> "Recipe":
         """Labels count less where the images of a class are few, since they would be learnt by heart."""

@@ -22,6 +22,13 @@ _OTHER_BETAS = 0.85, 0.99  # of the unconstrained parameters, which have no medi
 _GAP_POWER = 1.5  # closer levels leave less error to mend, so the rate falls faster than the gap
 _SIZE_ASCENT, _SIZE_SPRING = 1.0, 10.0  # for each share of excess: the multiplier's rise, and the pull beside it
 
+_SGD_MOMENTUM, _DECAY = 0.9, 0.1  # the paper's
+_UPDATES_TO_20, _UPDATES_TO_100 = 10, 18  # of g
+_UPDATES_TO_1000 = 27  # at g = 100 the window still holds 2% of the weights, which is nearly all that the gate allows
+_PAPERS_PERIOD = 10_000  # steps between updates of g: two epochs of ImageNet, which is the least that it takes
+_EPOCHS_A_PERIOD = 3  # a noisy sum that has stopped falling rises within about so many
+_LEAST_PERIOD = 20  # steps. A pull that is made for fewer throws the weights past their levels.
+
 
 def _mean_size(flat: FlatLayers) -> Tensor:
     return torch.stack([quantize(x.latent, flat.scheme).abs_().sum() for x in flat.chunks()]).sum() / len(
@@ -132,15 +139,18 @@ class Plateau:
 
     def end_epoch(self) -> bool:
         self.p += 1
-        update = self.total >= self.previous or self.p == self.p_max
+        update = math.inf > self.total >= self.previous or self.p == self.p_max
         self.p, self.previous, self.total = (0, math.inf, 0.0) if update else (self.p, self.total, 0.0)
         return update
 
 
 class PaperRule:
-    """Algorithm 1: SGD on the Lagrangian, and now and then a step of g and an Adam ascent of λ."""
+    """Algorithm 1: SGD on the Lagrangian, and now and then a step of g and an Adam ascent of λ.
 
-    _UPDATES_TO_100 = 18
+    The constraint moves a weight by 2 λ η / (1 - momentum) a step, so the published rates need the paper's tens of
+    thousands of steps in a *period*, from one update of g and λ to the next. With shorter periods, η is raised in
+    proportion, up to `most_speedup` times. λ's rate makes up the rest: one ascent moves a weight by `reach` a period.
+    """
 
     def __init__(self, layers: Sequence[ConstrainedLayer], unconstrained: list[nn.Parameter], recipe: Recipe):
         self.flats, self.unconstrained, self.recipe = flatten_by_scheme(layers), unconstrained, recipe
@@ -149,29 +159,60 @@ class PaperRule:
             {"params": decayed, "weight_decay": recipe.weight_decay},
             {"params": [p for p in unconstrained if p.ndim < 2]},
         ]
-        self.optimizer = torch.optim.SGD(groups, recipe.lr, momentum=0.9, fused=True)
+        self.optimizer = torch.optim.SGD(groups, recipe.lr, momentum=_SGD_MOMENTUM, fused=True)
         self.ascent = torch.optim.Adam([x.multiplier for x in layers], recipe.multiplier_lr, maximize=True, fused=True)
         self.plateau = Plateau(recipe.p_max)
         self.window = 1.0
         self.updates = 0
+        self.adapts = True  # to a short run
 
     def g(self, schedule: Schedule | None = None, done: int = 0) -> float:
         return self.window if self.recipe.constraint == "window" else math.inf
 
-    def _ascend(self) -> None:
-        if self.recipe.constraint != "none":
-            for flat in self.flats:
-                for w, _, scale, gradient in flat.chunks():
-                    torch.mul(cs(w, flat.scheme, self.g()), scale, out=gradient)
-                for layer, gradient in zip(flat.layers, flat.work, strict=True):
-                    layer.multiplier.grad = gradient
-            self.ascent.step()
-            self.ascent.zero_grad()
+    @property
+    def may_stop(self) -> bool:
+        """Whether an epoch has just ended a period, with the window all but closed and the rate decayed."""
+        is_late = self.updates >= _UPDATES_TO_100 and self.window > self.recipe.decay_at_g
+        return is_late and self.plateau.p == 0 and self.plateau.total == 0 and self.recipe.epoch_steps is not None
+
+    def _period(self, steps: int) -> float:
+        """As it is expected in a run of so many steps, until the rate decays."""
+        by_epochs = _EPOCHS_A_PERIOD * (self.recipe.epoch_steps or math.inf)
+        return max(_LEAST_PERIOD, min(steps / 2 / _UPDATES_TO_20, by_epochs)) if self.adapts else math.inf
+
+    def _rate(self, period: float) -> float:
+        speedup = min(self.recipe.most_speedup, max(1, _PAPERS_PERIOD / period))
+        return self.recipe.lr * speedup * (_DECAY if self.window >= self.recipe.decay_at_g else 1)
+
+    def _ascend(self, period: float) -> None:
+        if self.recipe.constraint == "none":
+            return
+        for flat in self.flats:
+            for w, _, scale, gradient in flat.chunks():
+                torch.mul(cs(w, flat.scheme, self.g()), scale, out=gradient)
+            for layer, gradient in zip(flat.layers, flat.work, strict=True):
+                layer.multiplier.grad = gradient
+        before = [flat.buffers.multiplier.clone() for flat in self.flats if period < _PAPERS_PERIOD]
+        self.ascent.step()
+        self.ascent.zero_grad()
+        moved = 2 * self.recipe.multiplier_lr * self._rate(period) / (1 - _SGD_MOMENTUM) * period
+        for flat, old in zip(self.flats, before, strict=False):  # Adam has one rate, and each layer needs its own
+            boost = (flat.buffers.scale * (self.recipe.reach / moved)).clamp_min_(1)
+            flat.buffers.multiplier.sub_(old).mul_(boost).add_(old)
 
     def _due(self, schedule: Schedule, done: int) -> int:
-        """How many updates of g and λ should have happened after `done` steps."""
+        """How many updates of g and λ should have happened after `done` steps.
+
+        Half of a run lies before g = 20, and the last period is at g = 1000. By epochs, that is the slowest pace.
+        """
+        halves = 2 * schedule.progress(done)
+        spread = _UPDATES_TO_20 * min(1, halves) + (_UPDATES_TO_1000 + 1 - _UPDATES_TO_20) * max(0, halves - 1)
+        paced = min(_UPDATES_TO_1000, int(spread + 1e-9))
         if self.recipe.epoch_steps is None:
-            return min(self._UPDATES_TO_100, int(schedule.progress(done) * (self._UPDATES_TO_100 + 1) + 1e-9))
+            return paced
+        if paced > self.updates:  # with an infinite sum, the broken epoch is compared with no other
+            self.plateau = Plateau(self.recipe.p_max, total=math.inf if done % self.recipe.epoch_steps else 0.0)
+            return paced
         return self.updates + (done % self.recipe.epoch_steps == 0 and self.plateau.end_epoch())
 
     def _add_constraint(self, flat: FlatLayers) -> None:
@@ -186,8 +227,9 @@ class PaperRule:
         return float(sum(cs(x.latent, flat.scheme, self.g()).mul_(x.scale).dot(x.multiplier) for x in flat.chunks()))
 
     def step(self, schedule: Schedule, done: int, loss: float | None) -> None:
+        period = self._period(schedule.at(done))
         if done == 0:
-            self._ascend()
+            self._ascend(period)
         if self.recipe.epoch_steps is not None:
             if loss is None:
                 raise InputError("The paper's epoch schedule watches the loss. Call step(loss).")
@@ -198,7 +240,7 @@ class PaperRule:
             torch._foreach_clamp_min_(gradients, -1)
             torch._foreach_clamp_max_(gradients, 1)
         for group in self.optimizer.param_groups:
-            group["lr"] = self.recipe.lr * (0.1 if self.window >= self.recipe.decay_at_g else 1)
+            group["lr"] = self._rate(period)
         self.optimizer.step()
         self.optimizer.zero_grad()
         for flat in self.flats:
@@ -209,13 +251,15 @@ class PaperRule:
         due = self._due(schedule, done + 1)
         while self.updates < due:
             self.window, self.updates = next_g(self.window), self.updates + 1
-            self._ascend()
+            self._ascend(period)
 
     def state_dict(self) -> dict[str, Any]:
         optimizers = {"optimizer": self.optimizer.state_dict(), "ascent": self.ascent.state_dict()}
-        return {**optimizers, "plateau": asdict(self.plateau), "window": self.window, "updates": self.updates}
+        counts = {"plateau": asdict(self.plateau), "window": self.window, "updates": self.updates}
+        return {**optimizers, **counts, "adapts": self.adapts}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         load_optimizer(self.optimizer, state["optimizer"])
         load_optimizer(self.ascent, state["ascent"])
         self.plateau, self.window, self.updates = (Plateau(**state["plateau"]), state["window"], state["updates"])
+        self.adapts = state["adapts"]

@@ -158,7 +158,7 @@ def job_for(context: Context, model: nn.Module, hardware: Hardware, saved: Recor
         plan,
         context.task.loss(),
         hardware,
-        replace(recipe, lr=config.lr or recipe.lr, holds_size=config.is_coded),
+        replace(recipe.with_lr(config.lr), holds_size=config.is_coded),
         limits_for(config, model, plan, loaded["sizes"] and Sizes(**loaded["sizes"])),
         config.storage == "int8",
         config.compile,

@@ -98,7 +98,7 @@ def remedies(run: Run) -> list[str]:
     if not config.data:
         found.append("Give real inputs with --data, even a few hundred without labels.")
     if config.recipe == "paper":
-        found.append("The paper's recipe needs hundreds of epochs: in less, use --recipe fast.")
+        found.append("The paper's recipe loses more than --recipe fast, unless the run is long.")
     wider = None if config.is_coded else _WIDER.get(len(parse_scheme(config.scheme).levels))
     found += filter(None, [_more_bytes(run) or (wider and f"Use more levels: --scheme {wider}.")])
     if config.data and seen > _MOST_EPOCHS * trained["images"]:

@@ -77,6 +77,12 @@ def _constraint(run: Run, record: Record) -> list[Gate]:
         "The training is kept. To use the weights as they round, give the same command a higher --max-cfs, "
         f"or run: {accept}\nTo train longer, give a larger budget and another --out."
     )
+    if run.config.recipe == "paper" and cfs.relative_cfs > MAX_CFS:
+        way_out = (
+            f"The paper's recipe has not converged in {run.stages['train']['steps']} steps. Give a larger budget and "
+            "another --out, or no budget, so that it stops by itself. --recipe fast needs fewer steps.\n"
+            f"The training is kept. To use the weights as they round, run: {accept}"
+        )
     failure = None if limit is None else cfs.failure(limit, way_out)
     gates = [Gate("cfs", "Relative CFS before forcing", cfs.relative_cfs, limit, failure)]
     if limit is None and record["forcing"]:

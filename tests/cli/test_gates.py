@@ -34,13 +34,21 @@ def test_the_cfs_gate_keeps_the_training(cli, tiny, data, tmp_path):
     words = ["quantize", *tiny, "--scheme", "binary", "--recipe", "paper", "--data", data, "--epochs", 2]
     error = cli(*words, code=3).err
     assert "The worst layers are blocks." in error
+    assert "The paper's recipe has not converged in" in error
     assert "Failed" in (tmp_path / "tiny-binary/report.html").read_text()
     cli("pack", "tiny-binary", code=3)
-    cli(*shlex.split(error.split("or run: cbp-compress")[1].splitlines()[0]))
+    cli(*shlex.split(error.split("run: cbp-compress")[1].splitlines()[0]))
     assert "train: already done" in cli(*words, "--max-cfs", 2).err
     tensors = load_cbp(tmp_path / "tiny-binary/model.cbp").tensors
     assert tensors["head.weight"].encoding == "float32"
     assert len(np.unique(tensors["blocks.0.first.weight"].values())) == 2
+
+
+def test_the_papers_recipe_stops_by_itself_and_passes_the_gate(cli, tiny, data):
+    words = ["quantize", *tiny, "--scheme", "binary", "--recipe", "paper", "--data", data, "--batch-size", 4]
+    done = cli(*words, "--format", "cbp", "--json")
+    assert "Converged after" in done.err
+    assert (done.json["gates"]["cfs"]["limit"], done.json["repeat"]) == (0.05, "--epochs 1000")
 
 
 def test_the_parity_and_drop_gates(cli, run):

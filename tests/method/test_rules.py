@@ -6,6 +6,7 @@ import torch
 from torch import nn
 
 from cbp_compress import CBP
+from cbp_compress.method.cfs import MAX_CFS
 from cbp_compress.method.constrained_layer import ConstrainedLayer, least_squares_scale
 from cbp_compress.method.constraint import soften
 from cbp_compress.method.recipes import FAST, recipe_for
@@ -16,6 +17,7 @@ from cbp_compress.units import parse_steps
 
 BINARY = parse_scheme("binary")
 PAPER = recipe_for("paper", BINARY)
+LONG = 5005 * 1000  # steps: the paper's scale
 
 
 def layer_of(weights, per_channel=False):
@@ -50,7 +52,7 @@ def test_plateau():
 def test_one_step_of_the_paper():
     layer = layer_of([0.1, -0.3, 0.05, -0.35])  # a = 0.2, so two weights lie beyond the levels
     assert layer.scale.item() == pytest.approx(0.2)
-    step(PaperRule([layer], [], replace(PAPER, lr=0.1, weight_decay=0.01)), 0, [0.5, 0, -7, 0])
+    step(PaperRule([layer], [], replace(PAPER, lr=0.1, weight_decay=0.01)), 0, [0.5, 0, -7, 0], steps=LONG)
     # Adam's first ascent is its rate, wherever cs > 0.
     assert layer.multiplier[0].tolist() == pytest.approx([0, 1e-4, 0, 1e-4], rel=1e-4)
     # w - η (clip(dC/dw + λ dcs/dw) + wd w)
@@ -64,15 +66,63 @@ def test_one_step_of_the_paper():
     assert layer.weight[0].tolist() == pytest.approx([0.2, -0.2, 0.2, -0.2])
 
 
-def test_steps_spread_g_evenly_and_the_rate_falls_at_20():
+def test_steps_spread_g_over_the_run_and_the_rate_falls_half_way():
     rule, seen = PaperRule([layer_of([0.1, -0.3])], [], PAPER), []
-    for done in range(38):
+    for done in range(180):
         g = rule.g()
-        step(rule, done, steps=38)
+        step(rule, done, steps=180)
         seen.append((g, rule.optimizer.param_groups[0]["lr"]))
-    assert [g for g, _ in seen[::2]] == [g for g, _ in seen[1::2]] == [*range(1, 10), *range(10, 101, 10)]
-    assert all(rate == pytest.approx(1e-3 if g < 20 else 1e-4) for g, rate in seen)
-    assert rule.g() == 100
+    assert [g for g, _ in seen[:90:9]] == [g for g, _ in seen[8:90:9]] == [*range(1, 11)]
+    assert [g for g, _ in seen[90::5]] == [*range(20, 100, 10), *range(100, 1001, 100)]
+    assert all(rate == pytest.approx(1e-2 if g < 20 else 1e-3) for g, rate in seen)
+    assert rule.g() == 1000
+
+
+@pytest.mark.parametrize(
+    ("recipe", "steps", "rate", "ascent"),
+    [
+        (replace(PAPER, epoch_steps=5005), LONG, 1e-3, 1e-4),  # as published
+        (PAPER, 50_000, 4e-3, 1e-4),
+        (PAPER, 2000, 1e-2, 7e-4),  # 2 λ η / 0.1 × 100 steps = 0.07 a
+        (replace(PAPER, epoch_steps=50), LONG, 1e-2, 7e-4 * 100 / 150),
+        (PAPER.with_lr(2e-3), 2000, 2e-3, 35e-4),
+    ],
+)
+def test_the_rates_follow_the_steps_between_updates(recipe, steps, rate, ascent):
+    rule = PaperRule([layer := layer_of([0.1, -0.3])], [], recipe)
+    step(rule, 0, loss=1, steps=steps)
+    assert (rule.optimizer.param_groups[0]["lr"], layer.multiplier[0, 1].item()) == pytest.approx((rate, ascent), 1e-4)
+
+
+def perceptron():
+    torch.manual_seed(0)
+    model = nn.Sequential(nn.Linear(8, 24), nn.ReLU(), nn.Linear(24, 24), nn.ReLU(), nn.Linear(24, 3))
+    return model, torch.randn(64, 8)
+
+
+@pytest.mark.parametrize(
+    ("scheme", "constraint"), [("binary", "window"), ("ternary", "window"), ("binary", "no-window"), ("binary", "none")]
+)
+def test_in_a_short_run_it_is_the_constraint_that_brings_the_weights_to_their_levels(scheme, constraint):
+    model, x = perceptron()
+    cbp = CBP(model, x, scheme, steps=400, recipe=replace(PAPER, constraint=constraint), check_export=False)
+    for _ in range(400):
+        nn.functional.cross_entropy(model(x), x[:, :3].argmax(1)).backward()
+        cbp.step()
+    assert (cbp.verify().relative_cfs < MAX_CFS) == (constraint != "none")
+
+
+def test_a_state_from_before_the_rates_adapted_keeps_the_published_ones():
+    model, x = perceptron()
+    first = CBP(model, x, steps=9, recipe="paper", check_export=False)
+    model(x).sum().backward()
+    first.step()
+    state = first.state_dict()
+    del state["rule"]["adapts"]
+    resumed = CBP(model, x, steps=9, recipe="paper", resume=state)
+    model(x).sum().backward()
+    resumed.step()
+    assert resumed.state_dict()["rule"]["optimizer"]["param_groups"][0]["lr"] == 1e-3
 
 
 def test_epochs_update_g_when_the_lagrangian_stops_falling():
@@ -81,6 +131,13 @@ def test_epochs_update_g_when_the_lagrangian_stops_falling():
         step(rule, done, loss=loss)
         seen.append(rule.g())
     assert seen == [1, 1, 1, 1, 1, 2, 2, 2]
+
+
+def test_a_few_epochs_close_the_window_though_the_lagrangian_keeps_falling():
+    rule = PaperRule([layer_of([0.1, -0.3])], [], replace(PAPER, epoch_steps=7))
+    for done in range(70):
+        step(rule, done, loss=100 - done, steps=70)
+    assert rule.g() == 1000
 
 
 @pytest.mark.parametrize(

@@ -22,7 +22,7 @@ from cbp_compress.errors import InputError
 from cbp_compress.feeds.feed import Feed
 from cbp_compress.feeds.images import ImageFeed
 from cbp_compress.feeds.tensors import TensorFeed, find_vocabulary
-from cbp_compress.method.recipes import Recipe
+from cbp_compress.method.recipes import FAST, Recipe
 from cbp_compress.pipeline.context import Context
 from cbp_compress.pipeline.stages.lessons import BEYOND, lessons_for
 from cbp_compress.pipeline.torch_models import example_for, outputs_of
@@ -56,8 +56,10 @@ class ImageSupply:
 
     def __post_init__(self) -> None:
         context, view = self.context, self.view
-        is_large = not self.recipe.is_paper and max(view.shape[1:]) > SMALL
-        self.size = _batch_size(context, is_large, self.recipe.batch_size, self.earlier)
+        is_small, is_paper = max(view.shape[1:]) <= SMALL, self.recipe.is_paper
+        # The paper's batches are for ImageNet, and would leave a run on small images few steps.
+        usual = FAST.batch_size if is_paper and is_small and not self.earlier else self.recipe.batch_size
+        self.size = _batch_size(context, not (is_small or is_paper), usual, self.earlier)
         self.synthesises = not context.config.data
         # Until there are synthetic images, noise stands in for them in the timing.
         noise = np.random.default_rng(0).integers(

@@ -34,6 +34,7 @@ from cbp_compress.store import PARTS, Record
 from cbp_compress.units import parse_fit, parse_steps
 
 _EPOCHS, _FEWEST_STEPS, _SECONDS, _PAPER_EPOCHS = 10, 200, 1800.0, 1000  # of the default budgets
+_LEAST_WATCHED_STEPS = 20  # the summed Lagrangian of fewer is mostly noise, so several epochs then count as one
 
 
 def _budget(config: Config, recipe: Recipe, feed: Feed, began: float, earlier: Record) -> tuple[Recipe, Budget]:
@@ -44,8 +45,9 @@ def _budget(config: Config, recipe: Recipe, feed: Feed, began: float, earlier: R
     elif config.epochs and not config.data:
         raise InputError("Without data there are no epochs to count. Give --time or --steps.")
     elif recipe.is_paper and not config.time:
-        recipe = replace(recipe, epoch_steps=math.ceil(per_epoch))
-        steps = Schedule(math.ceil((config.epochs or _PAPER_EPOCHS) * math.ceil(per_epoch)))
+        epoch = math.ceil(per_epoch)
+        recipe = replace(recipe, epoch_steps=epoch * math.ceil(_LEAST_WATCHED_STEPS / epoch))
+        steps = Schedule(math.ceil((config.epochs or _PAPER_EPOCHS) * epoch))
     elif config.epochs:
         steps = Schedule(math.ceil(config.epochs * per_epoch))
     else:
@@ -58,13 +60,14 @@ def _budget(config: Config, recipe: Recipe, feed: Feed, began: float, earlier: R
 
 def _announce(context: Context, budget: Budget, feed: Feed, synthesis: Synthesis | None) -> None:
     config, clock = context.config, budget.clock
+    may_stop = config.recipe == "paper" and not config.steps
     work = [f"synthesise {synthesis.images} images"] if synthesis else []
     work += ["search for the size"] if config.target_drop else []
     work += [f"fit to {budget.fit_size} {context.source.noun}"] if budget.fit_size else []
     work += [
         f"steps of {feed.size} for up to {duration(clock.seconds)} in all"
         if clock
-        else f"{budget.steps.steps} steps of {feed.size}"
+        else f"{'up to ' * may_stop}{budget.steps.steps} steps of {feed.size}"
     ]
     scheme = "entropy-coded" if config.is_coded else config.scheme + " or wider" * bool(config.max_bytes)
     context.report(f"Plan: {', then '.join(work)}; {scheme}, recipe {config.recipe}, on {context.hardware}.")
@@ -80,8 +83,12 @@ def _record(context: Context, network: Network, fit_size: int) -> Record:
     if config.target_drop and network.teacher:  # what it lost on the train inputs that were set apart
         measured = measure(network.model, network.teacher, feed.reserved(), network.job.loss, log.notes["download"])
         repeat, target = f"--max-download {measured.bytes} {repeat}", asdict(measured) | {"trials": log.notes["trials"]}
+    epochs = schedule.steps * feed.size / feed.count
+    if network.job.recipe.epoch_steps:  # --steps would not watch the epochs
+        repeat = f"--epochs {config.epochs or _PAPER_EPOCHS:g}"
+        if schedule.steps < schedule.planned:
+            context.report(f"Converged after {schedule.steps} steps ({epochs:.3g} epochs), and stopped there.")
     if network.clock:
-        epochs = schedule.steps * feed.size / feed.count
         does = "comes near to" if context.loaded.get("generation") else "repeats"  # the clock chose its lessons too
         context.report(f"Took {schedule.steps} steps ({epochs:.3g} epochs); {repeat} {does} it.")
     return {

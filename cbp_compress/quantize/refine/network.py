@@ -203,9 +203,15 @@ class Network:
         (stopping, saving, replanning), descent = self._raised, self.descent
         if self.clock and replanning:
             descent.schedule = descent.schedule.changed(self.done, self.hardware.first(self.clock.wanted))
+        epoch = self.job.recipe.epoch_steps
+        is_epochs_end = epoch is not None and self.done % epoch == 0
+        if is_epochs_end and self.hardware.first(descent.has_converged()):
+            descent.schedule = descent.schedule.changed(self.done, self.done)
         steps, doing = descent.schedule.steps, "Tuning scales and biases" if self.gains else "Training"
         self.job.report(Progress(doing, self.done, steps, f"loss {self.log.recent[-1][0]:.3f}"))
-        if self.done % interval(steps) == 0 or self.done == steps:
+        # A run by epochs may stop long before its last step, so each g gets a snapshot.
+        has_new_g = is_epochs_end and self.log.history[-1]["window"] != 1 / descent.g
+        if self.done % interval(steps) == 0 or self.done == steps or has_new_g:
             self.log.history.append(self._snapshot())
             self.log.recent = []
         if (stopping or saving) and self.store.resumes:

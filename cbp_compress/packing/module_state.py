@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from cbp_compress.errors import InputError, some
-from cbp_compress.packing.packed_model import SCALE, SHIFT, PackedModel
+from cbp_compress.packing.packed_model import INPUT_GAIN, SCALE, SHIFT, PackedModel
 from cbp_compress.packing.plain_module import (
     bake_weights,
     has_computed_weights,
@@ -69,6 +69,8 @@ def load_into(model: nn.Module, packed: PackedModel) -> None:
                 parts = {"weight": scale, "bias": shift, "running_mean": zeros, "running_var": zeros + 1 - norm.eps}
             stored |= {f"{name}.{part}": values for part, values in parts.items()}
 
+    for key in [key for key in stored if key.endswith(INPUT_GAIN) and key not in keys]:
+        stored[key.removesuffix(INPUT_GAIN) + "weight"] *= stored.pop(key)
     for name, module in model.named_modules():
         if is_transposed_linear(module) and f"{name}.weight" in map(own, packed.metadata.layers):
             stored[f"{name}.weight"] = stored[f"{name}.weight"].T

@@ -29,6 +29,7 @@ FREE = 0  # the size of an input's axis that takes any
 
 # BatchNorm is stored as y = x * scale + shift.
 SCALE, SHIFT = ".folded_scale", ".folded_shift"
+INPUT_GAIN = "input_gain"  # beside a weight: what its inputs are multiplied by first
 
 _LATER_KEYS = (
     "generation",

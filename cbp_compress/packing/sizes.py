@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from cbp_compress.errors import CBPError
 from cbp_compress.packing.container import RANGE_BYTES, aligned, deflated_head, side_tensors, to_bytes
 from cbp_compress.packing.own_graph.runner import runner_for, steps_of
-from cbp_compress.packing.packed_model import MOST_LEVELS, PackedModel
+from cbp_compress.packing.packed_model import INPUT_GAIN, MOST_LEVELS, PackedModel
 from cbp_compress.packing.tighten import EXACT, tighten, with_precision
 from cbp_compress.packing.to_onnx.file import with_its_onnx
 from cbp_compress.packing.unpacking.archive import HEADER
@@ -21,6 +21,7 @@ from cbp_compress.packing.unpacking.stored import data_size
 
 _LEAST_PRECISION, _MOST_SPARE_BITS = 4, 3  # with three more, their rounding adds a sixty-fourth of its error
 _EXPONENT_BITS = 3  # what a scale's exponent takes once deflated, roughly
+_GAIN_BITS = 3.5  # and an input's gain, which is still 1 when the sizes are worked out
 # Level counts whose forms in model.onnx differ, with 0 for int8. The more kinds a file mixes, the larger is its head.
 _MIXED = (2, 15, 3, 0, 7, 4, 16, 5, 8)
 _HEAD_SLACK, _HEAD_SLACK_A_LAYER = 64, 8  # bytes, since a deflated size is known only roughly
@@ -88,6 +89,7 @@ def measure_sizes(
     tight, layers = with_precision(tight, precision, parameters), tight.metadata.layers
     mixed = (with_its_onnx(_with_mixed_widths(tight, start)) for start in range(0, len(_MIXED), 3))
     head = max(len(deflated_head(each, side_tensors(each))[0]) for each in mixed)
+    head += int(sum(x.count for name, x in tight.tensors.items() if name.endswith(INPUT_GAIN)) * _GAIN_BITS / 8)
     sizes = Sizes(0, RANGE_BYTES * (1 + sum(len(node.outputs) for node in tight.nodes)) + 4, precision)
     scales = sum(sizes.of_coded(tight.tensors[key].shape[0], 0) for key in layers)
     return replace(sizes, base=HEADER.size + head - scales + _HEAD_SLACK + _HEAD_SLACK_A_LAYER * len(layers))

@@ -21,6 +21,7 @@ from cbp_compress.method.layer_plan import PlannedLayer, plan_layers
 from cbp_compress.method.recipes import recipe_for
 from cbp_compress.method.schemes import parse_scheme
 from cbp_compress.models.from_onnx.module import OnnxNetwork
+from cbp_compress.models.input_gains import add_input_gains
 from cbp_compress.models.loading import PICKLED, build_from_config, build_model, load_model
 from cbp_compress.models.output import take_output
 from cbp_compress.models.token_tables import bases_of
@@ -29,7 +30,7 @@ from cbp_compress.packing.capture import KnownGraph
 from cbp_compress.packing.container import to_bytes
 from cbp_compress.packing.evaluation import Inputs, output_names, tensors_in, try_model
 from cbp_compress.packing.own_graph.module import OwnGraph
-from cbp_compress.packing.packed_model import Metadata, PackedModel, PackedTensor
+from cbp_compress.packing.packed_model import INPUT_GAIN, Metadata, PackedModel, PackedTensor
 from cbp_compress.packing.sizes import Sizes
 from cbp_compress.packing.to_onnx.file import cbp_bytes
 from cbp_compress.packing.unpacking.bits import bits_for, pack_bits, unpack_bits
@@ -98,12 +99,14 @@ def float_model(context: Context) -> nn.Module:
         return copy.deepcopy(given.model.module)
     if loaded["arch"] != PICKLED:
         state = find_weights(_float_state(context.store), "", silent).state
-        is_a_librarys = bool(loaded["config"])
+        own = {key: x for key, x in state.items() if not key.endswith(INPUT_GAIN)}
         model = (
-            build_from_config(loaded["config"], state)
-            if is_a_librarys
+            build_from_config(loaded["config"], own)
+            if loaded["config"]
             else build_model(config.arch or loaded["arch"], state)[0]
         )
+        if loaded["config"] and len(own) < len(state):
+            add_input_gains(model)
     elif sha256(Path(config.checkpoint)) != context.run.sources["checkpoint"]:
         raise InputError(f"{config.checkpoint} has changed since load, and its module is needed. Restore it.")
     else:

@@ -8,7 +8,7 @@ from functools import partial
 from itertools import chain, islice
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from cbp_compress import migrations
 from cbp_compress.errors import CBPError, is_out_of_memory
@@ -16,6 +16,7 @@ from cbp_compress.feeds.feed import FEWEST_TO_HOLD_OUT, Feed
 from cbp_compress.memory import release_memory
 from cbp_compress.method.descent import Descent
 from cbp_compress.method.schedule import Schedule
+from cbp_compress.models.input_gains import with_gains
 from cbp_compress.models.token_tables import bases_of
 from cbp_compress.packing.evaluation import Inputs, recurrent_gradients
 from cbp_compress.packing.packed_model import layer_name
@@ -24,7 +25,7 @@ from cbp_compress.quantize import recipe
 from cbp_compress.quantize.allocation.allocator import Allocator
 from cbp_compress.quantize.allocation.depth import depth_factors
 from cbp_compress.quantize.allocation.rate import Rate
-from cbp_compress.quantize.allocation.sensitivity import sensitivities
+from cbp_compress.quantize.allocation.sensitivity import Weighed, weigh
 from cbp_compress.quantize.allocation.target import Measured, measure, search
 from cbp_compress.quantize.allocation.widening import BLAMED_FROM
 from cbp_compress.quantize.allocation.widths import width_name, with_widths
@@ -39,6 +40,7 @@ from cbp_compress.quantize.refine.gains import Gains, tunable
 from cbp_compress.quantize.refine.network import STATE, Log, Network
 from cbp_compress.quantize.solve.rebase import rebase
 from cbp_compress.quantize.solve.rounding import round_layers
+from cbp_compress.quantize.solve.table_basis import in_best_basis
 from cbp_compress.quantize.walking import FitInputs
 from cbp_compress.store import Journal, Record, Store
 
@@ -47,26 +49,33 @@ _REPORTED_INPUTS = 16  # for the sensitivities, where those choose nothing
 _BLAME_BATCHES = 2
 
 
-def _allocator(
-    model: nn.Module,
-    job: Job,
-    layout: Layout,
-    batches: Sequence[Inputs],
-    is_fitted: bool = True,
-    rebased: Collection[str] = (),
-) -> Allocator:
+def _weighed(model: nn.Module, job: Job, layout: Layout, batches: Sequence[Inputs]) -> Weighed:
     keys = [layer.key for layer in job.plan]
-    found = sensitivities(model, layout.trace, batches, keys, job.loss, job.report, rebased) if job.limits.sizes else {}
+    return weigh(model, layout.trace, batches, keys, job.loss, job.report) if job.limits.sizes else Weighed({}, {}, {})
+
+
+def _allocator(model: nn.Module, job: Job, layout: Layout, weighed: Weighed, is_fitted: bool = True) -> Allocator:
     factors = depth_factors(list(layout.sites.values())) if is_fitted else {}
-    return Allocator(model, job.plan, job.limits, {key: factors.get(key, 1) * x for key, x in found.items()})
+    found = {key: factors.get(key, 1) * x for key, x in weighed.sensitivities.items()}
+    return Allocator(model, job.plan, job.limits, found)
+
+
+def _for_the_coder(model: nn.Module, job: Job, weighed: Weighed) -> dict[str, Tensor]:
+    """The tensors that change with the tables' bases and the inputs' gains. Both need more levels for some columns."""
+    free = {x.key for x in job.plan if not (x.pinned or job.limits.in_place)}
+    changed = with_gains(model, {key: gain for key, gain in weighed.input_gains.items() if key in free})
+    for key, basis in bases_of(model).items():
+        if key in free:
+            changed[key], changed[basis] = in_best_basis(model.get_parameter(key), weighed.of_tables[key])
+    return changed
 
 
 def foresee(model: nn.Module, job: Job, layout: Layout, feed: Feed) -> int | None:
     """The file's size if it is heading for a large loss. It takes one batch, so that it can be said early."""
     if job.limits.points:
         return None
-    batches = feed.calibration(layout.batch_size)[:1]
-    loss, size = job.hardware.first(_allocator(model, replace(job, report=silent), layout, batches).foresee())
+    weighed = _weighed(model, replace(job, report=silent), layout, feed.calibration(layout.batch_size)[:1])
+    loss, size = job.hardware.first(_allocator(model, job, layout, weighed).foresee())
     return size if loss > _LARGE_LOSS else None
 
 
@@ -181,7 +190,8 @@ class Quantization:
         found = self.journal.cached("weighing", partial(self._weigh, layout, few))
         for model in (self.model, self.teacher):  # the blocks' outputs compare only if both have the same bases
             model.load_state_dict(found["rebased"], strict=False)
-        notes |= {"choice": found["choice"], "rebased": found["rebased"]}
+        rebased = found.pop("rebased").keys() & (true := self.teacher.state_dict())  # whose tensors need no memory
+        notes |= {"choice": found["choice"], "rebased": {key: true[key] for key in sorted(rebased)}}
         plan = with_widths(self.job.plan, found["choice"].get("widths", {}))
         rate = Allocator(self.teacher, plan, self.job.limits, found["importances"]).rate(plan)
         layout.follow(plan)
@@ -214,11 +224,9 @@ class Quantization:
         job, size = self.job, self.budget.fit_size or 0
         has_limit = job.limits.in_place or job.limits.is_coded
         batches = few if has_limit else few[: max(1, _REPORTED_INPUTS // layout.batch_size)]
-        # In a new basis, a table's first columns need all 255 levels.
-        free = [x.key for x in job.plan if job.limits.is_coded and not (x.pinned or job.limits.in_place)]
-        bases = {key: basis for key, basis in bases_of(self.model).items() if key in free}
-        allocator = _allocator(self.model, job, layout, batches, size > 0, bases)
-        rebased = {key: self.model.get_parameter(key).detach().clone() for key in (*bases, *bases.values())}
+        weighed = _weighed(self.model, job, layout, batches)
+        allocator = _allocator(self.model, job, layout, weighed, size > 0)
+        rebased = _for_the_coder(self.model, job, weighed) if job.limits.is_coded else {}
         choice = job.hardware.first(allocator.widths())
         if size and not job.limits.is_coded:  # a new basis would even out the very differences that the coder lives on
             plan, effort = with_widths(job.plan, choice.get("widths", {})), layout.effort(size)

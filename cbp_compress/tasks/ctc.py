@@ -11,12 +11,13 @@ from cbp_compress.data.preprocessing import Floats
 from cbp_compress.data.sound import Clips
 from cbp_compress.data.sources.clips import ClipSource
 from cbp_compress.tasks.task import Asked, Figures, Kept, Outputs, Signs, Verdict
-from cbp_compress.tasks.words import Transcribing
+from cbp_compress.tasks.words import Transcribing, word_errors
 
 if TYPE_CHECKING:
     from cbp_compress.tasks.losses import Loss
 
 _TEMPERATURE = 2.0  # most frames are surely blank, and tell nothing until they are softened
+_RUINED_ABOVE = 50.0  # words in a hundred, on rough clips, where the float model itself guesses at many
 
 
 class Ctc(Transcribing):
@@ -43,8 +44,14 @@ class Ctc(Transcribing):
         return " ".join(self.source.tokenizer.native.decode(row[row != self.unread].tolist()).split())
 
     def figures(self, kept: Kept, items: object = None, reference: Kept | None = None) -> Figures:
-        assert isinstance(items, Clips)
-        return self._counts(kept)[1] | self.word_figures(kept, items, reference)
+        found = self._counts(kept)[1] | {"word_errors": None}
+        if isinstance(items, Clips):
+            return found | self.word_figures(kept, items, reference)
+        unlike = None if reference is None else word_errors(map(self.text_in, kept), map(self.text_in, reference))
+        return found | {"words_unlike_float": unlike}
+
+    def is_ruined(self, verdict: Verdict) -> bool:
+        return (verdict.drop or 0) > _RUINED_ABOVE
 
     def verdict(self, before: Figures, after: Figures, inputs: str) -> Verdict:
         return self.word_verdict(before, after, inputs)

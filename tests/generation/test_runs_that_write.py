@@ -17,6 +17,7 @@ from text_models import WORDS, sentences
 from writing_models import ctc_model, language_model, sound, text_to_text, whisper, write_clips
 
 from cbp_compress.cli.main import main
+from cbp_compress.data.rough_sound import ROUGH
 from cbp_compress.data.sources.clips import OTHER_LANGUAGES, TIMESTAMPS
 from cbp_compress.data.sources.prompts import CHATS, OTHER_TASKS
 from cbp_compress.exporters import Predictor, costs, load_cbp
@@ -26,8 +27,8 @@ PROMPT, SIZE = "len fit ba", 22_000
 SPEECH, TOKENS = "automatic-speech-recognition", {"max_new_tokens": 9, "do_sample": False}
 # By model: its pipeline in transformers.js, that one's options, the same for predict, and what the data does not show.
 TASKS = {
-    whisper: (SPEECH, {"language": "de"}, ["--language", "DE"], {TIMESTAMPS, OTHER_LANGUAGES}),
-    ctc_model: (SPEECH, {}, [], set()),
+    whisper: (SPEECH, {"language": "de"}, ["--language", "DE"], {ROUGH, TIMESTAMPS, OTHER_LANGUAGES}),
+    ctc_model: (SPEECH, {}, [], {ROUGH}),
     language_model: ("text-generation", TOKENS | {"return_full_text": False}, ["--max-tokens", 9], {CHATS}),
     text_to_text: ("text2text-generation", TOKENS, ["--max-tokens", 9], {OTHER_TASKS}),
 }
@@ -83,7 +84,8 @@ def test_the_verdict_is_on_what_the_file_writes(run):
         assert true["words_unlike_float"] == 0 and summary["verdict"]["drop"] == own["words_unlike_float"]
     assert summary["beyond_the_data"].keys() == TASKS[run[0]][3]
     for about, figures in summary["beyond_the_data"].items():
-        assert figures["exported"]["divergence"] > 0 and about in summary["verdict"]["text"]
+        figure = "words_unlike_float" if run[0] is ctc_model else "divergence"
+        assert figures["exported"][figure] > 0 and about in summary["verdict"]["text"]
     assert "The exported one" in report and summary["gates"]["unpack"]["passed"]
 
 

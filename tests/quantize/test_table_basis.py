@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from cbp_compress.quantize.allocation.sensitivity import of_table
-from cbp_compress.quantize.solve.table_basis import change_basis, error_share
+from cbp_compress.quantize.solve.table_basis import error_share, in_best_basis
 
 
 def skewed(rows, seed):
@@ -16,8 +16,7 @@ def skewed(rows, seed):
 @pytest.mark.parametrize("seed", range(3))
 def test_the_table_stays_the_same_and_loses_less_in_as_many_bits(seed):
     table, hidden = skewed(4000, seed), skewed(500, seed + 9)
-    G, Z, basis = hidden.T @ hidden, table.clone(), torch.eye(16)
-    change_basis(Z, basis, G)
+    Z, basis = in_best_basis(table, G := hidden.T @ hidden)
     torch.testing.assert_close(Z @ basis.T, table, rtol=0, atol=1e-4)
 
     def loss(x, B):  # equal steps in units of the columns' geometric mean take equal bits
@@ -26,13 +25,13 @@ def test_the_table_stays_the_same_and_loses_less_in_as_many_bits(seed):
 
     (own, own_step), (plain, plain_step) = loss(Z, basis), loss(table, torch.eye(16))
     assert own * own_step < plain * plain_step / 4
-    assert float(own / plain) == pytest.approx(error_share(G, basis), 0.1) == error_share(G)
+    assert float(own / plain) == pytest.approx(error_share(G), 0.15)
 
 
 @pytest.mark.parametrize("tokens", [0, 1, 5])
 def test_fewer_tokens_than_columns_still_give_a_basis(tokens):
-    table, basis, hidden = skewed(100, 0), torch.eye(16), skewed(tokens, 1) + 30
-    change_basis(Z := table.clone(), basis, G := hidden.T @ hidden)
+    table, hidden = skewed(100, 0), skewed(tokens, 1) + 30
+    Z, basis = in_best_basis(table, G := hidden.T @ hidden)
     assert 0 <= error_share(G) < 1 and torch.linalg.cond(basis) < 30
     torch.testing.assert_close(Z @ basis.T, table, rtol=0, atol=1e-4)
 

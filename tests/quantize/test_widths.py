@@ -12,7 +12,7 @@ from cbp_compress.method.constrained_layer import least_squares_scale
 from cbp_compress.method.constraint import quantize
 from cbp_compress.method.schemes import parse_scheme
 from cbp_compress.progress import silent
-from cbp_compress.quantize.allocation.sensitivity import sensitivities
+from cbp_compress.quantize.allocation.sensitivity import weigh
 from cbp_compress.quantize.allocation.widening import cheap_culprits, total, widenings
 from cbp_compress.quantize.allocation.widths import predicted_loss
 from cbp_compress.tasks.losses import RelativeLoss
@@ -22,7 +22,7 @@ def test_predicted_losses_follow_the_true_ones():
     torch.manual_seed(0)
     model = nn.Sequential(nn.Linear(40, 64), nn.Tanh(), nn.Linear(64, 64), nn.Tanh(), nn.Linear(64, 48)).eval()
     batches, scheme = [(torch.randn(64, 40),) for _ in range(8)], parse_scheme("ternary")
-    found = sensitivities(model, Trace(model, batches), batches, ["0.weight"], RelativeLoss(), silent)["0.weight"]
+    found = weigh(model, Trace(model, batches), batches, ["0.weight"], RelativeLoss(), silent).sensitivities["0.weight"]
     widths = parse_scheme("binary"), scheme, parse_scheme("even16"), None
     losses = [predicted_loss(model[0].weight.detach(), found, each) for each in widths]
     rounded = copy.deepcopy(model)

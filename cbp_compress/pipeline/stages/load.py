@@ -27,6 +27,7 @@ from cbp_compress.models import catalogue
 from cbp_compress.models.from_onnx.reading import is_onnx
 from cbp_compress.models.hub_folder import folder_of
 from cbp_compress.models.hub_tasks import IMAGE_CLASSES, TEXT_EMBEDDING
+from cbp_compress.models.input_gains import add_input_gains
 from cbp_compress.models.library_check import hold_to_library, hold_writing_to_library
 from cbp_compress.models.loading import FloatModel, load_model
 from cbp_compress.models.recognise import NeedsFactory
@@ -215,6 +216,8 @@ def perform(context: Context) -> Record:
     if isinstance(model, OwnGraph) and splits:
         model, notes = with_what_stays_float(context, model, splits)
         loaded = replace(loaded, notes=(*loaded.notes, *notes))
+    if loaded.config and loaded.text and config.is_coded and not config.max_bytes:
+        add_input_gains(model)
     plan, unread, sizes = _tried_plan(context, model, splits)
 
     if isinstance(source, WritingSource) and (folder := _folder(context)):

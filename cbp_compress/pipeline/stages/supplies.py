@@ -140,6 +140,8 @@ class TensorSupply:
         if twins := self._feed.absent_tokens():  # for validate, which has no torch to make them
             batches = [[x.cpu().numpy() for x in batch] for batch in twins]
             context.store.write_batches(BEYOND, {ABSENT_TOKENS: batches})
+        if isinstance(source, ClipSource):
+            context.store.write_batches(BEYOND, source.beyond_the_data(context.splits.val))
 
     def feed(self) -> Feed:
         return self._feed

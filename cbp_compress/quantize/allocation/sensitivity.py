@@ -9,7 +9,7 @@ gradient, and adds up. So each layer's g is multiplied by |∇w|² / (Σ g tr H)
 
 from collections.abc import Collection, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -21,12 +21,13 @@ from cbp_compress.graph.rows import Geometry, first_channels
 from cbp_compress.graph.trace import Site, Trace
 from cbp_compress.graph.walk import Walk
 from cbp_compress.method.constrained_layer import divide
+from cbp_compress.models.input_gains import gain_key, gains_for
 from cbp_compress.models.token_tables import TokenHead, bases_of
 from cbp_compress.packing.evaluation import Inputs, evaluating
 from cbp_compress.progress import Progress, Report
 from cbp_compress.quantize.solve.covariance import covariance
 from cbp_compress.quantize.solve.metrics import reliability_of_sizes
-from cbp_compress.quantize.solve.table_basis import change_basis, error_share
+from cbp_compress.quantize.solve.table_basis import error_share
 from cbp_compress.tasks.losses import Loss
 
 MOST_DEPTH, MOST_ROWS = 1152, 4096  # of the sample whose covariance stands for a layer's
@@ -38,6 +39,14 @@ _FEWEST_TOKENS = 4096  # a smaller table holds positions or letters, and all its
 _FRONT = 1 / 3  # of a vocabulary: if it is listed by frequency, most tokens in any data lie there
 
 
+class Weighed(NamedTuple):
+    """By the weights' keys."""
+
+    sensitivities: dict[str, Tensor]  # as columns, and as they will be with the following two
+    of_tables: dict[str, Tensor]  # the G that tells a table of tokens its best basis
+    input_gains: dict[str, Tensor]
+
+
 def covariance_and_h(x: Tensor) -> tuple[Tensor, Tensor]:
     """Of centred rows."""
     H = covariance(x)
@@ -46,13 +55,15 @@ def covariance_and_h(x: Tensor) -> tuple[Tensor, Tensor]:
     return H, (torch.linalg.slogdet(H.double())[1] / H.shape[1]).exp().float()[:, None]
 
 
-def _of_site(weight: Tensor, geometry: Geometry, x: Tensor, halves: Tensor) -> Tensor:
+def _of_site(weight: Tensor, geometry: Geometry, x: Tensor, halves: Tensor, gain: Tensor | None) -> Tensor:
     """x is a sample of the layer's rows of inputs, and `halves` the gradient's squares at each output, twice."""
-    x = x.cpu() - x.cpu().mean(1, keepdim=True)
-    (H, h), w = covariance_and_h(x), geometry.matrix(weight)[..., first_channels(weight, MOST_DEPTH)].cpu()
+    columns, place = first_channels(weight, MOST_DEPTH), "cpu" if x.is_mps else x.device  # MPS lacks the solvers
+    by_column = 1 if gain is None else gain[columns % len(gain)]
+    x, w = (x - x.mean(1, keepdim=True)) * by_column, geometry.matrix(weight)[..., columns] / by_column
+    (H, h), w = covariance_and_h(x.to(place)), w.to(place)
     # A BatchNorm may scale a row by anything, so rows are evened out by what they do to the loss, and not by g.
     variance = (w @ H * w).sum(2).clamp_min(1e-30)
-    effects = halves.cpu() * variance.flatten()
+    effects = halves.to(place) * variance.flatten()
     trust = reliability_of_sizes(effects)
     share, effect = divide(1 - trust, trust.clamp_min(1e-3)).clamp(*_EVEN_SHARE), effects.sum(0).view_as(variance)
     evened = (effect + share * effect.mean()) * (1 + _EVEN_SHARE[0]) / (1 + share)
@@ -75,17 +86,10 @@ def of_table(squares: Tensor, has_a_head: bool = False) -> Tensor:
     return squares + _TABLE_SHARE * squares.sum() * shares
 
 
-def sensitivities(
-    model: nn.Module,
-    trace: Trace,
-    batches: Sequence[Inputs],
-    keys: Collection[str],
-    loss: Loss,
-    report: Report,
-    rebased: Collection[str] = (),
-) -> dict[str, Tensor]:
-    """As columns. A weight without a site gets the mean square of its own gradient. The same gradients tell a table of
-    tokens its best basis, and the tables that are to be `rebased` are moved to it."""
+def weigh(
+    model: nn.Module, trace: Trace, batches: Sequence[Inputs], keys: Collection[str], loss: Loss, report: Report
+) -> Weighed:
+    """A weight without a site gets the mean square of its own gradient."""
     sites, walk = {site.node: site for site in trace.sites(keys)}, Walk(trace, model, ())
     weights = {key: model.get_parameter(key) for key in keys}
     others = [key for key in keys if key not in {site.key for site in sites.values()}]
@@ -96,6 +100,8 @@ def sensitivities(
     samples, at_outputs, generator = dict[str, Tensor](), dict[str, Tensor](), torch.Generator().manual_seed(0)
     bases, heads = bases_of(model), bases_of(model, TokenHead)
     of_tables: dict[str, Any] = {key: 0 for key in bases if key in others}  # the products of their gradients
+    buffers = dict(model.named_buffers())
+    moments: dict[str, Any] = {x.key: 0 for x in sites.values() if gain_key(x.key) in buffers}  # of each input channel
 
     def keep(site: Site, gradient: Tensor) -> None:
         at_outputs[site.key] = gradient.movedim(site.channel_axis, -1).flatten(0, -2)
@@ -105,6 +111,9 @@ def sensitivities(
             weight = weights[site.key]
             x = Geometry.of(node, weight).sample([arguments[0].detach()], -(-MOST_ROWS // len(batches)))
             samples[site.key] = x
+            if site.key in moments:  # a bias takes up what is due to the inputs' mean
+                channels = x.reshape(-1, weight.shape[1])
+                moments[site.key] += torch.stack([channels.mean(0) * bool(site.shift), channels.square().mean(0)])
             every = max(1, len(x) * min(site.depth, MOST_DEPTH) // (2 * MOST_DEPTH))  # a depthwise layer needs few
             rows[site.key].append(x[:, ::every, first_channels(weight, MOST_DEPTH)])
             output.register_hook(partial(keep, site))
@@ -133,11 +142,10 @@ def sensitivities(
         own, is_a_table = squares[key].sum(0), id(weights[key]) in tables
         found[key] = (of_table(own, key in heads) if is_a_table else own + _EVEN_SHARE[0] * own.mean())[:, None]
     for key, G in of_tables.items():
-        if key in rebased:
-            change_basis(weights[key], model.get_parameter(bases[key]), G)
-        found[key] *= error_share(G, model.get_parameter(bases[key]).detach() if key in rebased else None)
+        found[key] *= error_share(G)
+    gains = {key: gains_for(x[1] / len(batches) - (x[0] / len(batches)).square()) for key, x in moments.items()}
     for site in sites.values():
-        weight = weights[site.key].detach()
-        halves = squares[site.key] * divide(*energies[site.key]).clamp_min(_LEAST_COHERENCE)
-        found[site.key] = _of_site(weight, Geometry.of(site.node, weight), torch.cat(rows.pop(site.key), 1), halves)
-    return found
+        weight = weights[key := site.key].detach()
+        halves, x = squares[key] * divide(*energies[key]).clamp_min(_LEAST_COHERENCE), torch.cat(rows.pop(key), 1)
+        found[key] = _of_site(weight, Geometry.of(site.node, weight), x, halves, gains.get(key))
+    return Weighed(found, of_tables, gains)

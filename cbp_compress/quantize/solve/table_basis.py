@@ -27,17 +27,16 @@ def _root(G: Tensor) -> Tensor:
     return root
 
 
-def error_share(G: Tensor, basis: Tensor | None = None) -> float:
+def error_share(G: Tensor) -> float:
     """What an error in Z costs, for each that an error of its size in W does."""
-    B, G = torch.linalg.inv(_root(G)).T if basis is None else basis.cpu().double(), G.cpu().double()
+    B, G = torch.linalg.inv(_root(G)).T, G.cpu().double()
     return float((B * (G @ B)).sum() / G.trace().clamp_min(1e-100))
 
 
 @torch.no_grad()
-def change_basis(table: Tensor, basis: Tensor, G: Tensor) -> None:
-    """In place, from the identity. The basis is put on its levels first, so the table makes up for their error."""
+def in_best_basis(table: Tensor, G: Tensor) -> tuple[Tensor, Tensor]:
+    """Z and B. The basis is put on its levels first, so the table makes up for their error."""
     L = _root(G)
     rows = F.normalize(table[:: 1 + len(table) // _ROWS].cpu().double() @ L)
-    basis.copy_(torch.linalg.inv(L @ torch.linalg.eigh(rows.T @ rows)[1]).T.float())
-    round_to_int8(basis)
-    table.copy_(table @ torch.linalg.inv(basis.cpu().double()).T.float().to(table.device))
+    round_to_int8(basis := torch.linalg.inv(L @ torch.linalg.eigh(rows.T @ rows)[1]).T.float().contiguous())
+    return table @ torch.linalg.inv(basis.double()).T.float().to(table.device), basis.to(table.device)

@@ -27,7 +27,7 @@ from cbp_compress.data.folders.finding import find_data
 from cbp_compress.exporters import Predictor, load_cbp
 from cbp_compress.models.generating import reshaped
 from cbp_compress.packing.generator import Generator, Part
-from cbp_compress.packing.packed_model import PackedTensor
+from cbp_compress.packing.packed_model import INPUT_GAIN, PackedTensor
 from cbp_compress.packing.to_onnx.file import onnx_files
 from cbp_compress.pipeline.context import Context
 from cbp_compress.pipeline.folder import Run
@@ -97,7 +97,11 @@ class Contest:
         """In the float file's graph, so that only the weights differ. That is kinder than ggml's 8-bit activations."""
         packed, loaded = load_cbp(self.context.store.path("float.bin")), self.context.loaded
         state = reshaped(model, loaded["task"], loaded["config"]["inputs"]).state_dict()
-        own = {key: PackedTensor.plain(state[key].numpy()) for key in packed.tensors if not key.startswith("#")}
+        own = {
+            key: PackedTensor.plain(state[key].numpy())
+            for key in packed.tensors
+            if not key.startswith("#") and not key.endswith(INPUT_GAIN)
+        }
         return self.figures(
             series, file.stat().st_size, Generator.of_packed(replace(packed, tensors=packed.tensors | own))
         )

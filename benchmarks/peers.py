@@ -23,16 +23,18 @@ from torchao.prototype.parq.optim import ProxPARQ, QuantOptimizer
 from torchao.prototype.parq.quant import LSBQuantizer
 
 from cbp_compress import PackedModel
+from cbp_compress.data.batches import SMALL
 from cbp_compress.feeds.images import ImageFeed
 from cbp_compress.graph.blocks import find_blocks
 from cbp_compress.method.layer_plan import plan_layers
 from cbp_compress.method.recipes import FAST
 from cbp_compress.packing.pack import pack_model
 from cbp_compress.packing.packed_model import Metadata, PackedTensor, layer_name
+from cbp_compress.quantize.refine.network import settling_batches
 from cbp_compress.quantize.refine.objective import Objective
 from cbp_compress.tasks.losses import ClassLoss
 
-BATCH_SIZE, SETTLING_STEPS, QRONOS_IMAGES = 16, 8, 32
+BATCH_SIZE, QRONOS_IMAGES = 16, 32
 
 
 class BinaryPerChannel(SignedBinaryWeightPerTensorConst):
@@ -100,8 +102,12 @@ def _as_binary(key: str, weight: np.ndarray) -> PackedTensor:
 
 def run_peer(task: Task, name: str, lr: float, seconds: float) -> tuple[PackedModel, int, float]:
     """The schedule follows the clock. Returns the packed model, the steps and the seconds."""
-    began, model, feed = time.perf_counter(), copy.deepcopy(task.model), task.feed(FAST, size=BATCH_SIZE)
-    feed.augment = False  # as for cbp-compress, in a run of under two epochs
+    began, model, feed = (
+        time.perf_counter(),
+        copy.deepcopy(task.model),
+        task.feed(FAST, FAST.batch_size if task.view.size <= SMALL else BATCH_SIZE),
+    )
+    feed.fitted = 1  # as for cbp-compress, an image is then augmented from its second showing on
     plan, blocks = plan_layers(model, task.example, "binary", [], {}), find_blocks(model, task.example)
     keys, teacher = [layer.key for layer in plan if layer.scheme], copy.deepcopy(model).requires_grad_(False)
     contestant = (
@@ -115,7 +121,8 @@ def run_peer(task: Task, name: str, lr: float, seconds: float) -> tuple[PackedMo
         if step >= 3:
             now = time.perf_counter()
             steps = max(
-                step, round(step * (began + seconds - training_began) / (now - training_began) - SETTLING_STEPS / 2)
+                step,
+                round(step * (began + seconds - training_began) / (now - training_began) - settling_batches(steps) / 2),
             )
         if step == steps:
             break
@@ -126,7 +133,7 @@ def run_peer(task: Task, name: str, lr: float, seconds: float) -> tuple[PackedMo
         contestant.optimizer.step()
         model.zero_grad()
     contestant.finish()
-    objective.settle(sample.inputs for sample in feed.stream(range(SETTLING_STEPS)))
+    objective.settle(sample.inputs for sample in feed.stream(range(settling_batches(steps))))
     taken = time.perf_counter() - began
 
     binary = {key: _as_binary(key, model.get_parameter(key).detach().numpy()) for key in keys}

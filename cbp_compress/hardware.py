@@ -2,7 +2,8 @@
 
 import gc
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from datetime import timedelta
 from importlib import import_module
@@ -22,6 +23,7 @@ from cbp_compress.memory import keep_freed_memory
 from cbp_compress.packing.evaluation import Inputs, tensors_in, try_model
 from cbp_compress.packing.plain_module import moved
 from cbp_compress.ranks import is_distributed
+from cbp_compress.transfers import sent
 
 T = TypeVar("T")
 
@@ -59,6 +61,7 @@ class Hardware:
     bfloat16: bool = False
     rank: int = 0
     ranks: int = 1
+    memory_share: float = 1.0  # of what is free, which is halved after it has run out
 
     def __str__(self) -> str:
         ranks = f", {self.ranks} ranks" if self.ranks > 1 else ""
@@ -83,11 +86,7 @@ class Hardware:
         return model
 
     def send(self, values: NDArray[Any]) -> Tensor:
-        """From pinned memory, the copy to a GPU does not hold up the host."""
-        tensor = torch.from_numpy(values)
-        if self.device.type == "cuda":
-            return tensor.pin_memory().to(self.device, non_blocking=True)
-        return tensor.to(self.device)
+        return sent(torch.from_numpy(values), self.device)
 
     def inputs(self, pixels: Pixels, view: Preprocessing) -> Tensor:
         """Preprocessing.normalise on the device, so that a quarter of the bytes travel."""
@@ -132,6 +131,10 @@ class Hardware:
         received: T = tree_map_only(Tensor, lambda x: x.to(self.device), sent)
         return received
 
+    def joined(self, x: Tensor) -> Tensor:
+        """Every rank's rows."""
+        return x if self.ranks == 1 else torch.cat(self.gather(x.cpu())).to(x.device)
+
     def total(self, x: Tensor) -> Tensor:
         """The sum over all ranks. It may overwrite x."""
         if self.ranks > 1:
@@ -149,13 +152,21 @@ class Hardware:
         return items[self.rank :: self.ranks] or [items[self.rank % len(items)]]
 
     @property
-    def memory(self) -> int:
-        """The bytes that this rank's device has in all."""
+    def free_memory(self) -> int:
+        """Bytes, on this rank's device. On a CPU it is all that the process may have, so that a run can be repeated."""
         if self.device.type == "cuda":
-            return int(torch.cuda.get_device_properties(self.device).total_memory)
-        if self.device.type == "mps":
-            return int(torch.mps.recommended_max_memory())
-        return usable_memory() // int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
+            cached = torch.cuda.memory_reserved(self.device) - torch.cuda.memory_allocated(self.device)
+            free = torch.cuda.mem_get_info(self.device)[0] + cached
+        elif self.device.type == "mps":
+            free = torch.mps.recommended_max_memory() - torch.mps.current_allocated_memory()
+        else:
+            free = usable_memory() // int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
+        return int(self.memory_share * free)
+
+    @property
+    def can_retry(self) -> bool:
+        """After its memory has run out. A CPU's process is mostly killed, and other ranks would be left waiting."""
+        return self.device.type != "cpu" and self.ranks == 1
 
     def mean(self, values: list[float]) -> list[float]:
         if self.ranks == 1:
@@ -195,8 +206,21 @@ def _has_fast_bfloat16(device: torch.device) -> bool:
 
 def local_hardware(device: str = "auto", precision: str = "auto") -> Hardware:
     """This process alone, with none of its settings changed."""
+    if precision not in ("auto", "float32", "bfloat16"):
+        raise InputError(f"{precision!r} is no precision. Use auto, float32 or bfloat16.")
     place = _device(device)
     return Hardware(place, _has_fast_bfloat16(place) if precision == "auto" else precision == "bfloat16")
+
+
+@contextmanager
+def without_tf32() -> Iterator[None]:
+    """TF32 keeps only 10 bits of each factor."""
+    backends = torch.backends.cudnn, torch.backends.cuda.matmul
+    with ExitStack() as stack:
+        for backend in backends:
+            stack.callback(setattr, backend, "allow_tf32", backend.allow_tf32)
+            backend.allow_tf32 = False
+        yield
 
 
 def find_hardware(device: str = "auto", precision: str = "auto") -> Hardware:
@@ -204,7 +228,7 @@ def find_hardware(device: str = "auto", precision: str = "auto") -> Hardware:
     alone = local_hardware(device, precision)
     place, bfloat16 = alone.device, alone.bfloat16
     torch.set_num_threads(min(torch.get_num_threads(), compute_threads()))
-    if precision == "float32":  # TF32 keeps only 10 bits of each factor
+    if precision == "float32":  # for good, since the process is the command's own
         torch.backends.cudnn.allow_tf32 = torch.backends.cuda.matmul.allow_tf32 = False
     if place.type == "cpu":
         keep_freed_memory()

@@ -40,6 +40,9 @@ class Feed(Protocol):
     @property
     def held_count(self) -> int: ...
 
+    def halve_for_the_fit(self) -> bool:
+        """Its batches, unless they are at their smallest."""
+
     def example(self) -> Inputs: ...
 
     def calibration(self, count: int) -> list[Inputs]:

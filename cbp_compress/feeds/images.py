@@ -12,8 +12,10 @@ from cbp_compress.data.sources.images import ImageSource
 from cbp_compress.feeds.feed import RESERVED_SHARE, Sample, held_count
 from cbp_compress.hardware import Hardware
 from cbp_compress.packing.evaluation import Inputs
+from cbp_compress.transfers import sent_like
 
 _MOST_HELD_BATCHES, _MOST_RESERVED_BATCHES = 8, 56
+_FEWEST_FIT_BATCHES = 8  # on a GPU, since the last blocks take a step on each
 _MOST_VIEWS = 16  # of an image: further crops bring the fit nothing new
 _MOST_MIXED_IN = 0.5  # of another image
 
@@ -21,7 +23,7 @@ _MOST_MIXED_IN = 0.5  # of another image
 def _mixed(x: Tensor, seed: Sequence[int]) -> Tensor:
     """Mixup (Zhang et al., 2018): the float model gives the targets, so any input will do."""
     shares = np.random.default_rng(seed).uniform(0, _MOST_MIXED_IN, (len(x), 1, 1, 1))
-    return x.lerp_(x.roll(1, 0), x.new_tensor(shares))
+    return x.lerp_(x.roll(1, 0), sent_like(x, shares))
 
 
 class ImageFeed:
@@ -29,8 +31,11 @@ class ImageFeed:
         self.hardware, self.size, self._plain = hardware, batches.size, replace(batches, augment=False)
         self.augment, self.fitted = True, 0
         self._chunk = 64 if max(batches.preprocessing.shape[1:]) <= SMALL else 8
+        self._fit_batch = (
+            self._chunk if hardware.device.type == "cpu" else max(self._chunk, self.size // hardware.ranks)
+        )
         total = len(batches.images)
-        held = held_count(total, _MOST_HELD_BATCHES * self._chunk) if hold_out else 0
+        held = held_count(total, _MOST_HELD_BATCHES * self._fit_batch) if hold_out else 0
         order = np.random.default_rng([batches.seed, 3]).permutation(total)
         self._held = batches.images.subset(np.sort(order[: held or _MOST_HELD_BATCHES * self._chunk]))
         apart = held + reserve * min(_MOST_RESERVED_BATCHES * self._chunk, int(total * RESERVED_SHARE))
@@ -62,7 +67,11 @@ class ImageFeed:
             yield (_mixed(x, [self.batches.seed, 4, step]) if is_mixed else x,)
 
     def _calibration_size(self, count: int) -> int:
-        return max(2, min(self._chunk, count, self._most))
+        return max(2, min(self._fit_batch, max(self._chunk, count // _FEWEST_FIT_BATCHES), count, self._most))
+
+    def halve_for_the_fit(self) -> bool:
+        self._fit_batch //= 2
+        return self._fit_batch >= 2
 
     def calibration(self, count: int) -> list[Inputs]:
         return list(self._once_then_augmented(self._calibration_size(count), 0, count))

@@ -28,6 +28,7 @@ from cbp_compress.graph.depthwise import FastDepthwise
 from cbp_compress.hardware import Hardware
 from cbp_compress.packing.module_state import batch_norms
 from cbp_compress.tasks.losses import ClassLoss, Loss
+from cbp_compress.transfers import sent_like
 
 _ITERATIONS, _FEWEST_ITERATIONS = 40, 4
 _LARGE_IMAGE_ITERATIONS = 12  # more bring its activations' covariances hardly nearer to a photograph's
@@ -122,7 +123,7 @@ def _set_mismatch(seen: list[tuple[Any, Tensor]], statistics: SetStatistics) -> 
     """Of the set with this batch in it. Its gradient is as large as that of a batch alone."""
     moments = torch.cat([each for _, each in seen], 1)
     if statistics.moments is not None:
-        moments = torch.lerp(moments.new_tensor(statistics.moments), moments, statistics.next_share)
+        moments = torch.lerp(sent_like(moments, statistics.moments), moments, statistics.next_share)
     parts = moments.split([each.shape[1] for _, each in seen], 1)
     mismatches = [_mismatch(norm, part) for (norm, _), part in zip(seen, parts, strict=True)]
     return torch.stack(mismatches).sum() / statistics.next_share
@@ -142,7 +143,7 @@ def _change(pyramid: list[Tensor], view: Preprocessing) -> Tensor:
         x = F.interpolate(x, level.shape[2:], mode="bilinear") + level
     if view.channels != 3:
         return x
-    colours = x.new_tensor(OPPONENT_COLOURS) * x.new_tensor(_COLOUR_RATES)[:, None]
+    colours = sent_like(x, OPPONENT_COLOURS) * sent_like(x, _COLOUR_RATES)[:, None]
     return torch.einsum("nchw,cd->ndhw", x, colours.flip(1) if view.bgr else colours)
 
 

@@ -72,8 +72,17 @@ class TensorFeed:
         self._held, self._trained = twinned(order[: held or _MOST_HELD]), twinned(order[apart:])
         self.count, self.held_count, self.holds_out = len(self._trained), len(self._held), bool(held)
         self._alike = self._by_shape(self._trained)
+        self._fit_batch = size
+        self._shuffle_for_the_fit(rng)
+
+    def _shuffle_for_the_fit(self, rng: np.random.Generator) -> None:
         batches = self._batched(self._trained)
         self._for_the_fit = [batches[index] for index in rng.permutation(len(batches))]
+
+    def halve_for_the_fit(self) -> bool:
+        self._fit_batch //= 2
+        self._shuffle_for_the_fit(np.random.default_rng([self.seed, 3]))
+        return self._fit_batch >= 2
 
     def _with_twins(self, indices: list[int]) -> list[int]:
         """Each twin follows its item, so that any run of them has its share."""
@@ -103,7 +112,7 @@ class TensorFeed:
     def _batched(self, indices: Sequence[int], fixed_size: int | None = None) -> list[list[int]]:
         batches = []
         for group in self._by_shape(indices).values():
-            size = fixed_size or max(2, min(self.size, len(group)))
+            size = fixed_size or max(2, min(self._fit_batch, len(group)))
             for start in range(0, len(group), size):  # the last is filled up, so that one trace serves them all
                 batches.append([group[(start + offset) % len(group)] for offset in range(size)])
         return batches

@@ -10,6 +10,8 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.fx import Node
 
+from cbp_compress.transfers import sent
+
 _MOST_TAPS = 4096  # of a very long filter
 
 
@@ -77,7 +79,7 @@ class Geometry:
             first += chosen % sides[axis] * self.stride[axis] * step
             taps = (torch.arange(self.kernel[axis])[:, None] * self.dilation[axis] * step + taps).flatten()
             chosen, step = chosen // sides[axis], step * x.shape[axis - 1]
-        places = ((first + chosen * step)[:, None] + taps).flatten().to(x.device)
+        places = (sent(first + chosen * step, x.device)[:, None] + sent(taps, x.device)).flatten()
         rows = x.reshape(-1, x.shape[-1]).index_select(0, places).view(len(first), len(taps), self.groups, -1)
         return rows.permute(2, 0, 1, 3).flatten(2).float()
 
@@ -89,7 +91,10 @@ class Geometry:
         """groups × rows × outputs."""
         y = self.channels_last(y)
         return (
-            y.reshape(-1, y.shape[-1])[chosen.to(y.device)].view(len(chosen), self.groups, -1).transpose(0, 1).float()
+            y.reshape(-1, y.shape[-1])[sent(chosen, y.device)]
+            .view(len(chosen), self.groups, -1)
+            .transpose(0, 1)
+            .float()
         )
 
 
@@ -97,4 +102,4 @@ def first_channels(weight: Tensor, depth: int) -> Tensor:
     """About `depth` columns of a layer's matrix. They are all the taps of some channels, since taps are much alike."""
     columns, channels = weight[0].numel(), weight.shape[1]
     kept = max(1, depth * channels // columns)
-    return (torch.arange(columns, device=weight.device) % channels < kept).nonzero()[:_MOST_TAPS, 0]
+    return sent((torch.arange(columns) % channels < kept).nonzero()[:_MOST_TAPS, 0], weight.device)

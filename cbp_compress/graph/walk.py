@@ -20,7 +20,13 @@ _HALF_RANGE = 0.01, 6e4  # of a tensor's largest value, for float16 to keep its 
 
 
 def _shrunk(value: Any) -> Any:
-    if isinstance(value, Tensor) and value.dtype == torch.float32 and value.numel() > _FEWEST_TO_SHRINK:
+    """Only on a CPU, since a GPU would have to be waited for to tell the range."""
+    if (
+        isinstance(value, Tensor)
+        and value.is_cpu
+        and value.dtype == torch.float32
+        and value.numel() > _FEWEST_TO_SHRINK
+    ):
         low, high = torch.aminmax(value)
         return value.half() if _HALF_RANGE[0] < max(-low, high) < _HALF_RANGE[1] else value
     return value
@@ -31,7 +37,7 @@ def _widened(value: Any) -> Any:
 
 
 class Walk:
-    """One model's way through a trace. Between stops it keeps only the values still needed, in 16 bits."""
+    """One model's way through a trace. Between stops it keeps only the values still needed."""
 
     def __init__(self, trace: Trace, model: nn.Module, batches: Iterable[Inputs]) -> None:
         state = dict(model.named_parameters(remove_duplicate=False)) | dict(model.named_buffers(remove_duplicate=False))

@@ -24,7 +24,9 @@ def _table(values: tuple[float, ...], device: torch.device) -> Tensor:
 def _staircase(w: Tensor, edges: Sequence[float], values: Sequence[float]) -> Tensor:
     """values[number of edges <= w]. With so few edges, comparing is several times faster than bucketize on a CPU."""
     if not w.is_cpu:  # there the number of operations counts
-        return _table(tuple(values), w.device)[torch.bucketize(w, _table(tuple(edges), w.device), right=True)]
+        return _table(tuple(values), w.device)[
+            torch.bucketize(w.contiguous(), _table(tuple(edges), w.device), right=True)
+        ]
     result = torch.full_like(w, values[0])
     reached = torch.empty_like(w)
     for edge, (before, after) in zip(edges, pairwise(values), strict=True):

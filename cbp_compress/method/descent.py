@@ -85,7 +85,7 @@ class Descent:
         return self.rule.g(self.schedule, self.done) if is_under_way else math.inf
 
     @torch.no_grad()
-    def step(self, loss: float | None = None) -> None:
+    def step(self, loss: Tensor | float | None = None) -> None:
         before, after = (self.schedule.progress(done) for done in (self.done, self.done + 1))
         if before <= _LAST_STRETCH < after:
             self.marks = {layer.key: layer.codes() for layer in self.layers}

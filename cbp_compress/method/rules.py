@@ -16,6 +16,7 @@ from cbp_compress.method.recipes import Recipe
 from cbp_compress.method.schedule import Schedule
 from cbp_compress.method.schemes import Scheme
 from cbp_compress.method.unconstrained import Unconstrained
+from cbp_compress.transfers import read
 
 _WARM_UP = 5  # steps: Adam's first ones are as large for noise as for a signal
 _OTHER_BETAS = 0.85, 0.99  # of the unconstrained parameters, which have no median to overshoot
@@ -67,7 +68,7 @@ class FastRule:
         width = self.opening * max(0.0, 1 - schedule.progress(done) / self.recipe.window_closes)
         return 1 / width if width and done >= schedule.start and schedule.progress(done + 1) < 1 else math.inf
 
-    def step(self, schedule: Schedule, done: int, loss: float | None) -> None:
+    def step(self, schedule: Schedule, done: int, loss: Tensor | float | None) -> None:
         share = min(1, (done - schedule.start + 1) / _WARM_UP) * (1 + math.cos(math.pi * schedule.progress(done))) / 2
         for group, rate in zip(self.optimizer.param_groups, self.initial_rates, strict=True):
             group["lr"] = rate * share
@@ -161,7 +162,7 @@ class PaperRule:
         ]
         self.optimizer = torch.optim.SGD(groups, recipe.lr, momentum=_SGD_MOMENTUM, fused=True)
         self.ascent = torch.optim.Adam([x.multiplier for x in layers], recipe.multiplier_lr, maximize=True, fused=True)
-        self.plateau = Plateau(recipe.p_max)
+        self.plateau, self._lagrangians = Plateau(recipe.p_max), list[Tensor]()
         self.window = 1.0
         self.updates = 0
         self.adapts = True  # to a short run
@@ -173,7 +174,8 @@ class PaperRule:
     def may_stop(self) -> bool:
         """Whether an epoch has just ended a period, with the window all but closed and the rate decayed."""
         is_late = self.updates >= _UPDATES_TO_100 and self.window > self.recipe.decay_at_g
-        return is_late and self.plateau.p == 0 and self.plateau.total == 0 and self.recipe.epoch_steps is not None
+        is_fresh = self.plateau.p == 0 and self.plateau.total == 0 and not self._lagrangians
+        return is_late and is_fresh and self.recipe.epoch_steps is not None
 
     def _period(self, steps: int) -> float:
         """As it is expected in a run of so many steps, until the rate decays."""
@@ -210,6 +212,8 @@ class PaperRule:
         paced = min(_UPDATES_TO_1000, int(spread + 1e-9))
         if self.recipe.epoch_steps is None:
             return paced
+        if paced > self.updates or done % self.recipe.epoch_steps == 0:
+            self._add_up()
         if paced > self.updates:  # with an infinite sum, the broken epoch is compared with no other
             self.plateau = Plateau(self.recipe.p_max, total=math.inf if done % self.recipe.epoch_steps else 0.0)
             return paced
@@ -222,18 +226,24 @@ class PaperRule:
             gradient.addcmul_(cs_gradient(w, flat.scheme, self.g()), multiplier).clamp_(-1, 1)
             gradient.mul_(scale.reciprocal().nan_to_num_(posinf=0))  # a dead layer stays dead
 
-    def _penalty(self, flat: FlatLayers) -> float:
+    def _penalty(self, flat: FlatLayers) -> Any:
         """The sum of λ cs(w)."""
-        return float(sum(cs(x.latent, flat.scheme, self.g()).mul_(x.scale).dot(x.multiplier) for x in flat.chunks()))
+        return sum(cs(x.latent, flat.scheme, self.g()).mul_(x.scale).dot(x.multiplier) for x in flat.chunks())
 
-    def step(self, schedule: Schedule, done: int, loss: float | None) -> None:
+    def _add_up(self) -> None:
+        """The steps' Lagrangians wait on the device until they are needed."""
+        for value in read(self._lagrangians):
+            self.plateau.total += value
+        self._lagrangians.clear()
+
+    def step(self, schedule: Schedule, done: int, loss: Tensor | float | None) -> None:
         period = self._period(schedule.at(done))
         if done == 0:
             self._ascend(period)
         if self.recipe.epoch_steps is not None:
             if loss is None:
                 raise InputError("The paper's epoch schedule watches the loss. Call step(loss).")
-            self.plateau.total += loss + sum(map(self._penalty, self.flats))
+            self._lagrangians.append(torch.as_tensor(loss + sum(map(self._penalty, self.flats))))
         for flat in self.flats:
             self._add_constraint(flat)
         if gradients := [parameter.grad for parameter in self.unconstrained if parameter.grad is not None]:
@@ -254,6 +264,7 @@ class PaperRule:
             self._ascend(period)
 
     def state_dict(self) -> dict[str, Any]:
+        self._add_up()
         optimizers = {"optimizer": self.optimizer.state_dict(), "ascent": self.ascent.state_dict()}
         counts = {"plateau": asdict(self.plateau), "window": self.window, "updates": self.updates}
         return {**optimizers, **counts, "adapts": self.adapts}

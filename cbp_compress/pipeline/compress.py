@@ -3,6 +3,7 @@
 import tempfile
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from numbers import Integral, Real
@@ -18,7 +19,7 @@ from cbp_compress.errors import InputError
 from cbp_compress.exporters import load_cbp
 from cbp_compress.exporters.engines import all_outputs
 from cbp_compress.files import StrPath
-from cbp_compress.hardware import local_hardware
+from cbp_compress.hardware import local_hardware, without_tf32
 from cbp_compress.method.layer_plan import check_module, check_patterns
 from cbp_compress.method.schedule import Schedule
 from cbp_compress.method.schemes import check_storage, parse_scheme
@@ -96,6 +97,7 @@ def compress(
     device: str = "auto",
     preprocessing: Preprocessing | None = None,
     classes: Sequence[str] = (),
+    precision: str = "auto",
     report: Report = silent,
 ) -> Compressed:
     """Choose the bits, fit, and distil from the float model's outputs. Your model is left as it is.
@@ -113,7 +115,8 @@ def compress(
         fit: How many inputs the fit takes, or 0 for none. By default it follows from the budget.
         free_axes: As for `CBP`. Axes in which the batches differ are free anyway.
         activations: "int8" calibrates them, for the C runtime.
-        batch_size: Of training. By default 32, or 8 large items on a CPU.
+        batch_size: Of training. By default 32, or 8 large items on a CPU. Under a time, a GPU takes more.
+        precision: "float32" or "bfloat16", for the fit and training. By default the second where the device has it.
         report: Is called with each note, and with a `Progress` at each step.
     """
     is_a_file = isinstance(model, str | PathLike)
@@ -151,14 +154,16 @@ def compress(
         activations=activations,
         format=("cbp",),
     )
+    hardware = local_hardware(str(device), precision)
     given = Given.of(model if isinstance(model, nn.Module) else Path(model), inputs, free_axes, preprocessing, classes)
     caller = Caller(
         report,
         [name for name, x in (("scheme", scheme), ("batch_size", batch_size)) if x],
         given=given,
-        hardware=local_hardware(str(device)),
+        hardware=hardware,
     )
-    with tempfile.TemporaryDirectory(prefix="cbp-compress-") as folder:
+    is_exact = precision == "float32" and hardware.device.type == "cuda"
+    with tempfile.TemporaryDirectory(prefix="cbp-compress-") as folder, without_tf32() if is_exact else nullcontext():
         done = run(config, Store(Path(folder), resumes=False), caller)
         context, packed = Context(done, caller, given.data), load_cbp(Path(folder, "model.cbp"))
         error, module = _error(context), float_model(context)

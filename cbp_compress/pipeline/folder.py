@@ -1,5 +1,6 @@
 """The run folder: its config, which stages are done, and what each recorded."""
 
+import math
 import sys
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -8,10 +9,11 @@ from pathlib import Path
 from typing import Self
 
 from cbp_compress import migrations
+from cbp_compress.command_lines import duration
 from cbp_compress.errors import CBPError, InputError, some
 from cbp_compress.files import read_bytes, sha256
 from cbp_compress.packing.to_onnx.parts import DECODER, ENCODER
-from cbp_compress.pipeline.config import FORMATS, STAGES, Config
+from cbp_compress.pipeline.config import BUDGETS, FORMATS, STAGES, Config
 from cbp_compress.progress import Report, silent
 from cbp_compress.store import PARTS, Record, Store
 from cbp_compress.tasks.kinds import task_for
@@ -19,6 +21,8 @@ from cbp_compress.tasks.quantities import Quantity
 from cbp_compress.tasks.task import Task
 
 MANIFEST = "run.json"
+BASES = "bases.pt"  # the float tensors that the fit gave new bases, which further training needs for its teacher
+EARLIER_WEIGHTS, EARLIER_RECORD = EARLIER = "earlier.pt", "earlier.json"  # while a finished run has more time
 
 # What each stage may leave. Its record lists those that it did.
 FILES = {
@@ -31,7 +35,7 @@ FILES = {
         "tokenizer.json",
         "library-files.json",
     ),
-    "train": ("plan.json", "synthetic.npz", "training.pt", "absent-tokens.npz", "lessons.npz", PARTS),
+    "train": ("plan.json", "synthetic.npz", "training.pt", "absent-tokens.npz", "lessons.npz", PARTS, BASES, *EARLIER),
     "verify": ("trained.pt", "trained-classes.npz"),
     "pack": ("packed.bin", "reference.npz"),
     "export": (*FORMATS.values(), f"hub/{ENCODER}", f"hub/{DECODER}", "ranges.json"),
@@ -132,9 +136,16 @@ class Run:
 
     @property
     def has_training(self) -> bool:
-        return any(
-            map(self.store.has, ("training.pt", "trained.pt", "synthetic.npz", "packed.bin", f"{PARTS}/block-0.pt"))
-        )
+        names = "training.pt", "trained.pt", EARLIER_WEIGHTS, "synthetic.npz", "packed.bin", f"{PARTS}/block-0.pt"
+        return any(map(self.store.has, names))
+
+    @property
+    def seconds_to_go_on_from(self) -> float | None:
+        """Those of its training, if that is finished and can be given more."""
+        trained, has_weights = self.stages.get("train", {}), any(map(self.store.has, ("trained.pt", EARLIER_WEIGHTS)))
+        if not (trained.get("can_go_on") and "verify" in self.stages and has_weights):
+            return None
+        return float(max(self.config.time or 0, trained["seconds"] + trained["earlier_seconds"]))
 
     @property
     def task(self) -> Task:
@@ -171,15 +182,32 @@ class Run:
         """Take on a new config, and forget the stages that its changes affect."""
         changes = self.changes(config, sources)
         costly = sorted(change for change, stage in changes.items() if stage in ("load", "train"))
-        if costly and self.has_training and not force:
+        had = self.seconds_to_go_on_from if all(x.split()[0].removeprefix("--") in BUDGETS for x in costly) else None
+        if costly and had and (config.time or 0) > had and not force:
+            self._keep_to_go_on(had)
+        elif costly and self.has_training and not force:
+            more = f", give a --time above {duration(math.ceil(had))} to go on from it" if had else ""
             raise InputError(
                 f"{self.folder} holds training that was done before a change of {some(costly, 6)}. "
-                "Undo the change to keep it, choose another --out, or pass --force to discard it."
+                f"Undo the change to keep it{more}, choose another --out, or pass --force to discard it."
             )
-        if changes:
+        elif changes:
             self.forget(min(changes.values(), key=STAGES.index))
         self.config, self.sources = config, dict(sources)
         self.save()
+
+    def _keep_to_go_on(self, seconds: float) -> None:
+        """In an order after any part of which the same command can be given again."""
+        self._check_room(EARLIER)
+        self.owned |= set(EARLIER)
+        self.save()
+        size = self.stages.get("pack", {}).get("bytes")
+        self.store.write_json(EARLIER_RECORD, self.stages["train"] | {"seconds": seconds, "bytes": size})
+        self.store.delete("training.pt")
+        if self.store.has("trained.pt"):
+            self.store.path("trained.pt").replace(self.store.path(EARLIER_WEIGHTS))
+        self.forget("verify")
+        del self.stages["train"]
 
     def finish(self, stage: str, record: Record) -> None:
         self.stages[stage] = record | {"files": [name for name in FILES[stage] if (self.folder / name).is_file()]}

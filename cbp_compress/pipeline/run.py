@@ -21,7 +21,7 @@ from cbp_compress.errors import InputError
 from cbp_compress.memory import release_memory
 from cbp_compress.pipeline.config import STAGES, Config
 from cbp_compress.pipeline.context import Caller, Context
-from cbp_compress.pipeline.folder import MANIFEST, Run, locked
+from cbp_compress.pipeline.folder import EARLIER, MANIFEST, Run, locked
 from cbp_compress.pipeline.idle_flags import refuse_for_config, refuse_for_model
 from cbp_compress.store import Store
 
@@ -129,6 +129,6 @@ def _perform(context: Context, stage: str, **arguments: Any) -> None:
     context.close_float_file()
     release_memory(run.stages["load"]["bytes"] if "load" in run.stages else 0)
     if stage == "pack":
-        for name in ("training.pt", "lessons.npz"):  # they are large, and trained.pt has what came of them
+        for name in ("training.pt", "lessons.npz", *EARLIER):  # they are large, and trained.pt has what came of them
             run.store.delete(name)
     _wait_for_ranks(context)

@@ -45,7 +45,7 @@ from cbp_compress.quantize.refine.network import STATE
 from cbp_compress.store import Record, Store
 from cbp_compress.tasks.task import Outputs
 
-_CODES, _SCALE, LEVELS = ":codes", ":scale", ":levels"  # in trained.pt, after the key of a weight that is on its levels
+_CODES, SCALES, LEVELS = ":codes", ":scale", ":levels"  # in trained.pt, after the key of a weight that is on its levels
 
 
 def example_for(source: Source) -> Inputs:
@@ -186,7 +186,7 @@ def trained_state(descent: Descent) -> dict[str, Tensor]:
     for layer in descent.layers:
         codes = pack_bits(layer.codes().cpu().numpy(), bits_for(len(layer.scheme.levels)))
         state[layer.key + _CODES] = torch.from_numpy(np.frombuffer(codes, np.uint8).copy())
-        state[layer.key + _SCALE] = layer.scale.flatten()
+        state[layer.key + SCALES] = layer.scale.flatten()
     levels = {
         x.key + LEVELS: torch.tensor(x.scheme.levels if x.scheme else (), dtype=torch.float64) for x in descent.plan
     }
@@ -199,7 +199,7 @@ def load_trained(model: nn.Module, state: Mapping[str, Tensor]) -> dict[str, Pac
     for key in (name.removesuffix(_CODES) for name in state if name.endswith(_CODES)):
         weight, levels = model.get_parameter(key).detach(), tuple(state[key + LEVELS].tolist())
         codes = unpack_bits(state[key + _CODES].numpy().tobytes(), bits_for(len(levels)), weight.numel())
-        packed[key] = PackedTensor.from_codes(codes.reshape(weight.shape), levels, state[key + _SCALE].numpy())
+        packed[key] = PackedTensor.from_codes(codes.reshape(weight.shape), levels, state[key + SCALES].numpy())
         weight.copy_(torch.from_numpy(packed[key].values()))
     model.load_state_dict({key: x for key, x in state.items() if ":" not in key}, strict=False)
     return packed

@@ -1,11 +1,13 @@
 """From a float model and its inputs to a trained one: weigh the layers, share out the bits, fit, and train."""
 
 import copy
+import gc
 import time
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields, replace
 from functools import partial
 from itertools import chain, islice
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -14,6 +16,7 @@ from cbp_compress import migrations
 from cbp_compress.errors import CBPError, is_out_of_memory
 from cbp_compress.feeds.feed import FEWEST_TO_HOLD_OUT, Feed
 from cbp_compress.memory import release_memory
+from cbp_compress.method.constrained_layer import Start
 from cbp_compress.method.descent import Descent
 from cbp_compress.method.schedule import Schedule
 from cbp_compress.models.input_gains import with_gains
@@ -102,6 +105,14 @@ def resumed_descent(model: nn.Module, job: Job, saved: Record) -> Descent:
     return Descent(model, plan, job.recipe, schedule, kept_in_int8=job.kept_in_int8, resume=saved["cbp"])
 
 
+class Earlier(NamedTuple):
+    """What training goes on from."""
+
+    starts: Mapping[str, Start]
+    notes: Record
+    spare_bytes: int | None  # of an entropy-coded file
+
+
 @dataclass
 class Quantization:
     """`model` is placed on the hardware, and is changed in place. All ranks run this together."""
@@ -113,12 +124,16 @@ class Quantization:
     store: Store
     notes: Record = field(default_factory=lambda: {"choice": {}, "rebased": {}, "cuts": (), "fit_inputs": 0})
 
-    def run(self) -> Network:
+    def run(self, earlier: Callable[[nn.Module, nn.Module], Earlier] | None = None) -> Network:
+        """`earlier` puts the model and its teacher where a finished run left them, in place of a fit."""
         job, clock, self._ledger = self.job, self.budget.clock, dict[str, Record]()
         self.teacher = copy.deepcopy(self.model).requires_grad_(False)
         self.journal = Journal(job.hardware, self.store, clock)
         self.budget.watch_the_end(job, self.feed)
-        network = self._resumed() if job.hardware.first(self.store.has(STATE)) else self._begun()
+        if job.hardware.first(self.store.has(STATE)):
+            network = self._resumed()
+        else:
+            network = self._continued(earlier(self.model, self.teacher)) if earlier else self._begun()
         self.journal.discard()
         ledger = {entry["name"]: entry for entry in network.log.notes["passes"]}
         for each in recipe.TRAINING:
@@ -145,18 +160,8 @@ class Quantization:
         return self._network(descent, gains, Log(**{x.name: saved[x.name] for x in fields(Log)}), clock)
 
     def _begun(self) -> Network:
-        job, fit = self.job, None
-        if self.budget.fit_size or job.limits.in_place or job.limits.is_coded:
-            try:
-                with recurrent_gradients(self.model):
-                    fit = self._fit()
-            except Exception as error:
-                if not is_out_of_memory(error):
-                    raise
-                raise CBPError(
-                    "There is not enough memory for the fit. Give a smaller --fit, such as 64, which stores fewer "
-                    "inputs; with --force if the run folder holds a part of this fit."
-                ) from error
+        job = self.job
+        fit = self._fit_in_memory() if self.budget.fit_size or job.limits.in_place or job.limits.is_coded else None
         job = replace(job, plan=with_widths(job.plan, self.notes["choice"].get("widths", {})))
         starts, dials = (fit.starts, tunable(self.model, fit.dials)) if fit else ({}, {})
         schedule = self.budget.schedule(job, self.feed, bool(dials))
@@ -166,6 +171,17 @@ class Quantization:
         )
         del fit  # with its stored activations
         release_memory(4 * sum(layer.weights for layer in job.plan))
+        return self._started(job, schedule, starts, gains, log)
+
+    def _continued(self, earlier: Earlier) -> Network:
+        self.notes |= earlier.notes | {"passes": []}
+        job = replace(self.job, plan=with_widths(self.job.plan, self.notes["choice"].get("widths", {})))
+        schedule = self.budget.schedule(job, self.feed, tunes=False)
+        return self._started(job, schedule, earlier.starts, None, Log(self.notes, earlier.spare_bytes))
+
+    def _started(
+        self, job: Job, schedule: Schedule, starts: Mapping[str, Start], gains: Gains | None, log: Log
+    ) -> Network:
         # Until there is a state to go back to, no step is under way, and so the weights stay on their levels.
         waiting = replace(schedule, start=schedule.start or bool(starts))
         descent = Descent(self.model, job.plan, job.recipe, waiting, starts=starts, kept_in_int8=job.kept_in_int8)
@@ -175,6 +191,30 @@ class Quantization:
         if self.store.resumes and (starts or self.notes["choice"]):
             network.save()
         return network
+
+    def _fit_in_memory(self) -> Fit:
+        """Where a GPU's runs out, it starts over with half the batches and half the stored activations."""
+        hardware = self.job.hardware
+        pretrained = {key: x.to("cpu") for key, x in self.model.state_dict().items() if hardware.can_retry}
+        while True:
+            try:
+                with recurrent_gradients(self.model):
+                    return self._fit()
+            except Exception as error:
+                if not is_out_of_memory(error):
+                    raise
+                if not (hardware.can_retry and self.feed.halve_for_the_fit()):
+                    raise CBPError(
+                        "There is not enough memory for the fit. Give a smaller --fit, such as 64, which stores fewer "
+                        "inputs; with --force if the run folder holds a part of this fit."
+                    ) from error
+            gc.collect()  # only here has the error let go of its tensors
+            self.job.report("The device's memory ran out, so the fit starts over with half as much at a time.")
+            hardware = replace(hardware, memory_share=hardware.memory_share / 2)
+            self.job = replace(self.job, hardware=hardware)
+            self.journal.discard()
+            for model in (self.model, self.teacher):
+                model.load_state_dict(pretrained)
 
     def _fit(self) -> Fit:
         """With a size of 0, the weights are only rounded."""

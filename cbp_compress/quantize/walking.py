@@ -15,7 +15,7 @@ from cbp_compress.hardware import Hardware
 from cbp_compress.packing.evaluation import Inputs
 from cbp_compress.tasks.losses import Loss
 
-_MEMORY_SHARE = 0.35  # of the device's, for stored activations: the models, the rows and the solver need the rest
+_MEMORY_SHARE = 0.35  # of what is free, for stored activations: the models, the rows and the solver need the rest
 _MOST_ON_A_CPU = 3 << 30  # bytes, since other programs share its memory
 _SEEN_AN_UNSEEN = 8  # batches that are fitted to, for each that judges the result
 _FEWEST_UNSEEN = 2
@@ -33,8 +33,8 @@ class FitInputs:
 
 def activation_budget(hardware: Hardware) -> int:
     """Bytes."""
-    share = int(_MEMORY_SHARE * hardware.memory)
-    return min(hardware.gather(min(share, _MOST_ON_A_CPU) if hardware.device.type == "cpu" else share))
+    share = int(_MEMORY_SHARE * hardware.free_memory)  # only a CPU stores them in 16 bits
+    return min(hardware.gather(min(share, _MOST_ON_A_CPU) if hardware.device.type == "cpu" else share // 2))
 
 
 class Walking:

@@ -18,6 +18,7 @@ from cbp_compress.models.output import squashed_values, with_gradients
 from cbp_compress.packing.evaluation import Inputs, tensors_in, try_model
 from cbp_compress.tasks.quantities import Quantity, quantities_in
 from cbp_compress.tasks.spectra import WAVEFORM, spectra
+from cbp_compress.transfers import sent
 
 _SQUASHING = (F.softmax, torch.softmax, Tensor.softmax, torch.sigmoid, Tensor.sigmoid)
 _LEAST_PROBABILITY, _MOST_PROBABILITY = 1e-20, 1 - 1e-6  # between them, the roots have finite gradients
@@ -80,7 +81,7 @@ def _evened(x: Tensor, squashing: str) -> Tensor:
 
 
 def _noise(x: Tensor, generator: torch.Generator) -> Tensor:
-    return torch.randn(x.shape, generator=generator).to(x.device)
+    return sent(torch.randn(x.shape, generator=generator), x.device)
 
 
 def _probe_of_choices(logits: Tensor, temperature: float, generator: torch.Generator) -> Tensor:

@@ -59,7 +59,7 @@ def summarise(run: Run) -> Record:
         "recipe": run.config.recipe,
         "steps": trained["steps"],
         "batch_size": trained["batch_size"],
-        "train_seconds": trained["seconds"],
+        "train_seconds": trained["seconds"] + trained.get("earlier_seconds", 0),
         "cfs": verified["cfs"],
         "relative_cfs": verified["relative_cfs"],
         "forcing": verified["forcing"],

@@ -9,6 +9,7 @@ import transformers
 from writing_models import sound, write_clips
 
 from cbp_compress.data.folders.finding import find_data
+from cbp_compress.data.rough_sound import roughened
 from cbp_compress.data.sound import SoundForm
 from cbp_compress.errors import InputError
 from cbp_compress.progress import silent
@@ -87,3 +88,13 @@ def test_nothing_is_left_out_in_silence(tmp_path, name, content, cause):
     write_clips(tmp_path / "clips", 2, 0.1), (tmp_path / "clips" / name).write_text(content)
     with pytest.raises(InputError, match=cause):
         clips_in(tmp_path / "clips")
+
+
+@pytest.mark.parametrize("seconds", [1 / 16000, 0.01, 2])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_rough_clip_is_as_loud_and_about_as_long(seconds, seed):
+    clean = np.float32(sound(seconds, seed=seed))
+    rough, again = (roughened(clean, 16000, np.random.default_rng(seed)) for _ in range(2))
+    assert np.array_equal(rough, again) and 0.85 * len(clean) - 1 <= len(rough) <= 1.12 * len(clean) + 2
+    assert rough.std() == pytest.approx(clean.std(), rel=0.2) or seconds < 1
+    assert not roughened(0 * clean, 16000, np.random.default_rng(seed)).any()

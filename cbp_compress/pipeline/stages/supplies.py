@@ -1,5 +1,6 @@
 """The train stage's inputs, for each kind of item: images with their augmentation, texts, or arrays."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from statistics import fmean
 
@@ -13,12 +14,13 @@ from cbp_compress.data.preprocessing import Pixels, Preprocessing
 from cbp_compress.data.sources.arrays import ArraySource
 from cbp_compress.data.sources.clips import ClipSource
 from cbp_compress.data.sources.images import ImageSource
-from cbp_compress.data.sources.source import Items
+from cbp_compress.data.sources.source import Arrays, Items
 from cbp_compress.data.sources.texts import TextSource
 from cbp_compress.data.sources.writing import WritingSource
 from cbp_compress.data.symmetry import safe_augmentations
 from cbp_compress.data.texts import ABSENT_TOKENS
 from cbp_compress.errors import InputError
+from cbp_compress.feeds.batch_size import widened_batch
 from cbp_compress.feeds.feed import Feed
 from cbp_compress.feeds.images import ImageFeed
 from cbp_compress.feeds.tensors import TensorFeed, find_vocabulary
@@ -37,18 +39,28 @@ _LEAST_SYNTHETIC_AREA = 0.7  # of a crop
 _MOST_ITEMS = 200_000  # texts or arrays
 
 
-def _batch_size(context: Context, is_large: bool, usual: int, earlier: Record) -> int:
-    hardware, ranks = context.hardware, context.hardware.ranks
+def _batch_size(
+    context: Context, is_large: bool, usual: int, earlier: Record, widened: Callable[[int], int] = int
+) -> int:
+    """A number of steps or epochs means the same on any GPU, so only a run by the clock gets `widened` batches."""
+    config, hardware, ranks = context.config, context.hardware, context.hardware.ranks
     usual = (_LARGE_ON_A_CPU if hardware.device.type == "cpu" and ranks == 1 else _LARGE) if is_large else usual
-    size = context.config.batch_size or earlier.get("batch_size") or usual
+    is_timed = not (config.steps or config.epochs or config.recipe == "paper")
+    size = config.batch_size or earlier.get("batch_size") or (widened(usual) if is_timed else usual)
     if size % ranks or size < 2 * ranks:
         raise InputError(f"A batch of {size} does not split over {ranks} ranks. Change --batch-size.")
     return int(size)
 
 
+def _widening(context: Context, model: nn.Module, items: Sequence[Arrays], count: int) -> Callable[[int], int]:
+    largest = tuple(context.hardware.send(np.stack([x, x])) for x in max(items, key=lambda x: sum(map(np.size, x))))
+    return lambda usual: widened_batch(usual, count, model, largest, context.hardware)
+
+
 @dataclass
 class ImageSupply:
     context: Context
+    model: nn.Module
     view: Preprocessing
     recipe: Recipe
     earlier: Record  # plan.json, where the run has begun
@@ -59,8 +71,10 @@ class ImageSupply:
         is_small, is_paper = max(view.shape[1:]) <= SMALL, self.recipe.is_paper
         # The paper's batches are for ImageNet, and would leave a run on small images few steps.
         usual = FAST.batch_size if is_paper and is_small and not self.earlier else self.recipe.batch_size
-        self.size = _batch_size(context, not (is_small or is_paper), usual, self.earlier)
         self.synthesises = not context.config.data
+        count = 0 if self.synthesises else len(context.splits.train)
+        widened = _widening(context, self.model, [(np.zeros(view.shape, np.float32),)], count)
+        self.size = _batch_size(context, not (is_small or is_paper), usual, self.earlier, widened)
         # Until there are synthetic images, noise stands in for them in the timing.
         noise = np.random.default_rng(0).integers(
             256, size=(_NOISE_IMAGES, *view.shape[1:], view.channels), dtype=np.uint8
@@ -126,10 +140,8 @@ class TensorSupply:
         items = source.for_fitting(given, chosen)
         is_large = any(sum(x.size for x in item) > 3 * SMALL**2 for item in items)
         usual = _CROPS * context.hardware.ranks if isinstance(source, ClipSource) else _TEXTS
-        self.size, self.unreadable = (
-            _batch_size(context, is_large and source.takes != "sound", usual, earlier),
-            list[str](),
-        )
+        widened, self.unreadable = _widening(context, model, items, len(items)), list[str]()
+        self.size = _batch_size(context, is_large and source.takes != "sound", usual, earlier, widened)
         labels = None if given.labels is None else given.labels[chosen].tolist()
         vocabulary = find_vocabulary(model, tuple(x.to(context.hardware.device) for x in example_for(source)))
         held = _HELD_BATCHES * usual
@@ -153,10 +165,13 @@ class TensorSupply:
 class LessonSupply(TensorSupply):
     """What the float model of a model that generates has written."""
 
-    def __init__(self, context: Context, source: WritingSource, seconds: float, earlier: Record) -> None:
-        usual = source.lessons_a_batch * context.hardware.ranks
-        self.size, self.unreadable = _batch_size(context, False, usual, earlier), list[str]()
-        lessons, held = lessons_for(context, source, self.size, seconds), _HELD_BATCHES * source.lessons_a_batch
+    def __init__(
+        self, context: Context, model: nn.Module, source: WritingSource, seconds: float, earlier: Record
+    ) -> None:
+        usual, self.unreadable = source.lessons_a_batch * context.hardware.ranks, list[str]()
+        lessons = lessons_for(context, source, _batch_size(context, False, usual, earlier), seconds)
+        self.size = _batch_size(context, False, usual, earlier, _widening(context, model, lessons, len(lessons)))
+        held = _HELD_BATCHES * source.lessons_a_batch
         self._feed = TensorFeed(lessons, self.size, context.config.seed, context.hardware, most_held=held)
 
 
@@ -164,8 +179,8 @@ def supply_for(
     context: Context, model: nn.Module, recipe: Recipe, seconds: float, earlier: Record
 ) -> ImageSupply | TensorSupply:
     if isinstance(context.source, WritingSource):
-        return LessonSupply(context, context.source, seconds, earlier)
+        return LessonSupply(context, model, context.source, seconds, earlier)
     if isinstance(context.source, TextSource | ArraySource | ClipSource):
         return TensorSupply(context, model, context.source, earlier)
     assert isinstance(context.source, ImageSource)
-    return ImageSupply(context, context.source.view, recipe, earlier)
+    return ImageSupply(context, model, context.source.view, recipe, earlier)

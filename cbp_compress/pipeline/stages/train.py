@@ -3,7 +3,7 @@
 import math
 import time
 from dataclasses import asdict, replace
-from functools import cache
+from functools import cache, partial
 
 from cbp_compress import migrations
 from cbp_compress.command_lines import duration
@@ -16,7 +16,9 @@ from cbp_compress.method.recipes import PAPER_NETWORKS, Recipe
 from cbp_compress.method.schedule import Schedule
 from cbp_compress.pipeline.config import Config
 from cbp_compress.pipeline.context import Context
+from cbp_compress.pipeline.folder import BASES, EARLIER_RECORD
 from cbp_compress.pipeline.idle_flags import OWN_GRAPH
+from cbp_compress.pipeline.stages.more_time import where_it_ended
 from cbp_compress.pipeline.stages.supplies import ImageSupply, supply_for
 from cbp_compress.pipeline.stages.synthetic import make_images
 from cbp_compress.pipeline.stages.tapped import fit_by_taps
@@ -37,7 +39,7 @@ _EPOCHS, _FEWEST_STEPS, _SECONDS, _PAPER_EPOCHS = 10, 200, 1800.0, 1000  # of th
 _LEAST_WATCHED_STEPS = 20  # the summed Lagrangian of fewer is mostly noise, so several epochs then count as one
 
 
-def _budget(config: Config, recipe: Recipe, feed: Feed, began: float, earlier: Record) -> tuple[Recipe, Budget]:
+def _budget(config: Config, recipe: Recipe, feed: Feed, began: float, planned: Record) -> tuple[Recipe, Budget]:
     """Only the paper's recipe by epochs watches where they end."""
     per_epoch, steps, clock = feed.count / feed.size, Schedule(1), None
     if config.steps:
@@ -54,8 +56,8 @@ def _budget(config: Config, recipe: Recipe, feed: Feed, began: float, earlier: R
         most = UNLIMITED if config.time or not config.data else max(_FEWEST_STEPS, math.ceil(_EPOCHS * per_epoch))
         clock = Clock(config.time or _SECONDS, most, began)
     size, cuts = (None, ()) if config.fit is None else parse_fit(str(config.fit))
-    size = size if earlier.get("fit") is None else earlier["fit"]
-    return recipe, Budget(steps, clock, size, cuts, earlier.get("trial_size"))
+    size = size if planned.get("fit") is None else planned["fit"]
+    return recipe, Budget(steps, clock, size, cuts, planned.get("trial_size"))
 
 
 def _announce(context: Context, budget: Budget, feed: Feed, synthesis: Synthesis | None) -> None:
@@ -75,11 +77,14 @@ def _announce(context: Context, budget: Budget, feed: Feed, synthesis: Synthesis
         context.report("The paper has no hyperparameters for this network: using those of its ResNet-18.")
 
 
-def _record(context: Context, network: Network, fit_size: int) -> Record:
+def _record(context: Context, network: Network, fit_size: int, before: Record) -> Record:
+    """`before` is the record of the finished run that this one went on from, if it did."""
     config, schedule, log, feed = context.config, network.descent.schedule, network.log, network.feed
     fit, target = Schedule(fit_size, log.notes["cuts"]).argument, None
     usual = 0 if network.job.recipe.is_paper else size_for_training(schedule.planned * feed.size)
     repeat = f"--steps {schedule}" + f" --fit {fit}" * (fit != usual)
+    is_widened = bool(network.clock) and context.hardware.device.type != "cpu"
+    repeat += f" --batch-size {feed.size}" * is_widened
     if config.target_drop and network.teacher:  # what it lost on the train inputs that were set apart
         measured = measure(network.model, network.teacher, feed.reserved(), network.job.loss, log.notes["download"])
         repeat, target = f"--max-download {measured.bytes} {repeat}", asdict(measured) | {"trials": log.notes["trials"]}
@@ -88,7 +93,9 @@ def _record(context: Context, network: Network, fit_size: int) -> Record:
         repeat = f"--epochs {config.epochs or _PAPER_EPOCHS:g}"
         if schedule.steps < schedule.planned:
             context.report(f"Converged after {schedule.steps} steps ({epochs:.3g} epochs), and stopped there.")
-    if network.clock:
+    if before:  # no flags repeat it
+        context.report(f"Took {schedule.steps} more steps ({epochs:.3g} epochs).")
+    elif network.clock:
         does = "comes near to" if context.loaded.get("generation") else "repeats"  # the clock chose its lessons too
         context.report(f"Took {schedule.steps} steps ({epochs:.3g} epochs); {repeat} {does} it.")
     return {
@@ -96,9 +103,12 @@ def _record(context: Context, network: Network, fit_size: int) -> Record:
         "tuning_steps": min(schedule.steps, schedule.start),
         "discarded_steps": log.discarded,
         "batch_size": feed.size,
-        "repeat": repeat,
-        "arguments": {"steps": schedule.argument, "fit": fit},
-        "fit": fit_size,
+        "repeat": None if before else repeat,
+        "arguments": {"steps": schedule.argument, "fit": fit} | ({"batch_size": feed.size} if is_widened else {}),
+        "fit": before.get("fit", fit_size),
+        "can_go_on": not (network.job.recipe.is_paper or config.target_drop),
+        "earlier_seconds": before.get("seconds", 0),
+        "seen_inputs": log.notes["fit_inputs"] + schedule.steps * feed.size,
         "images": feed.count,
         "hardware": str(context.hardware),
         "held_out": log.held_out,
@@ -118,13 +128,16 @@ def perform(context: Context) -> Record:
     resuming, has_begun = hardware.first(
         (store.has(STATE), store.has("plan.json") and (context.run.has_training or store.has(PARTS)))
     )
-    earlier = migrations.training_plan(store.json("plan.json"), config.recipe, context.loaded) if has_begun else {}
+    plan = migrations.training_plan(store.json("plan.json"), config.recipe, context.loaded) if has_begun else {}
+    if before := store.json(EARLIER_RECORD) if store.has(EARLIER_RECORD) else {}:
+        context.report(f"Going on from the weights of the first {duration(before['seconds'])}.")
+        config, plan = replace(config, time=(config.time or 0) - before["seconds"]), plan | {"fit": 0}
     job = job_for(context, model, hardware, migrations.training_state(store.state(STATE, "meta")) if resuming else None)
-    supply = supply_for(context, model, job.recipe, config.time or _SECONDS, earlier)
+    supply = supply_for(context, model, job.recipe, config.time or _SECONDS, plan)
     supply.settle_augmentations(model)
     feed, images = supply.feed(), supply if isinstance(supply, ImageSupply) else None
     per_class = feed.count / context.loaded["outputs"] if images and job.loss.has_one_answer else 0
-    recipe, budget = _budget(config, job.recipe.for_data(per_class), feed, began, earlier)
+    recipe, budget = _budget(config, job.recipe.for_data(per_class), feed, began, plan)
     job = replace(job, recipe=recipe)
     layout = cache(lambda: Layout(model, job, feed, feed.calibration(SMALLEST)))
 
@@ -133,14 +146,15 @@ def perform(context: Context) -> Record:
             context.report(context.caller.early_warning(context.run, size))
 
     def synthesis_for(fit_size: int) -> Synthesis | None:
-        return Synthesis.for_fit(fit_size, images.view) if images and images.synthesises and not resuming else None
+        is_due = not (resuming or before)
+        return Synthesis.for_fit(fit_size, images.view) if images and images.synthesises and is_due else None
 
     def write_plan() -> None:
         planned = {"fit": budget.fit_size, "trial_size": budget.trial_size}
         store.write_json("plan.json", planned | {"batch_size": feed.size, "augmentations": supply.kinds})
 
     release_memory(context.loaded["bytes"])
-    if not (supply.synthesises or earlier):
+    if not (supply.synthesises or plan):
         warn_early(feed)
     if not resuming:
         budget.plan(model, job, feed, layout, lambda fit_size: getattr(synthesis_for(fit_size), "work", 0))
@@ -158,8 +172,11 @@ def perform(context: Context) -> Record:
                 write_plan()
         if images and images.synthesises:
             images.take(context.splits.train)
-        network = Quantization(model, replace(job, stop=stop), supply.feed(), budget, store).run()
-    if note := discarded_note(config, record := _record(context, network, budget.fit_size or 0)):
+        quantization = Quantization(model, replace(job, stop=stop), supply.feed(), budget, store)
+        network = quantization.run(partial(where_it_ended, context, before, job.plan) if before else None)
+    if not config.is_coded and (rebased := network.log.notes["rebased"]):
+        store.write_state(BASES, rebased)
+    if note := discarded_note(config, record := _record(context, network, budget.fit_size or 0, before)):
         context.report(note)
     return record | {
         "synthetic_images": len(context.splits.train) + len(context.splits.val) if supply.synthesises else 0,

@@ -53,6 +53,8 @@ def _scales_of_least_error(rows: Tensor, schemes: Sequence[Scheme]) -> list[Tens
 
 @dataclass
 class LayerGrids:
+    """Once the weights are summed up, its many small trials are on the host, so that no GPU is waited for."""
+
     rows: Tensor  # the pretrained weights, an output in each row
     sensitivity: Tensor  # g h, as a column
     schemes: Sequence[Scheme]  # that it may take, the narrowest first. Each has a level at 0.
@@ -61,14 +63,18 @@ class LayerGrids:
 
     def __post_init__(self) -> None:
         self._coarsest = _COARSEST_TOKEN if self.is_table else _COARSEST
-        self._size = torch.linalg.vector_norm(self.rows, dim=1, keepdim=True) / math.sqrt(self.rows.shape[1])
+        self._size = torch.linalg.vector_norm(self.rows, dim=1, keepdim=True).cpu() / math.sqrt(self.rows.shape[1])
+        self.sensitivity = self.sensitivity.cpu()
         every = min(max(1, self.rows.numel() // _SAMPLE), max(1, len(self.rows) // _FEWEST_ROWS))
         self._chosen = slice(0, None, every)
-        self._sample = self.rows[self._chosen, :: max(1, self.rows[self._chosen].numel() // _SAMPLE)].contiguous()
+        self._sample = self.rows[self._chosen, :: max(1, self.rows[self._chosen].numel() // _SAMPLE)].contiguous().cpu()
         natural = (self._size * self.sensitivity.sqrt()).flatten()  # the c at which each row's step is its size
         self._natural = natural[natural > 0].sort().values
         self._knee = float(self._natural.median()) if len(self._natural) and not self.is_table else math.inf
-        self._finest = dict(zip(self.schemes, _scales_of_least_error(self.rows, self.schemes), strict=True))
+        self._finest = {
+            x: scale.cpu()
+            for x, scale in zip(self.schemes, _scales_of_least_error(self.rows, self.schemes), strict=True)
+        }
 
     def _steps(self, coarseness: float, last_resort: float) -> Tensor:
         coarsest = self._coarsest * max(1.0, coarseness / min(last_resort, self.last_resort))

@@ -29,6 +29,7 @@ from cbp_compress.quantize.solve.covariance import covariance
 from cbp_compress.quantize.solve.metrics import reliability_of_sizes
 from cbp_compress.quantize.solve.table_basis import error_share
 from cbp_compress.tasks.losses import Loss
+from cbp_compress.transfers import solvers_place
 
 MOST_DEPTH, MOST_ROWS = 1152, 4096  # of the sample whose covariance stands for a layer's
 # Of the layer's mean: the gradients come from few inputs, and miss rows that others need. More where they disagree.
@@ -57,7 +58,7 @@ def covariance_and_h(x: Tensor) -> tuple[Tensor, Tensor]:
 
 def _of_site(weight: Tensor, geometry: Geometry, x: Tensor, halves: Tensor, gain: Tensor | None) -> Tensor:
     """x is a sample of the layer's rows of inputs, and `halves` the gradient's squares at each output, twice."""
-    columns, place = first_channels(weight, MOST_DEPTH), "cpu" if x.is_mps else x.device  # MPS lacks the solvers
+    columns, place = first_channels(weight, MOST_DEPTH), solvers_place(x)
     by_column = 1 if gain is None else gain[columns % len(gain)]
     x, w = (x - x.mean(1, keepdim=True)) * by_column, geometry.matrix(weight)[..., columns] / by_column
     (H, h), w = covariance_and_h(x.to(place)), w.to(place)

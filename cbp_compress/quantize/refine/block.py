@@ -10,6 +10,7 @@ from torch.fx import Node
 
 from cbp_compress.graph.walk import After, Values, Walks
 from cbp_compress.quantize.solve.metrics import Metric
+from cbp_compress.transfers import read
 
 _CROP = 14  # the side of a crop's output: in a smaller one, the cut edges would be most of the error
 _MOST_STRIDE = 4
@@ -111,7 +112,7 @@ class Block:
         return weighed.add_(difference, alpha=_EVEN_SHARE)
 
     def _product(self, xs: Sequence[Tensor], ys: Sequence[Tensor]) -> float:
-        return sum(float((x * self.gradient(y)).float().sum()) for x, y in zip(xs, ys, strict=True))
+        return sum(read((x * self.gradient(y)).float().sum() for x, y in zip(xs, ys, strict=True)))
 
     def unseen_error(self, after: After | None = None) -> float:
         outputs = [self.output(own, after) for _, own in self.unseen]

@@ -58,6 +58,7 @@ class Gains:
         self.is_hidden = self.mean.new_tensor([x.depth < 1 for x in dials.values()])[self.layer_of]
         can_shift = self.mean.new_tensor([bool(x.bias or x.norm_mean) for x in dials.values()])[self.layer_of]
         self.mean, self.spread = self.mean * can_shift, self.spread * can_shift
+        self._channels = self.mean.new_tensor(self.counts)
         self.own, self.shared = (self.mean.new_zeros(2, n).requires_grad_() for n in (len(self.mean), len(dials)))
         groups = [{"params": [self.own]}, {"params": [self.shared]}]
         self.optimizer = torch.optim.Adam(groups, betas=(0.8, 0.99), eps=1e-12)
@@ -66,18 +67,22 @@ class Gains:
 
     @torch.enable_grad()
     def take(self, strength: Strength) -> None:
-        means = torch.zeros_like(self.shared).index_add(1, self.layer_of, self.own) / self.own.new_tensor(self.counts)
+        means = torch.zeros_like(self.shared).index_add(1, self.layer_of, self.own) / self._channels
         shared, own = (self.shared + means)[:, self.layer_of], self.own - means[:, self.layer_of]
         logarithm, shift = (strength[0] * shared + strength[1] * own * self.is_hidden) * self.unit
         gain = logarithm.exp()
         parts = gain.split(self.counts), (self.mean * (1 - gain) + self.spread * shift).split(self.counts)
         self._affine = dict(zip(self.dials, zip(*parts, strict=True), strict=True))
 
+    def renew(self) -> None:
+        """For another backward pass within a step, since the last has freed the graph."""
+        self.take(_WHOLE)
+
     def apply(self, key: str, y: Tensor) -> Tensor:
         gain, shift = (x.to(y.dtype).view(-1, *[1] * (-1 - self.dials[key].axis)) for x in self._affine[key])
         return torch.addcmul(shift, y, gain)
 
-    def step(self, schedule: Schedule, done: int, loss: float | None) -> None:
+    def step(self, schedule: Schedule, done: int, loss: Tensor | None) -> None:
         share = min(1, (done + 1) / _WARM_UP) * (1 + math.cos(math.pi * schedule.progress(done))) / 2
         for group, rate in zip(self.optimizer.param_groups, (_CHANNEL_RATE, _LAYER_RATE), strict=True):
             group["lr"] = rate * share

@@ -22,12 +22,10 @@ class Snapshot:
 
 
 def histogram(latents: Iterable[Tensor]) -> list[float]:
-    clamped = (
-        latent.clamp(-HISTOGRAM_RANGE, HISTOGRAM_RANGE).cpu() for x in latents for latent in x.split(_ROWS_AT_ONCE)
-    )
-    parts = (torch.histc(w, HISTOGRAM_BINS, -HISTOGRAM_RANGE, HISTOGRAM_RANGE) for w in clamped)
-    counts = sum(parts, torch.zeros(HISTOGRAM_BINS))
-    return [round(share, 6) for share in (counts / counts.sum().clamp_min(1)).tolist()]
+    parts = (part.clamp(-HISTOGRAM_RANGE, HISTOGRAM_RANGE) for x in latents for part in x.split(_ROWS_AT_ONCE))
+    counts = [torch.histc(w, HISTOGRAM_BINS, -HISTOGRAM_RANGE, HISTOGRAM_RANGE) for w in parts]
+    total = torch.stack(counts).sum(0) if counts else torch.zeros(HISTOGRAM_BINS)
+    return [round(share, 6) for share in (total / total.sum().clamp_min(1)).tolist()]
 
 
 def interval(steps: int) -> int:

@@ -24,6 +24,7 @@ from cbp_compress.quantize.passes import Scope
 from cbp_compress.quantize.refine.gains import Gains
 from cbp_compress.quantize.refine.loop import FORWARDS_A_STEP, Outcome, best_of, refine
 from cbp_compress.quantize.solve.classifier import FEWEST_ROWS, MOST_ROWS, Rows, best_classifier
+from cbp_compress.transfers import read, solvers_place
 
 _Example = tuple[Values, Values]  # the quantized network's stored values, and the float network's at its tail
 
@@ -63,7 +64,7 @@ class LastBlocks:
     @torch.no_grad()
     def error(self) -> float:
         outputs = ((self.walk.outputs(self.run(self.nodes, own)), self.target(true)) for own, true in self.unseen)
-        return self.fit.hardware.first(fmean(float(self.fit.job.loss.divergence(*pair)) for pair in outputs))
+        return self.fit.hardware.first(fmean(read(self.fit.job.loss.divergence(*pair) for pair in outputs)))
 
 
 @dataclass(frozen=True)
@@ -103,8 +104,9 @@ def _gives_the_classes(last: LastBlocks, site: Site) -> bool:
 
 def _rows(last: LastBlocks, site: Site, examples: Sequence[_Example]) -> Rows:
     before, source = last.nodes[: last.nodes.index(site.node)], site.node.all_input_nodes[0]
-    x = [last.run(before, values)[source].flatten(1).float().cpu() for values, _ in examples]
-    return Rows(torch.cat(x), torch.cat([last.fit.job.loss.logits(last.target(true)).cpu() for _, true in examples]))
+    x = torch.cat([last.run(before, values)[source].flatten(1).float() for values, _ in examples])
+    y = torch.cat([last.fit.job.loss.logits(last.target(true)) for _, true in examples])
+    return Rows(x.to(solvers_place(x)), y.to(solvers_place(y)))
 
 
 @dataclass(frozen=True)
@@ -122,13 +124,13 @@ class RefitHead:
         if not (site and site.key in fit.dials and _gives_the_classes(last, site)):
             return None
         batches = max(1, MOST_ROWS // hardware.ranks // len(last.target(last.seen[0][1])[0]))
-        seen = Rows(*map(torch.cat, zip(*hardware.gather(_rows(last, site, last.seen[:batches])), strict=True)))
+        seen = Rows(*map(hardware.joined, _rows(last, site, last.seen[:batches])))
         if len(seen.x) < FEWEST_ROWS:
             return None
         can_regress = not (fit.schemes[site.key] or fit.rate)  # under a limit, other weights would take other bytes
         weight, bias = last.walk.fixed[site.node.args[1]], last.walk.fixed[site.bias]
-        best = best_classifier(weight.flatten(1).cpu(), seen, _rows(last, site, last.unseen), can_regress)
-        w, new_bias, gain = (x.to(weight.device) for x in hardware.first(best))
+        best = best_classifier(weight.flatten(1).to(seen.x.device), seen, _rows(last, site, last.unseen), can_regress)
+        w, new_bias, gain = (x.to(weight.device) for x in hardware.share(tuple(best)))
         old_weight, old_bias = weight.clone(), bias.clone()
         weight.copy_(w.view(weight.shape))
         bias.copy_(new_bias)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
 import torch
+from torch import Tensor
 
 from cbp_compress.hardware import Hardware
 from cbp_compress.method.schedule import Schedule
@@ -48,7 +49,7 @@ class Parameters(Protocol):
     def strengths(self) -> Sequence[Any]:
         """How much of their change may count. The first is none of it."""
 
-    def step(self, schedule: Schedule, done: int, loss: float | None) -> None:
+    def step(self, schedule: Schedule, done: int, loss: Tensor | None) -> None:
         """After a backward pass."""
 
     def take(self, strength: Any) -> None:
@@ -61,7 +62,7 @@ class Trained(Protocol[E]):
     def examples(self) -> Iterator[tuple[Schedule, int, E]]:
         """One for each step, with how far the steps have come."""
 
-    def backward(self, example: E) -> float | None:
+    def backward(self, example: E) -> Tensor | None:
         """Leaves the gradients, and may return the loss."""
 
     def error(self) -> float:

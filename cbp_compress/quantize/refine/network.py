@@ -17,7 +17,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from cbp_compress.errors import CBPError, Interrupted
+from cbp_compress.errors import CBPError, Interrupted, is_out_of_memory
 from cbp_compress.feeds.feed import Feed, Sample
 from cbp_compress.graph.blocks import find_blocks, hooked
 from cbp_compress.method.descent import Descent
@@ -34,10 +34,12 @@ from cbp_compress.quantize.refine.loop import Outcome, refine
 from cbp_compress.quantize.refine.objective import Objective
 from cbp_compress.quantize.refine.weights import Weights
 from cbp_compress.store import Record, Store
+from cbp_compress.transfers import read
 
 STATE = "training.pt"
 SAVE_EVERY = 60.0  # seconds
 ALL_STEPS = 10**9  # as the step at which CBP takes over from the gains: never
+_STEPS_A_WAIT = 50  # for a GPU, to read their losses
 _STEPS_A_SETTLING_BATCH, _SETTLING_BATCHES = 16, (2, 40)
 
 
@@ -78,6 +80,7 @@ class Network:
         self.model, self.objective = model, Objective(model, self.teacher, blocks, self.job.loss, recipe, self.hardware)
         self._loss: Callable[..., tuple[Tensor, Tensor]] = self.objective.for_tuning
         self._saved_at, self._raised = time.monotonic(), list[float]()
+        self._unread, self._last_loss, self._at_once = list[Tensor](), "", self.feed.size
         self.log.history = self.log.history or [self._snapshot()]
         self.feed.augment = (
             self.descent.schedule.planned * self.feed.size >= recipe.augment_from_epochs * self.feed.count
@@ -182,22 +185,51 @@ class Network:
         if not self.gains:
             self.objective.settle(self._settling_inputs(self.done - descent.schedule.start))
 
-    def backward(self, example: Sample) -> float:
+    def _gradients(self, example: Sample) -> Tensor:
+        """Returns the loss and the share of right answers. The batch's parts add up to the same gradients."""
+        count, figures = len(example.inputs[0]), []
+        for start in range(0, count, size := min(count, self._at_once)):
+            part = slice(start, start + size)
+            inputs, labels = tuple(x[part] for x in example.inputs), example.labels
+            if self.gains and size < count:
+                self.gains.renew()
+            loss, right = self._loss(inputs, labels if labels is None else labels[part])
+            (loss * (share := len(inputs[0]) / count)).backward()
+            figures.append(torch.stack([loss.detach().float(), right]) * share)
+        return torch.stack(figures).sum(0)
+
+    def _gradients_in_memory(self, example: Sample) -> Tensor:
+        while True:
+            try:
+                with warnings.catch_warnings(action="ignore"):
+                    return self._gradients(example)
+            except Exception as error:
+                self._at_once = min(self._at_once, len(example.inputs[0])) // 2
+                if not (is_out_of_memory(error) and self.hardware.can_retry and self._at_once >= 2):
+                    raise
+            self.job.report(f"The device's memory ran out, so each batch now goes in parts of {self._at_once}.")
+            self.objective.forget_the_batch()
+            (self.gains.optimizer if self.gains else self.model).zero_grad()
+
+    def backward(self, example: Sample) -> Tensor:
         if self.model.training:  # for dropout
             torch.manual_seed(hash((self.job.seed, self.done, self.hardware.rank)) % 2**63)
-        with warnings.catch_warnings(action="ignore"):
-            loss, right = self._loss(example.inputs, example.labels)
-            loss.backward()
+        self._unread.append(figures := self.hardware.total(self._gradients_in_memory(example)) / self.hardware.ranks)
         is_off_course = (
             self.clock and not self.hardware.rank and self.clock.tick(self.done + 1, self.descent.schedule.steps)
         )
         flags = self.job.stop(), time.monotonic() - self._saved_at > SAVE_EVERY, bool(is_off_course)
-        # Any rank may raise a flag, and then all act on it.
-        mean_loss, mean_right, *self._raised = self.hardware.mean([loss.item(), right.item(), *map(float, flags)])
-        if not math.isfinite(mean_loss):
+        self._raised = self.hardware.mean(list(map(float, flags)))  # any rank may raise one, and then all act on it
+        if figures.is_cpu or len(self._unread) >= _STEPS_A_WAIT:
+            self._read_losses()
+        return figures[0]
+
+    def _read_losses(self) -> None:
+        unread, self._unread = torch.stack(self._unread).tolist() if self._unread else [], []
+        if not all(math.isfinite(loss) for loss, _ in unread):
             raise self._diverged("The loss is")
-        self.log.recent.append([mean_loss, 100 * mean_right])
-        return mean_loss
+        self.log.recent += [[loss, 100 * right] for loss, right in unread]
+        self._last_loss = f"loss {unread[-1][0]:.3f}" if unread else self._last_loss
 
     def _after_a_step(self) -> None:
         (stopping, saving, replanning), descent = self._raised, self.descent
@@ -208,7 +240,7 @@ class Network:
         if is_epochs_end and self.hardware.first(descent.has_converged()):
             descent.schedule = descent.schedule.changed(self.done, self.done)
         steps, doing = descent.schedule.steps, "Tuning scales and biases" if self.gains else "Training"
-        self.job.report(Progress(doing, self.done, steps, f"loss {self.log.recent[-1][0]:.3f}"))
+        self.job.report(Progress(doing, self.done, steps, self._last_loss))
         # A run by epochs may stop long before its last step, so each g gets a snapshot.
         has_new_g = is_epochs_end and self.log.history[-1]["window"] != 1 / descent.g
         if self.done % interval(steps) == 0 or self.done == steps or has_new_g:
@@ -232,7 +264,7 @@ class Network:
             return math.inf
         with self.hardware.autocast():
             outputs = ((self.model(*sample.inputs), target, sample.labels) for sample, target in self._held_out)
-            return fmean(float(self.objective.of_outputs(*each)) for each in outputs)
+            return fmean(read(self.objective.of_outputs(*each) for each in outputs))
 
     def _coded_bytes(self) -> int:
         """Of the layers' weights alone."""
@@ -241,6 +273,7 @@ class Network:
         return sum(map(coded_size, matrices))
 
     def _snapshot(self) -> Record:
+        self._read_losses()
         loss, accuracy = map(fmean, zip(*self.log.recent, strict=True)) if self.log.recent else (None, None)
         if self.gains and self.done:  # no weight has moved, and a large table is slow to count
             return self.log.history[-1] | {"step": self.done, "loss": loss, "accuracy": accuracy}
@@ -254,8 +287,11 @@ class Network:
         )
 
     def save(self) -> None:
+        self._read_losses()
         self.log.unreadable = sorted(set[str]().union(*self.hardware.gather(self.log.unreadable)))
-        if not all(x.isfinite().all() for x in (*self.model.parameters(), *(x.latent for x in self.descent.layers))):
+        if not all(
+            read(x.isfinite().all() for x in (*self.model.parameters(), *(x.latent for x in self.descent.layers)))
+        ):
             raise self._diverged("Some weights are")
         state = {"cbp": self.descent.state_dict(), "pace": asdict(self.descent.schedule)} | vars(self.log)
         more = {"tuning": self.gains and self.gains.state_dict(), "spent": self.clock.spent if self.clock else 0.0}

@@ -15,7 +15,7 @@ from cbp_compress.graph.blocks import hooked
 from cbp_compress.graph.depthwise import FastDepthwise
 from cbp_compress.hardware import Hardware
 from cbp_compress.method.recipes import Recipe
-from cbp_compress.packing.evaluation import Inputs
+from cbp_compress.packing.evaluation import Inputs, tensors_in
 from cbp_compress.quantize.refine.anchor import Anchors
 from cbp_compress.tasks.losses import Loss
 
@@ -89,13 +89,18 @@ class Objective(nn.Module):
                     self.run(model, inputs)
             self.anchors.settle()
 
+    def forget_the_batch(self) -> None:
+        """After a pass that has failed half-way."""
+        if self.anchors:
+            self.anchors.waiting.clear()
+
     def adopt_statistics(self, batches: Iterable[Inputs]) -> None:
         """Before the first anchored step. The student's outputs stay as they are."""
         self.settle(batches, only_watch=True)
 
-    def of_outputs(self, output: Any, target: Any, labels: Tensor | None) -> Tensor:
+    def of_outputs(self, output: Any, target: Any, labels: Tensor | None) -> Any:
         share = 1.0 if labels is None else self.recipe.logit_weight if self.teachers else 0.0
-        loss = share * self.loss.divergence(output, target, self.recipe.temperature) if share else torch.zeros(())
+        loss: Any = share * self.loss.divergence(output, target, self.recipe.temperature) if share else 0.0
         if labels is not None and share < 1:
             loss = loss + (1 - share) * F.cross_entropy(self.loss.logits(output), labels)
         return loss
@@ -124,4 +129,4 @@ class Objective(nn.Module):
     def _share_right(self, output: Any, target: Any, labels: Tensor | None) -> Tensor:
         wanted = self.loss.logits(target).argmax(1) if labels is None else labels
         own = self.loss.logits(output).argmax(1)
-        return (own == wanted).float().mean() if len(own) else torch.zeros(())
+        return (own == wanted).float().mean() if len(own) else tensors_in(output)[0].new_zeros((), dtype=torch.float32)

@@ -32,7 +32,7 @@ class Weights:
         latents = {layer.key: layer.latent.clone() for layer in self.descent.layers}
         return {"model": {key: x.clone() for key, x in self._others.items()}, "latents": latents}
 
-    def step(self, schedule: Schedule, done: int, loss: float | None) -> None:
+    def step(self, schedule: Schedule, done: int, loss: Tensor | None) -> None:
         self.descent.schedule, self.descent.done = schedule, done
         self.descent.step(loss)
 

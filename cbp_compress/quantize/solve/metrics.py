@@ -17,6 +17,7 @@ from cbp_compress.method.constrained_layer import divide
 from cbp_compress.packing.evaluation import Inputs, evaluating
 from cbp_compress.quantize.solve.solver import Autocast
 from cbp_compress.tasks.losses import Loss
+from cbp_compress.transfers import sent
 
 MOST_CHANNELS = 2048  # G grows with their square
 _MOST_ROWS = 4096  # of one batch: an input's positions have much the same gradients
@@ -72,7 +73,7 @@ def output_metrics(
         rows = gradient.movedim(axes[name], -1).flatten(0, -2)
         share = min(1.0, _MOST_ROWS / len(rows))
         if share < 1:
-            rows = rows[torch.randperm(len(rows), generator=generator)[:_MOST_ROWS].to(rows.device)]
+            rows = rows[sent(torch.randperm(len(rows), generator=generator)[:_MOST_ROWS], rows.device)]
         halves, rows = sums.setdefault(name, {}), rows.float()
         if rows.shape[1] <= MOST_CHANNELS and all(len(G) == rows.shape[1] for G in halves.values()):
             halves[half] = rows.T @ rows / share + halves.get(half, 0)

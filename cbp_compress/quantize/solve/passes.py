@@ -23,6 +23,7 @@ from cbp_compress.quantize.solve.layer_rows import POSITIONS_A_ROW, has_rows_eno
 from cbp_compress.quantize.solve.regression import UNSEEN_ROWS, RowFit, fit_site, solver_plan
 from cbp_compress.quantize.solve.rounding import round_layers
 from cbp_compress.quantize.solve.solver import FEWEST_STEPS
+from cbp_compress.transfers import read
 
 _WALKS = 2  # the float network's and the quantized one's
 # Multiply-adds that take as long as gathering one value of a row, as a step's passes over one weight, and as starting a
@@ -80,7 +81,7 @@ def _layer_work(layout: Layout, site: Site, size: int, effort: int) -> float:
     """Multiply-adds."""
     depth, outputs, groups = site.depth, len(site.weight), Geometry.of(site.node, site.weight).groups
     rows = min(size * layout.positions(site), _rows_wanted(layout, site, size))
-    slices, steps, couples = solver_plan(depth, outputs // groups, effort)
+    slices, steps, couples = solver_plan(depth, outputs // groups, effort, groups)
     width, coupled = depth / slices, outputs // groups * couples
     regression = depth * (
         rows * (groups * (width + _GATHER) + 3 * outputs) + min(rows, UNSEEN_ROWS) * _UNSEEN_PRODUCTS * outputs
@@ -149,7 +150,7 @@ class SolveAlone:
 
         def error() -> float:
             pairs = zip(fit.walking.unseen_outputs(loss), targets, strict=True)
-            return fit.hardware.first(fmean(float(loss.for_tuning(*pair)) for pair in pairs))
+            return fit.hardware.first(fmean(read(loss.for_tuning(*pair) for pair in pairs)))
 
         if (regressed_error := error()) < self.much_lost:
             return None

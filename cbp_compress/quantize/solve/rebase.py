@@ -23,6 +23,7 @@ from cbp_compress.quantize.solve.metrics import MOST_CHANNELS, damped, output_me
 from cbp_compress.quantize.solve.regression import MOST_DEPTH
 from cbp_compress.quantize.solve.solver import Autocast
 from cbp_compress.tasks.losses import Loss
+from cbp_compress.transfers import solvers_place
 
 _MOST_ROUNDS, _INPUTS_A_ROUND = 16, 256  # hundreds of rounds lower the error by only 6%
 _DEAD_GAIN = 1e-6  # of the largest: such a channel cannot be divided by
@@ -94,7 +95,7 @@ def _measured(site: Site, walk: Walk, autocast: Autocast) -> _Layer:
         walk.stop_before(site.node)
     weight, sources = walk.fixed[site.node.args[1]], walk.read(site.node.args[0])
     x = Geometry.of(site.node, weight).sample(sources, row_count(weight[0].numel(), len(weight), 1))
-    x = x.cpu() if x.is_mps else x  # MPS lacks the solvers
+    x = x.to(solvers_place(x))
     mean = x.mean(1, keepdim=True)
     with autocast():
         return _Layer(site, walk.fixed, mean, covariance(x - mean))

@@ -34,6 +34,7 @@ from cbp_compress.quantize.solve.layer_rows import Rows, gather_rows, row_count
 from cbp_compress.quantize.solve.metrics import MOST_CHANNELS, damped
 from cbp_compress.quantize.solve.sharpening import is_sharpened, sharpened
 from cbp_compress.quantize.solve.solver import FEWEST_STEPS, Curvature, Grid, narrowed, round_plainly, round_weights
+from cbp_compress.transfers import solvers_place
 
 MOST_DEPTH, _LEAST_DEPTH = 2304, 288  # of one covariance: a wider layer is fitted in slices
 _SOLVER_WORK = 1e8  # multiply-adds for a layer, for each input of the fit
@@ -53,11 +54,11 @@ class SolverPlan(NamedTuple):
     couples: bool  # the outputs make up for each other's errors, under G
 
 
-def solver_plan(depth: int, outputs: int, fit_size: int) -> SolverPlan:
+def solver_plan(depth: int, outputs: int, fit_size: int, groups: int = 1) -> SolverPlan:
     """A step takes two products with the inputs' eigenvectors, and two with the outputs' if it couples those."""
     work = fit_size * _SOLVER_WORK
     width = int(_MOST_OVERWORK * work / (FEWEST_STEPS * 2 * outputs * depth))
-    slices = -(-depth // min(MOST_DEPTH, max(_LEAST_DEPTH, width)))
+    slices = -(-depth // max(_LEAST_DEPTH, min(width, int(MOST_DEPTH / math.sqrt(groups)))))  # each has a covariance
     couples = outputs <= min(MOST_CHANNELS, max(_LEAST_DEPTH, width))
     affordable = work / (2 * outputs * depth * (depth / slices + outputs * couples))
     return SolverPlan(slices, int(max(FEWEST_STEPS, min(affordable, 40 + fit_size / 2, _MOST_STEPS))), couples)
@@ -114,7 +115,7 @@ class _Problem:
 
     def _fitted(self, grid: Grid | None) -> _Rounded:
         w, hardware = self.pretrained.clone(), self.hardware
-        slices, steps, couples = solver_plan(w.shape[2], w.shape[1], self.fit_size)
+        slices, steps, couples = solver_plan(w.shape[2], w.shape[1], self.fit_size, len(w))
         G = self.G if couples else None
         autocast = hardware.autocast if len(w) == 1 else nullcontext  # small products are slow in 16 bits
         lack, unseen_lack = (rows.y - rows.outputs(w) for rows in (self.seen, self.unseen))
@@ -196,7 +197,7 @@ class Layer(NamedTuple):
 
 def _matrix(layer: Layer) -> Tensor:
     w = layer.geometry.matrix(layer.weight)
-    return w.to("cpu" if w.is_mps else w.device, copy=True)  # MPS lacks the solvers
+    return w.to(solvers_place(w), copy=True)
 
 
 @dataclass

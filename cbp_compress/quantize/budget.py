@@ -22,6 +22,7 @@ from cbp_compress.quantize.refine.network import ALL_STEPS, settling_batches
 # Of the time, with synthesis. What the fit leaves, CBP on fresh inputs mends faster than a larger fit would. But the
 # gains alone mend little, so the fit gets more if they are all that follows.
 _FIT_SHARE, _SHARE_WITHOUT_CBP = 0.72, 0.88
+_TRANSFORMERS_SHARE = 0.94  # their gains mend no more than a thirtieth of the loss
 _LEAST_FIT_SHARE = 0.9  # even the smallest fit gains far more than training does
 _TRIALS_SHARE, _TRIAL_SIZE_SHARE = 0.4, 0.25  # for a search's quick fits: of the time, or else of the fit's size
 _SEEN_A_FITTED = 1.25  # inputs of training, for each that the fit gets under a budget of steps
@@ -108,7 +109,7 @@ class Budget:
             left *= 1 - _TRIALS_SHARE
         steps = int((1 - _FIT_SHARE) * left / self._step_seconds(job, feed))
         if _tuning_steps(job, steps, feed.size) == ALL_STEPS:
-            self._share = _SHARE_WITHOUT_CBP
+            self._share = _SHARE_WITHOUT_CBP if layout.convolves else _TRANSFORMERS_SHARE
         if self.fit_size is None:
             self.fit_size = affordable(lambda size: fit_seconds(size) + synthesis(size) * an_input, left, self._share)
             self._largest = largest

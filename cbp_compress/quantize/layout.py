@@ -71,6 +71,11 @@ class Layout:
         positions = self.positions(ordered[weights.searchsorted(weights[-1] / 2)])
         return max(1, min(_MOST_A_UNIT, _ENOUGH_POSITIONS // positions))
 
+    @property
+    def convolves(self) -> bool:
+        """With most of its weights."""
+        return sum(x.weight.numel() * (1 if x.convolves else -1) for x in self.sites.values()) >= 0
+
     def positions(self, site: Site) -> int:
         """Of its output, for a usual input."""
         return max(1, round(site.positions / self._items_traced))

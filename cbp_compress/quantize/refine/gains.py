@@ -25,7 +25,7 @@ from cbp_compress.packing.packed_model import layer_name
 _CHANNEL_RATE, _LAYER_RATE = 0.005, 0.01  # at the last layer, of a network that has lost much
 _FIRST_LAYER_SHARE = 0.1  # of those: a change early on moves all that follows
 _MUCH_LOST = 0.25  # below this divergence, the rates fall with its root: a step's noise must stay below the error
-_WARM_UP = 3
+_WARM_UP, _STEPS_FOR_PARTS = 3, 16
 
 Strength = tuple[float, float]  # of the layers' G and B, and of the channels' g and b
 _NONE, _WHOLE = (0.0, 0.0), (1.0, 1.0)
@@ -73,6 +73,10 @@ class Gains:
         gain = logarithm.exp()
         parts = gain.split(self.counts), (self.mean * (1 - gain) + self.spread * shift).split(self.counts)
         self._affine = dict(zip(self.dials, zip(*parts, strict=True), strict=True))
+
+    def expect(self, steps: int) -> None:
+        """Each strength takes a pass over the held-out inputs, which so few steps cannot repay."""
+        self.strengths = self.strengths if steps >= _STEPS_FOR_PARTS else (_NONE, _PARTS[1])
 
     def renew(self) -> None:
         """For another backward pass within a step, since the last has freed the graph."""

@@ -96,6 +96,7 @@ class Network:
             return None
         keys = {layer_name(key): key for key in gains.dials}
         self.model.requires_grad_(False)
+        gains.expect(self.descent.schedule.planned)
         with hooked(self.model, list(keys), lambda name, module, x, y: gains.apply(keys[name], y), first=True):
             outcome = refine(self, gains, self.hardware)
         gains.fold(self.model.requires_grad_(), {layer.key: layer.scale for layer in self.descent.layers})

@@ -22,7 +22,7 @@ from cbp_compress.quantize.refine.network import ALL_STEPS, settling_batches
 # Of the time, with synthesis. What the fit leaves, CBP on fresh inputs mends faster than a larger fit would. But the
 # gains alone mend little, so the fit gets more if they are all that follows.
 _FIT_SHARE, _SHARE_WITHOUT_CBP = 0.72, 0.88
-_TRANSFORMERS_SHARE = 0.94  # their gains mend no more than a thirtieth of the loss
+_TRANSFORMERS_SHARE = 0.94  # their gains mend only a few hundredths of the loss
 _LEAST_FIT_SHARE = 0.9  # even the smallest fit gains far more than training does
 _TRIALS_SHARE, _TRIAL_SIZE_SHARE = 0.4, 0.25  # for a search's quick fits: of the time, or else of the fit's size
 _SEEN_A_FITTED = 1.25  # inputs of training, for each that the fit gets under a budget of steps
@@ -37,12 +37,14 @@ def size_for_training(inputs_seen: float) -> int:
     return int(min(LARGEST, max(SMALLEST, power)))
 
 
-def _tuning_steps(job: Job, steps: int, batch_size: int) -> int:
-    """Where CBP on the whole network takes over, or ALL_STEPS if too few would be left for it.
+def steps_to_pay(job: Job, batch_size: int) -> int:
+    """A flipped weight undoes some of the fit, and more weights take more inputs to gain that back."""
+    return math.ceil(math.sqrt(sum(layer.weights for layer in job.plan if layer.scheme)) / batch_size)
 
-    A flipped weight undoes some of the fit, and it takes the more inputs to gain that back, the more weights there are.
-    """
-    first = math.ceil(math.sqrt(sum(layer.weights for layer in job.plan if layer.scheme)) / batch_size)
+
+def _tuning_steps(job: Job, steps: int, batch_size: int) -> int:
+    """Where CBP on the whole network takes over, or ALL_STEPS if too few would be left for it."""
+    first = steps_to_pay(job, batch_size)
     usual = first if steps >= 2 * first else ALL_STEPS
     return min(usual, steps // 2) if job.needs_cbp else usual
 

@@ -32,7 +32,7 @@ from cbp_compress.quantize.allocation.sensitivity import Weighed, weigh
 from cbp_compress.quantize.allocation.target import Measured, measure, search
 from cbp_compress.quantize.allocation.widening import BLAMED_FROM
 from cbp_compress.quantize.allocation.widths import width_name, with_widths
-from cbp_compress.quantize.budget import Budget
+from cbp_compress.quantize.budget import Budget, steps_to_pay
 from cbp_compress.quantize.clock import Clock
 from cbp_compress.quantize.driver import Driver, note_pass
 from cbp_compress.quantize.fit import Fit
@@ -177,6 +177,8 @@ class Quantization:
         self.notes |= earlier.notes | {"passes": []}
         job = replace(self.job, plan=with_widths(self.job.plan, self.notes["choice"].get("widths", {})))
         schedule = self.budget.schedule(job, self.feed, tunes=False)
+        if schedule.planned < steps_to_pay(job, self.feed.size):
+            job.report("So few steps seldom help so large a network. A new run, in another --out, would fit it better.")
         return self._started(job, schedule, earlier.starts, None, Log(self.notes, earlier.spare_bytes))
 
     def _started(

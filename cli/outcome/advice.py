@@ -104,7 +104,9 @@ def remedies(run: Run) -> list[str]:
     if config.data and seen > _MOST_EPOCHS * trained["images"]:
         found.append(f"Give more than {trained['images']} train inputs: they need no labels.")
     elif trained["fit"] < _FULL_FIT:
-        found.append(f"Give the fit more inputs, with --time {duration(max(600, 4 * trained['seconds']))} or a GPU.")
+        found.append(
+            f"Give a new run's fit more inputs, with --time {duration(max(600, 4 * trained['seconds']))} or a GPU."
+        )
     return found
 
 

@@ -106,7 +106,7 @@ def _record(context: Context, network: Network, fit_size: int, before: Record) -
         "repeat": None if before else repeat,
         "arguments": {"steps": schedule.argument, "fit": fit} | ({"batch_size": feed.size} if is_widened else {}),
         "fit": before.get("fit", fit_size),
-        "can_go_on": not (network.job.recipe.is_paper or config.target_drop),
+        "can_go_on": bool(fit_size or before) and not config.target_drop,  # without a fit, a new run does far better
         "earlier_seconds": before.get("seconds", 0),
         "seen_inputs": log.notes["fit_inputs"] + schedule.steps * feed.size,
         "images": feed.count,

@@ -12,7 +12,7 @@ from onnx_graphs import build
 from simulated_gpu import NAME, Device
 from text_models import bert, sentence_model, sentences
 from torch import nn
-from writing_models import ctc_model, language_model, text_to_text, whisper, write_clips
+from writing_models import ctc_model, language_model, sound, text_to_text, whisper, write_clips
 
 from cbp_compress import compress
 from cbp_compress.errors import Interrupted
@@ -160,25 +160,38 @@ def test_each_task_of_a_library(task):
     assert 0 < trained("m", data(), max_download=60_000, lr=0.003, fit=8)["train"]["held_out"]["fitted"] < 1
 
 
-@pytest.mark.parametrize(
-    "ending, shape",
-    [
-        ("y = Identity(e)", "n,4,6,6"),
-        (
-            "b = Mul(e, pixels)  f = Conv(d, w4)  s = Sigmoid(f)  j = Concat<axis=1>(b, s)  y = Reshape(j, flat)",
-            "n,8,36",
-        ),
-    ],
-    ids=["values", "boxes"],
-)
-def test_an_onnx_file(ending, shape):
-    text = f"""g (float[n,3,6,6] x) => (float[{shape}] y) <float pixels = {{640}}, int64[3] flat = {{0, 8, 36}}> {{
-        a = Conv(x, w1)  r = Relu(a)  c = Conv(r, w2)  d = Relu(c)  e = Conv(d, w3)  {ending} }}"""
-    Path("m.onnx").write_bytes(
-        build(text, w1=(16, 3, 1, 1), w2=(16, 16, 1, 1), w3=(4, 16, 1, 1), w4=(4, 16, 1, 1)).SerializeToString()
-    )
+def test_an_onnx_file():
+    text = """g (float[n,3,6,6] x) => (float[n,4,6,6] y) {
+        a = Conv(x, w1)  r = Relu(a)  c = Conv(r, w2)  d = Relu(c)  y = Conv(d, w3) }"""
+    Path("m.onnx").write_bytes(build(text, w1=(16, 3, 1, 1), w2=(16, 16, 1, 1), w3=(4, 16, 1, 1)).SerializeToString())
     np.savez("a.npz", x=np.random.default_rng(0).standard_normal((200, 3, 6, 6), np.float32))
     assert 0 < trained("m.onnx", "a.npz", scheme="even16", lr=0.003)["train"]["held_out"]["fitted"] < 1
+
+
+class Detector(nn.Sequential):
+    """In YOLOv8's layout."""
+
+    def forward(self, x):
+        y = torch.cat([super(Detector, self).forward(x[..., ::n, ::n]).flatten(2) for n in (8, 16, 32)], 2).sigmoid()
+        return torch.cat([64 * y[:, :4], y[:, 4:]], 1)
+
+
+@pytest.mark.parametrize("word", ["boxes", "spectr"])
+def test_a_detector_and_a_denoiser(word):
+    torch.manual_seed(0)
+    if word == "boxes":
+        model, x = Detector(nn.Conv2d(3, 8, 1), nn.Conv2d(8, 8, 1), nn.Conv2d(8, 6, 1)), torch.rand(40, 3, 64, 64)
+    else:
+        model = nn.Sequential(*(nn.Conv1d(a, b, 3, bias=False) for a, b in ((1, 8), (8, 8), (8, 1))), nn.Flatten())
+        x = torch.tensor(np.float32([[sound(0.6, seed=n)] for n in range(40)]))
+    assert word in compress(model, [x], "even16", steps=2, fit=16, device=NAME, precision="float32").verdict
+
+
+def test_a_run_by_the_clock_gets_larger_batches(monkeypatch):
+    monkeypatch.setattr("cbp_compress.pipeline.stages.train.UNLIMITED", 2)
+    model = nn.Sequential(nn.Linear(4, 8), nn.Linear(8, 8), nn.Linear(8, 2))
+    done = compress(model, [torch.randn(1500, 4)], "binary", time="1h", fit=0, device=NAME, precision="float32")
+    assert done.repeat["batch_size"] == 64
 
 
 def test_batches_grow_with_the_free_memory():

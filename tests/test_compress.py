@@ -311,3 +311,11 @@ def test_a_table_gets_a_width_that_suits_the_scheme(scheme, for_the_table):
 def test_a_large_tensor_that_stays_float32_is_named():
     with pytest.warns(UserWarning, match="stay float32: mask"):
         CBP(Masked(), torch.randn(2, 5, 6), steps=1, check_export=False).pack(max_cfs=9)
+
+
+def test_the_precision_is_taken_as_by_the_command():
+    model, notes = nn.Sequential(nn.Linear(4, 8), nn.Linear(8, 8), nn.Linear(8, 2)), []
+    compress(model, [torch.randn(40, 4)], "even16", steps=1, fit=0, precision="bfloat16", report=notes.append)
+    assert any("on cpu, bfloat16" in str(note) for note in notes)
+    with pytest.raises(InputError, match="'half' is no precision"):
+        compress(model, [torch.randn(40, 4)], "even16", precision="half")

@@ -29,8 +29,6 @@ def bytes_an_item(model: nn.Module, batch: Inputs) -> int:
 
 def widened_batch(usual: int, count: int, model: nn.Module, largest: Inputs, hardware: Hardware) -> int:
     """Over all ranks, for `count` items. `largest` is a small batch of the largest of them."""
-    if hardware.device.type == "cpu":
-        return usual
     room = _MEMORY_SHARE * hardware.free_memory - _COPIES_OF_WEIGHTS * sum(x.nbytes for x in model.parameters())
     most = min(count / _FEWEST_BATCHES, hardware.ranks * room / max(1, bytes_an_item(model, largest)))
     return min(hardware.gather(max([usual, *(x for n in range(_MOST_DOUBLINGS) if (x := usual << n + 1) <= most)])))

@@ -34,7 +34,11 @@ def _grid(sides: Sides, count: int) -> NDArray[np.float32] | None:
 
 
 def _like(y: Any, values: Any) -> Any:
-    return np.asarray(values, np.float32) if isinstance(y, np.ndarray) else y.new_tensor(values)
+    if isinstance(y, np.ndarray):
+        return np.asarray(values, np.float32)
+    from cbp_compress.transfers import sent_like  # it needs torch
+
+    return sent_like(y, values)
 
 
 def _sigmoid(x: Any) -> Any:

@@ -16,6 +16,7 @@ from torch import Tensor
 from cbp_compress.packing.evaluation import tensors_in
 from cbp_compress.tasks.box_layouts import Candidates, Layout, Sides
 from cbp_compress.tasks.losses import Loss
+from cbp_compress.transfers import sent
 
 _K = 4.0  # a box that is off by half its size is lost, and then counts as its whole score would
 _LEAST_SCORE, _LEAST_SIDE = 1e-10, 4.0  # below the first the root has no useful gradient. The second is in pixels.
@@ -52,4 +53,6 @@ class BoxLoss(Loss):
 
     def probe(self, output: Any, generator: torch.Generator) -> Tensor:
         terms = self._terms(own := self._candidates(output), own)
-        return (terms * torch.randn(terms.shape, generator=generator).to(terms.device)).sum() / self._mass(own).sqrt()
+        return (terms * sent(torch.randn(terms.shape, generator=generator), terms.device)).sum() / self._mass(
+            own
+        ).sqrt()

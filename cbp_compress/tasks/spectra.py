@@ -34,6 +34,8 @@ def spectra(x: T) -> T:
         return heard
     import torch
 
-    frames = torch.nn.functional.pad(x, (_FRAME // 2,) * 2).unfold(1, _FRAME, _HOP) * x.new_tensor(np.hanning(_FRAME))
-    heard = (torch.view_as_real(torch.fft.rfft(frames)).square().sum(-1) @ x.new_tensor(_bank()) + _FLOOR).log()
+    from cbp_compress.transfers import sent_like
+
+    frames = torch.nn.functional.pad(x, (_FRAME // 2,) * 2).unfold(1, _FRAME, _HOP) * sent_like(x, np.hanning(_FRAME))
+    heard = (torch.view_as_real(torch.fft.rfft(frames)).square().sum(-1) @ sent_like(x, _bank()) + _FLOOR).log()
     return heard

@@ -45,16 +45,20 @@ def _batch_size(
     """A number of steps or epochs means the same on any GPU, so only a run by the clock gets `widened` batches."""
     config, hardware, ranks = context.config, context.hardware, context.hardware.ranks
     usual = (_LARGE_ON_A_CPU if hardware.device.type == "cpu" and ranks == 1 else _LARGE) if is_large else usual
-    is_timed = not (config.steps or config.epochs or config.recipe == "paper")
-    size = config.batch_size or earlier.get("batch_size") or (widened(usual) if is_timed else usual)
+    widens = not (config.steps or config.epochs or config.recipe == "paper" or hardware.device.type == "cpu")
+    size = config.batch_size or earlier.get("batch_size") or (widened(usual) if widens else usual)
     if size % ranks or size < 2 * ranks:
         raise InputError(f"A batch of {size} does not split over {ranks} ranks. Change --batch-size.")
     return int(size)
 
 
 def _widening(context: Context, model: nn.Module, items: Sequence[Arrays], count: int) -> Callable[[int], int]:
-    largest = tuple(context.hardware.send(np.stack([x, x])) for x in max(items, key=lambda x: sum(map(np.size, x))))
-    return lambda usual: widened_batch(usual, count, model, largest, context.hardware)
+    def widened(usual: int) -> int:
+        largest = max(items, key=lambda item: sum(x.size for x in item))
+        batch = tuple(context.hardware.send(np.stack([x, x])) for x in largest)
+        return widened_batch(usual, count, model, batch, context.hardware)
+
+    return widened
 
 
 @dataclass

@@ -79,7 +79,7 @@ class Gains:
         self.strengths = self.strengths if steps >= _STEPS_FOR_PARTS else (_NONE, _PARTS[1])
 
     def renew(self) -> None:
-        """For another backward pass within a step, since the last has freed the graph."""
+        """Before a backward pass, since one for another part of the batch has freed the graph."""
         self.take(_WHOLE)
 
     def apply(self, key: str, y: Tensor) -> Tensor:

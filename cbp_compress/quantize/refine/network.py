@@ -6,8 +6,7 @@ if the steps are enough.
 
 import math
 import time
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from statistics import fmean
@@ -17,7 +16,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from cbp_compress.errors import CBPError, Interrupted, is_out_of_memory
+from cbp_compress.errors import CBPError, Interrupted
 from cbp_compress.feeds.feed import Feed, Sample
 from cbp_compress.graph.blocks import find_blocks, hooked
 from cbp_compress.method.descent import Descent
@@ -28,6 +27,7 @@ from cbp_compress.packing.packed_model import PackedTensor, layer_name
 from cbp_compress.progress import Progress
 from cbp_compress.quantize.clock import Clock
 from cbp_compress.quantize.job import Job
+from cbp_compress.quantize.refine.batch_parts import BatchParts, StepLoss
 from cbp_compress.quantize.refine.gains import Gains
 from cbp_compress.quantize.refine.history import Snapshot, histogram, interval
 from cbp_compress.quantize.refine.loop import Outcome, refine
@@ -78,9 +78,9 @@ class Network:
         model, recipe, self.hardware = self.descent.model, self.job.recipe, self.job.hardware
         blocks = find_blocks(model, self.feed.example()) if self.teacher and recipe.block_weight else []
         self.model, self.objective = model, Objective(model, self.teacher, blocks, self.job.loss, recipe, self.hardware)
-        self._loss: Callable[..., tuple[Tensor, Tensor]] = self.objective.for_tuning
+        self._loss: StepLoss = self._tuning_loss
         self._saved_at, self._raised = time.monotonic(), list[float]()
-        self._unread, self._last_loss, self._at_once = list[Tensor](), "", self.feed.size
+        self._unread, self._last_loss, self._parts = list[Tensor](), "", BatchParts(self.job, self.feed.size)
         self.log.history = self.log.history or [self._snapshot()]
         self.feed.augment = (
             self.descent.schedule.planned * self.feed.size >= recipe.augment_from_epochs * self.feed.count
@@ -186,36 +186,20 @@ class Network:
         if not self.gains:
             self.objective.settle(self._settling_inputs(self.done - descent.schedule.start))
 
-    def _gradients(self, example: Sample) -> Tensor:
-        """Returns the loss and the share of right answers. The batch's parts add up to the same gradients."""
-        count, figures = len(example.inputs[0]), []
-        for start in range(0, count, size := min(count, self._at_once)):
-            part = slice(start, start + size)
-            inputs, labels = tuple(x[part] for x in example.inputs), example.labels
-            if self.gains and size < count:
-                self.gains.renew()
-            loss, right = self._loss(inputs, labels if labels is None else labels[part])
-            (loss * (share := len(inputs[0]) / count)).backward()
-            figures.append(torch.stack([loss.detach().float(), right]) * share)
-        return torch.stack(figures).sum(0)
+    def _tuning_loss(self, inputs: Inputs, labels: Tensor | None) -> tuple[Tensor, Tensor]:
+        assert self.gains
+        self.gains.renew()
+        return self.objective.for_tuning(inputs, labels)
 
-    def _gradients_in_memory(self, example: Sample) -> Tensor:
-        while True:
-            try:
-                with warnings.catch_warnings(action="ignore"):
-                    return self._gradients(example)
-            except Exception as error:
-                self._at_once = min(self._at_once, len(example.inputs[0])) // 2
-                if not (is_out_of_memory(error) and self.hardware.can_retry and self._at_once >= 2):
-                    raise
-            self.job.report(f"The device's memory ran out, so each batch now goes in parts of {self._at_once}.")
-            self.objective.forget_the_batch()
-            (self.gains.optimizer if self.gains else self.model).zero_grad()
+    def _undo_the_pass(self) -> None:
+        self.objective.forget_the_batch()
+        (self.gains.optimizer if self.gains else self.model).zero_grad()
 
     def backward(self, example: Sample) -> Tensor:
         if self.model.training:  # for dropout
             torch.manual_seed(hash((self.job.seed, self.done, self.hardware.rank)) % 2**63)
-        self._unread.append(figures := self.hardware.total(self._gradients_in_memory(example)) / self.hardware.ranks)
+        figures = self.hardware.total(self._parts.backward(example, self._loss, self._undo_the_pass))
+        self._unread.append(figures := figures / self.hardware.ranks)
         is_off_course = (
             self.clock and not self.hardware.rank and self.clock.tick(self.done + 1, self.descent.schedule.steps)
         )

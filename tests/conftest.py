@@ -35,6 +35,7 @@ def cli(capsys, tmp_path, monkeypatch):
     """Runs the command line in this process, from an empty folder. Only `finished` saves its charts and is timed."""
     monkeypatch.setattr(charts, "_uri", lambda axes: "data:,")
     monkeypatch.setattr(costs, "onnx_cost", lambda model, inputs: costs.Cost(1.0, None))  # a process each time
+    monkeypatch.setattr("cbp_compress.feeds.dead_leaves._COUNTS", (10, 30))  # a texture's thousands take long to draw
     monkeypatch.chdir(tmp_path)
 
     def run(*words, code=0):

@@ -123,6 +123,7 @@ def test_a_step_takes_few_operations_off_the_cpu(monkeypatch, scheme, recipe):
         monkeypatch.setattr(
             import_module(f"torch.optim.{module}"), "_device_dtype_check_for_fused", lambda parameter: None
         )
+    monkeypatch.setattr("cbp_compress.method.rules.read", lambda scalars: list(map(float, scalars)))
     with torch.device("meta"):
         model, example = torchvision.models.resnet50(), torch.zeros(2, 3, 32, 32)
     # By epochs of one step, so that λ's ascent is counted too.

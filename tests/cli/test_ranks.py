@@ -27,8 +27,8 @@ from cbp_compress.quantize.quantization import Quantization
 
 charts._uri = lambda axes: "data:,"
 rank, run = os.environ["RANK"], Quantization.run
-def run_and_show(self):
-    descent = (network := run(self)).descent
+def run_and_show(self, earlier):
+    descent = (network := run(self, earlier)).descent
     torch.save((descent.state_dict()["layers"], descent.g, descent.done), f"state{rank}")
     return network
 Quantization.run = run_and_show

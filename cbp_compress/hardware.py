@@ -215,7 +215,7 @@ def local_hardware(device: str = "auto", precision: str = "auto") -> Hardware:
 @contextmanager
 def without_tf32() -> Iterator[None]:
     """TF32 keeps only 10 bits of each factor."""
-    backends = torch.backends.cudnn, torch.backends.cuda.matmul
+    backends: tuple[Any, ...] = torch.backends.cudnn, torch.backends.cuda.matmul
     with ExitStack() as stack:
         for backend in backends:
             stack.callback(setattr, backend, "allow_tf32", backend.allow_tf32)

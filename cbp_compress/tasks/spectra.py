@@ -4,7 +4,7 @@ Two waveforms that sound alike may differ in every sample, since hearing knows l
 """
 
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,6 +36,6 @@ def spectra(x: T) -> T:
 
     from cbp_compress.transfers import sent_like
 
-    frames = torch.nn.functional.pad(x, (_FRAME // 2,) * 2).unfold(1, _FRAME, _HOP) * sent_like(x, np.hanning(_FRAME))
-    heard = (torch.view_as_real(torch.fft.rfft(frames)).square().sum(-1) @ sent_like(x, _bank()) + _FLOOR).log()
-    return heard
+    pieces = torch.nn.functional.pad(x, (_FRAME // 2,) * 2).unfold(1, _FRAME, _HOP) * sent_like(x, np.hanning(_FRAME))
+    power = torch.view_as_real(torch.fft.rfft(pieces)).square().sum(-1)
+    return cast(T, (power @ sent_like(x, _bank()) + _FLOOR).log())

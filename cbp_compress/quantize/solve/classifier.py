@@ -17,7 +17,6 @@ import torch
 from torch import Tensor
 
 from cbp_compress.tasks.losses import ClassLoss
-from cbp_compress.transfers import read
 
 FEWEST_ROWS, MOST_ROWS = 64, 2048  # with fewer, r is mostly chance; the work grows with their cube
 _RIDGE = 30.0  # λ, of the mean variance. With less, the layer learns the classes of its few inputs by heart.
@@ -75,6 +74,9 @@ def _candidates(w: Tensor, seen: Rows, can_regress: bool) -> Iterator[Classifier
 
 def best_classifier(w: Tensor, seen: Rows, unseen: Rows, can_regress: bool) -> Classifier:
     """A layer whose weights are on their levels cannot regress, and gets only new scales and biases."""
-    candidates = list(_candidates(w, seen, can_regress))
-    losses = read(ClassLoss().for_tuning(unseen.x @ x.w.T + x.bias, unseen.y).nan_to_num(math.inf) for x in candidates)
-    return candidates[losses.index(min(losses))]
+
+    def loss(each: Classifier) -> float:
+        logits = unseen.x @ each.w.T + each.bias
+        return float(ClassLoss().for_tuning(logits, unseen.y).nan_to_num(math.inf))
+
+    return min(_candidates(w, seen, can_regress), key=loss)

@@ -6,13 +6,10 @@ import numpy as np
 import pytest
 import simulated_gpu
 import torch
-import transformers
+from gpu_cases import MODULES, TASKS, onnx_file_and_arrays
 from helpers import TINY, Deep
-from onnx_graphs import build
 from simulated_gpu import NAME, Device
-from text_models import bert, sentence_model, sentences
 from torch import nn
-from writing_models import ctc_model, language_model, sound, text_to_text, whisper, write_clips
 
 from cbp_compress import compress
 from cbp_compress.errors import Interrupted
@@ -125,33 +122,6 @@ def test_synthesis_waits_for_no_iteration(checkpoint):
     assert len(set(counts[1:])) == 1
 
 
-def texts():
-    Path("texts.txt").write_text("\n".join(sentences(60)))
-    return "texts.txt"
-
-
-def pairs():
-    Path("pairs.csv").write_text("question,context\n" + "".join(map("{},{}\n".format, sentences(60), sentences(60, 1))))
-    return "pairs.csv"
-
-
-def clips():
-    write_clips("clips", 12)
-    return "clips"
-
-
-TASKS = {
-    "speech": (whisper, clips),
-    "ctc": (ctc_model, clips),
-    "language": (language_model, texts),
-    "text to text": (text_to_text, texts),
-    "spans": (lambda x: bert(transformers.BertForQuestionAnswering, x), pairs),
-    "embeddings": (lambda x: sentence_model(x, "Transformer", "Pooling"), texts),
-    "tokens": (lambda x: bert(transformers.BertForTokenClassification, x), texts),
-    "scores": (lambda x: bert(transformers.BertForSequenceClassification, x, num_labels=1), pairs),
-}
-
-
 @pytest.mark.parametrize("task", TASKS)
 def test_each_task_of_a_library(task):
     make, data = TASKS[task]
@@ -161,30 +131,12 @@ def test_each_task_of_a_library(task):
 
 
 def test_an_onnx_file():
-    text = """g (float[n,3,6,6] x) => (float[n,4,6,6] y) {
-        a = Conv(x, w1)  r = Relu(a)  c = Conv(r, w2)  d = Relu(c)  y = Conv(d, w3) }"""
-    Path("m.onnx").write_bytes(build(text, w1=(16, 3, 1, 1), w2=(16, 16, 1, 1), w3=(4, 16, 1, 1)).SerializeToString())
-    np.savez("a.npz", x=np.random.default_rng(0).standard_normal((200, 3, 6, 6), np.float32))
-    assert 0 < trained("m.onnx", "a.npz", scheme="even16", lr=0.003)["train"]["held_out"]["fitted"] < 1
+    assert 0 < trained(*onnx_file_and_arrays(), scheme="even16", lr=0.003)["train"]["held_out"]["fitted"] < 1
 
 
-class Detector(nn.Sequential):
-    """In YOLOv8's layout."""
-
-    def forward(self, x):
-        y = torch.cat([super(Detector, self).forward(x[..., ::n, ::n]).flatten(2) for n in (8, 16, 32)], 2).sigmoid()
-        return torch.cat([64 * y[:, :4], y[:, 4:]], 1)
-
-
-@pytest.mark.parametrize("word", ["boxes", "spectr"])
+@pytest.mark.parametrize("word", MODULES)
 def test_a_detector_and_a_denoiser(word):
-    torch.manual_seed(0)
-    if word == "boxes":
-        model, x = Detector(nn.Conv2d(3, 8, 1), nn.Conv2d(8, 8, 1), nn.Conv2d(8, 6, 1)), torch.rand(40, 3, 64, 64)
-    else:
-        model = nn.Sequential(*(nn.Conv1d(a, b, 3, bias=False) for a, b in ((1, 8), (8, 8), (8, 1))), nn.Flatten())
-        x = torch.tensor(np.float32([[sound(0.6, seed=n)] for n in range(40)]))
-    assert word in compress(model, [x], "even16", steps=2, fit=16, device=NAME, precision="float32").verdict
+    assert word in compress(*MODULES[word](), "even16", steps=2, fit=16, device=NAME, precision="float32").verdict
 
 
 def test_a_run_by_the_clock_gets_larger_batches(monkeypatch):

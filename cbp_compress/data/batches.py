@@ -154,7 +154,8 @@ class Batches(Dataset[Batch]):
         if self.preprocessing.size <= SMALL and self._does("crop"):
             pixels = _pad_and_crop(pixels, rng)
         if self._does("flip"):
-            pixels = np.where((rng.random((len(pixels), 1, 1, 1)) < 0.5) | self.always_flip, pixels[:, :, ::-1], pixels)
+            flipped = (rng.random(len(pixels)) < 0.5) | self.always_flip
+            pixels[flipped] = pixels[flipped].take(range(pixels.shape[2])[::-1], 2)  # far quicker than a reversed view
         labels = None if self.images.labels is None else self.images.labels[indices]
         return Batch(pixels, labels, unreadable)
 

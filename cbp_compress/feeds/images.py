@@ -35,7 +35,7 @@ class ImageFeed:
             self._chunk if hardware.device.type == "cpu" else max(self._chunk, self.size // hardware.ranks)
         )
         total = len(batches.images)
-        held = held_count(total, _MOST_HELD_BATCHES * self._fit_batch) if hold_out else 0
+        held = held_count(total, _MOST_HELD_BATCHES * self._chunk) if hold_out else 0
         order = np.random.default_rng([batches.seed, 3]).permutation(total)
         self._held = batches.images.subset(np.sort(order[: held or _MOST_HELD_BATCHES * self._chunk]))
         apart = held + reserve * min(_MOST_RESERVED_BATCHES * self._chunk, int(total * RESERVED_SHARE))

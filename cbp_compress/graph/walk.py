@@ -93,11 +93,6 @@ class Walk:
         """The model's, from the values that are left at the end."""
         return [_widened(values.get(node, self.fixed.get(node))) for node in self.results]
 
-    @torch.no_grad()
-    def finished(self, values: Values) -> list[Tensor]:
-        """The same from a batch's values where the walk has stopped."""
-        return self.outputs(self.run(self.nodes[self.done :], values))
-
     def read(self, node: Any) -> list[Tensor]:
         """For each batch."""
         return [values[node] if node in values else self.fixed[node] for values in self.values]

@@ -23,6 +23,7 @@ from cbp_compress.quantize.refine.network import ALL_STEPS, settling_batches
 # gains alone mend little, so the fit gets more if they are all that follows.
 _FIT_SHARE, _SHARE_WITHOUT_CBP = 0.72, 0.88
 _TRANSFORMERS_SHARE = 0.94  # their gains mend only a few hundredths of the loss
+_LONG_RUN = 100  # times the steps from which CBP pays. Beyond it, the fit's share falls with the root of the steps.
 _LEAST_FIT_SHARE = 0.9  # even the smallest fit gains far more than training does
 _TRIALS_SHARE, _TRIAL_SIZE_SHARE = 0.4, 0.25  # for a search's quick fits: of the time, or else of the fit's size
 _SEEN_A_FITTED = 1.25  # inputs of training, for each that the fit gets under a budget of steps
@@ -109,8 +110,9 @@ class Budget:
             if self.trial_size is None:
                 self.trial_size = affordable(fit_seconds, _TRIALS_SHARE * left / TRIALS, _FIT_SHARE)
             left *= 1 - _TRIALS_SHARE
-        steps = int((1 - _FIT_SHARE) * left / self._step_seconds(job, feed))
-        if _tuning_steps(job, steps, feed.size) == ALL_STEPS:
+        steps = min(clock.most_steps, max(1.0, left / self._step_seconds(job, feed)))
+        self._share = _FIT_SHARE * min(1.0, math.sqrt(_LONG_RUN * steps_to_pay(job, feed.size) / steps))
+        if _tuning_steps(job, int((1 - _FIT_SHARE) * left / self._step_seconds(job, feed)), feed.size) == ALL_STEPS:
             self._share = _SHARE_WITHOUT_CBP if layout.convolves else _TRANSFORMERS_SHARE
         if self.fit_size is None:
             self.fit_size = affordable(lambda size: fit_seconds(size) + synthesis(size) * an_input, left, self._share)

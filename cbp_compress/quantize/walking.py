@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.fx import Node
 
 from cbp_compress.graph.trace import Trace
-from cbp_compress.graph.walk import Mark, Walk, Walks
+from cbp_compress.graph.walk import Mark, Values, Walk, Walks
 from cbp_compress.hardware import Hardware
 from cbp_compress.packing.evaluation import Inputs
 from cbp_compress.tasks.losses import Loss
@@ -75,12 +75,14 @@ class Walking:
         for walk, mark in zip(self._walks()[: 2 if only_student else None], marks, strict=False):
             walk.go_back(mark)
 
-    @torch.no_grad()
+    def outputs(self, walk: Walk, values: Values, loss: Loss) -> list[Tensor]:
+        """The network's, from a batch's values where the walk has stopped. It stays there."""
+        with torch.no_grad(), self.hardware.autocast(), loss.precision():
+            return walk.outputs(walk.run(walk.nodes[walk.done :], values))
+
     def unseen_outputs(self, loss: Loss, of_teacher: bool = False) -> list[list[Tensor]]:
-        """The network's, from where the walk has stopped. It stays there."""
         walk = self.unseen.teacher if of_teacher else self.unseen.student
-        with self.hardware.autocast(), loss.precision():
-            return list(map(walk.finished, walk.values))
+        return [self.outputs(walk, values, loss) for values in walk.values]
 
     def enter(self, stops: Sequence[Node], fit_size: int, wanted: int | None, budget: int) -> Iterable[None]:
         """Brings the walks to the first of the remaining `stops`, with `wanted` batches over all ranks, or with all

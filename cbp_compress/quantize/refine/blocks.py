@@ -31,7 +31,7 @@ from cbp_compress.quantize.refine.loop import FORWARDS_A_STEP, UPDATE, Outcome, 
 from cbp_compress.quantize.refine.weights import Weights
 
 FEWEST_STEPS = 100  # fewer flip weights without time to mend that
-LAYER_STEP = 6e7  # multiply-adds that take as long as a layer does in a step, however small
+LAYER_SECONDS = 1.3e-3  # that Python spends on a layer in a step, however small the layer and fast the device
 # Of a block's output. With less, the rates fall with its root, since a step's noise must stay below the error. That of
 # the scales and biases falls only so far: they are few, and add little noise.
 _MUCH_LOST, _LEAST_OTHER_SHARE = 0.4, 0.4
@@ -132,9 +132,8 @@ class RefineBlock:
         positions = _POSITIONS if any(x.convolves for x in block.sites) else min(whole, _MOST_POSITIONS)  # no crops
         passes = FORWARDS_A_STEP * positions * sum(len(x.weight) * (x.depth + 2 * ELEMENTWISE) for x in block.sites)
         steps = self._step_count(layout.step_effort(size), weights := layout.constrained_weights(block))
-        return (
-            bool(block.name) * steps * (passes + UPDATE * weights + LAYER_STEP * len(block.sites)) * speed.multiply_add
-        )
+        step = (passes + UPDATE * weights) * speed.multiply_add + LAYER_SECONDS * len(block.sites)
+        return bool(block.name) * steps * step
 
     @torch.no_grad()
     def __call__(self, fit: Fit, visit: Visit) -> Outcome | None:

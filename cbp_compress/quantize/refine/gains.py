@@ -79,7 +79,7 @@ class Gains:
         self.strengths = self.strengths if steps >= _STEPS_FOR_PARTS else (_NONE, _PARTS[1])
 
     def renew(self) -> None:
-        """Before a backward pass, since one for another part of the batch has freed the graph."""
+        """Before each forward pass of the steps."""
         self.take(_WHOLE)
 
     def apply(self, key: str, y: Tensor) -> Tensor:
@@ -93,7 +93,6 @@ class Gains:
         self.hardware.average_gradients([self.own, self.shared])
         self.optimizer.step()
         self.optimizer.zero_grad()
-        self.take(_WHOLE)
 
     @torch.no_grad()
     def fold(self, model: nn.Module, scales: Mapping[str, Tensor]) -> None:

@@ -5,6 +5,7 @@ Those layers have the most weights and the fewest rows, so most of what the fit 
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from statistics import fmean
 from typing import Any, ClassVar
 
@@ -36,7 +37,7 @@ class LastBlocks:
 
         walking, blocks = fit.walking, fit.layout.blocks[fit.layout.last :]
         walking.stop_before(fit.trace.tail, only_teacher=True)
-        self.target = walking.seen.teacher.finished
+        self.target = partial(walking.outputs, walking.seen.teacher, loss=fit.job.loss)
         self.fit, self.walk, self.steps = fit, walking.seen.student, steps
         self.nodes = [node for block in blocks for node in block.nodes]
         self.keys = {site.node: site.key for block in blocks for site in block.sites}
@@ -58,6 +59,8 @@ class LastBlocks:
             self.fit.job.check_for_stop()
 
     def backward(self, example: _Example) -> None:
+        assert self.gains
+        self.gains.renew()
         output = self.walk.outputs(self.run(self.nodes, example[0]))
         self.fit.job.loss.for_tuning(output, self.target(example[1])).backward()
 

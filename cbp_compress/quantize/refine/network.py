@@ -32,6 +32,7 @@ from cbp_compress.quantize.refine.gains import Gains
 from cbp_compress.quantize.refine.history import Snapshot, histogram, interval
 from cbp_compress.quantize.refine.loop import Outcome, refine
 from cbp_compress.quantize.refine.objective import Objective
+from cbp_compress.quantize.refine.replay import Replay
 from cbp_compress.quantize.refine.weights import Weights
 from cbp_compress.store import Record, Store
 from cbp_compress.transfers import read
@@ -139,6 +140,8 @@ class Network:
         self._loss = (
             DistributedDataParallel(self.objective, find_unused_parameters=True) if is_shared else self.objective
         )
+        if self.hardware.device.type == "cuda" and not (is_shared or self.job.compile):
+            self._parts.replay = Replay(list(self.model.parameters()))
         outcome = refine(self, self._weights(), self.hardware)
         if self.teacher:
             before = {"fitted": outcome.before} if log.fitted else {}
@@ -182,6 +185,7 @@ class Network:
             descent.done = done + 1
             self._after_a_step()
         del samples
+        self._parts.replay = None  # its graph holds a step's memory
         self.model.eval()
         if not self.gains:
             self.objective.settle(self._settling_inputs(self.done - descent.schedule.start))

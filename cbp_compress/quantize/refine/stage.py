@@ -26,7 +26,7 @@ from cbp_compress.quantize.layout import Layout
 from cbp_compress.quantize.pace import Speed
 from cbp_compress.quantize.passes import Scope
 from cbp_compress.quantize.refine.block import Block
-from cbp_compress.quantize.refine.blocks import FEWEST_STEPS, LAYER_STEP, Example, Rates, StoredBlocks
+from cbp_compress.quantize.refine.blocks import FEWEST_STEPS, LAYER_SECONDS, Example, Rates, StoredBlocks
 from cbp_compress.quantize.refine.loop import FORWARDS_A_STEP, UPDATE, Outcome
 
 _SHOWINGS = 2  # of an input. Its way to the stage costs as much as one, but a third teaches little.
@@ -92,7 +92,7 @@ class RefineStage:
         stage = layout.stages[number]
         items, weights, own = self._fewest_items(layout, stage), layout.constrained_weights(stage), layout.share(stage)
         forwards = (FORWARDS_A_STEP - 1) * own + (2 * layout.share(*layout.blocks[: number + 1]) - own) / _SHOWINGS
-        update = (UPDATE * weights + LAYER_STEP * len(stage.sites)) * speed.multiply_add
+        update = UPDATE * weights * speed.multiply_add + LAYER_SECONDS * len(stage.sites)
         return self._step_count(size, weights, items * layout.ranks) * (
             items * layout.ranks * forwards * speed.forward + update
         )

@@ -26,9 +26,9 @@ from cbp_compress.quantize.solve.solver import FEWEST_STEPS
 from cbp_compress.transfers import read
 
 _WALKS = 2  # the float network's and the quantized one's
-# Multiply-adds that take as long as gathering one value of a row, as a step's passes over one weight, and as starting a
-# step of the solver at all.
-_GATHER, _SOLVER_PASSES, _SOLVER_STEP = 500, 600, 8e6
+# Multiply-adds that take as long as gathering one value of a row, and as a step's passes over one weight.
+_GATHER, _SOLVER_PASSES = 500, 600
+_SOLVER_STEP_SECONDS = 1.8e-4  # that Python spends on a step of the solver, on any device
 _EIGEN, _UNSEEN_PRODUCTS = 12, 11  # products of the same size that an eigenbasis and the choice of a ridge cost
 
 
@@ -77,18 +77,18 @@ class Enter:
             visit.before = copy.deepcopy(fit.state_of(block))
 
 
-def _layer_work(layout: Layout, site: Site, size: int, effort: int) -> float:
-    """Multiply-adds."""
+def _layer_seconds(layout: Layout, site: Site, size: int, speed: Speed) -> float:
     depth, outputs, groups = site.depth, len(site.weight), Geometry.of(site.node, site.weight).groups
     rows = min(size * layout.positions(site), _rows_wanted(layout, site, size))
-    slices, steps, couples = solver_plan(depth, outputs // groups, effort, groups)
+    slices, steps, couples = solver_plan(depth, outputs // groups, layout.effort(size), groups)
     width, coupled = depth / slices, outputs // groups * couples
     regression = depth * (
         rows * (groups * (width + _GATHER) + 3 * outputs) + min(rows, UNSEEN_ROWS) * _UNSEEN_PRODUCTS * outputs
     )
     eigenbases = _EIGEN * (groups * depth * width**2 + slices * coupled**3)
-    step = outputs * depth * (2 * (width + coupled) + _SOLVER_PASSES) + slices * _SOLVER_STEP
-    return regression + eigenbases + steps * step * bool(layout.schemes[site.key])
+    step = outputs * depth * (2 * (width + coupled) + _SOLVER_PASSES) * speed.multiply_add
+    solving = steps * (step + slices * _SOLVER_STEP_SECONDS) * bool(layout.schemes[site.key])
+    return (regression + eigenbases) * speed.multiply_add + solving
 
 
 def _solve(fit: Fit, visit: Visit, effort: int, alone: bool) -> None:
@@ -119,9 +119,7 @@ class Solve:
     def seconds(self, layout: Layout, number: int, size: int, speed: Speed) -> float:
         block = layout.blocks[number]
         walking = _WALKS * speed.forward * _inputs_at(layout, number, size) * layout.share(block)
-        return walking + speed.multiply_add * sum(
-            _layer_work(layout, x, size, layout.effort(size)) for x in block.sites
-        )
+        return walking + sum(_layer_seconds(layout, x, size, speed) for x in block.sites)
 
     def __call__(self, fit: Fit, visit: Visit) -> None:
         # A block that is alone gets no steps, so its solver has their time.
@@ -186,7 +184,8 @@ class RoundPlainly:
         for inputs, values in zip(fit.inputs.unseen, teacher.values, strict=False):
             with fit.hardware.autocast():
                 output = torch.func.functional_call(fit.teacher, weights, inputs)
-            plain_error += float(fit.job.loss.divergence(output, teacher.finished(values))) / len(teacher.values)
+            target = fit.walking.outputs(teacher, values, fit.job.loss)
+            plain_error += float(fit.job.loss.divergence(output, target)) / len(teacher.values)
             if plain_error >= fit.divergence:  # mostly after the first batch
                 break
         outcome = best_of({False: fit.divergence, True: plain_error}, fit.hardware)

@@ -29,7 +29,7 @@ from cbp_compress.store import Record, Store
 
 AGREEMENT = 0.15  # of the divergence: one weight that rounds the other way changes all later layers
 WARM_UP, TIMED_STEPS = 3, 20
-PARTS = ("agreement", "runs", "step")
+PARTS = ("agreement", "step", "fit", "fast", "paper")
 
 
 @contextmanager
@@ -60,7 +60,7 @@ def trained(config: Config, hardware: Hardware, last: str) -> tuple[dict[str, Re
 
 
 def agreement(config: Config, device: str) -> bool:
-    short = replace(config, steps=20, fit=128)
+    short = replace(config, steps=20, fit=64)
     own, true = (
         trained(short, local_hardware(x, "float32"), "train")[0]["train"]["held_out"]["trained"]
         for x in (device, "cpu")
@@ -74,7 +74,9 @@ def row(name: str, config: Config, hardware: Hardware) -> list[str]:
     train, models = stages["train"], stages["validate"]["models"]
     steps, busy = f"{train['steps']} of {train['batch_size']}", f"{fmean(samples):.0f}%" if samples else "unknown"
     accuracy = f"{models['float']['top1']:.1f} → {models['cbp']['top1']:.1f}"
-    return [name, f"{train['seconds']:.0f}", steps, busy, accuracy, f"{stages['verify']['relative_cfs']:.3f}"]
+    cells = [name, f"{train['seconds']:.0f}", steps, busy, accuracy, f"{stages['verify']['relative_cfs']:.3f}"]
+    print(*cells, train["repeat"], train["held_out"], {x["name"]: x["seconds"] for x in train["passes"]}, flush=True)
+    return cells
 
 
 def step_ratio(hardware: Hardware, batch_size: int) -> float:
@@ -108,7 +110,7 @@ def main() -> None:
     arguments.add_argument(
         "--seconds", type=float, default=300, help="for the default recipe; the paper's gets a fifth"
     )
-    arguments.add_argument("--fit", type=int, default=2048, help="for the fit by itself")
+    arguments.add_argument("--fit", type=int, default=256, help="for the fit by itself")
     arguments.add_argument("--batch-size", type=int, default=128, help="of ResNet-50's steps")
     arguments.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     given = arguments.parse_args()
@@ -122,14 +124,13 @@ def main() -> None:
         print(
             f"A step of CBP on ResNet-50 takes {step_ratio(hardware, given.batch_size):.2f} times Adam's.", flush=True
         )
-    if "runs" in given.only:
-        runs = {
-            "the fit alone": replace(config, steps=1, fit=given.fit),
-            "fast": replace(config, time=given.seconds),
-            "paper": replace(config, time=given.seconds / 5, recipe="paper"),
-        }
-        titles = ["Run", "Seconds", "Steps", "Utilisation", "Top-1", "Relative CFS"]
-        print(table(titles, [row(name, each, hardware) for name, each in runs.items()]))
+    runs = {
+        "fit": replace(config, steps=1, fit=given.fit),
+        "fast": replace(config, time=given.seconds),
+        "paper": replace(config, time=given.seconds / 5, recipe="paper"),
+    }
+    if rows := [row(name, each, hardware) for name, each in runs.items() if name in given.only]:
+        print(table(["Run", "Seconds", "Steps", "Utilisation", "Top-1", "Relative CFS"], rows))
     if not agrees:
         raise SystemExit(f"The two devices differ by more than {AGREEMENT:.0%}.")
 

@@ -105,9 +105,21 @@ class Hardware:
         kind = self.device.type if self.bfloat16 else "cpu"
         return torch.autocast(kind, torch.bfloat16, self.bfloat16, cache_enabled=False)
 
+    @contextmanager
+    def without_tf32(self) -> Iterator[None]:
+        """For all that is computed in float32. TF32 keeps only 10 bits of each factor."""
+        backends: tuple[Any, ...] = (
+            (torch.backends.cudnn, torch.backends.cuda.matmul) if self.device.type == "cuda" else ()
+        )
+        with ExitStack() as stack:
+            for backend in backends:
+                stack.callback(setattr, backend, "allow_tf32", backend.allow_tf32)
+                backend.allow_tf32 = False
+            yield
+
     def predict(self, model: nn.Module, *inputs: NDArray[Any]) -> list[Floats]:
         """Its outputs, in full precision as the exported file will give them. The model is in eval mode."""
-        with torch.no_grad(), torch.backends.cudnn.flags(enabled=True, allow_tf32=False):
+        with torch.no_grad(), self.without_tf32():
             output = model(*(_laid_out(self.send(x), self.layout) for x in inputs))
         return [(x.float() if x.is_floating_point() else x).cpu().numpy() for x in tensors_in(output)]
 
@@ -212,24 +224,11 @@ def local_hardware(device: str = "auto", precision: str = "auto") -> Hardware:
     return Hardware(place, _has_fast_bfloat16(place) if precision == "auto" else precision == "bfloat16")
 
 
-@contextmanager
-def without_tf32() -> Iterator[None]:
-    """TF32 keeps only 10 bits of each factor."""
-    backends: tuple[Any, ...] = torch.backends.cudnn, torch.backends.cuda.matmul
-    with ExitStack() as stack:
-        for backend in backends:
-            stack.callback(setattr, backend, "allow_tf32", backend.allow_tf32)
-            backend.allow_tf32 = False
-        yield
-
-
 def find_hardware(device: str = "auto", precision: str = "auto") -> Hardware:
     """Under torchrun, this joins the other ranks."""
     alone = local_hardware(device, precision)
     place, bfloat16 = alone.device, alone.bfloat16
     torch.set_num_threads(min(torch.get_num_threads(), compute_threads()))
-    if precision == "float32":  # for good, since the process is the command's own
-        torch.backends.cudnn.allow_tf32 = torch.backends.cuda.matmul.allow_tf32 = False
     if place.type == "cpu":
         keep_freed_memory()
     if not is_distributed():

@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+STEPS_A_WAIT = 50  # for a GPU, to read what they have found
+
 
 def sent(x: Tensor, device: torch.device) -> Tensor:
     """From the host. Out of pinned memory, the copy does not hold it up."""

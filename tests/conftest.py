@@ -2,6 +2,7 @@ import os
 
 # The suite's workers each get a core.
 os.environ["OMP_NUM_THREADS"] = "1"
+os.environ.setdefault("CUDA_VISIBLE_DEVICES", "")  # many tests compare bytes, which only a CPU repeats
 os.environ["CFLAGS"] = "-O0"  # of the C engine: test_c_runtime.py has the optimised builds
 
 import json

@@ -11,7 +11,7 @@ from helpers import TINY, Deep
 from simulated_gpu import NAME, Device
 from torch import nn
 
-from cbp_compress import compress
+from cbp_compress import CBP, compress
 from cbp_compress.errors import Interrupted
 from cbp_compress.feeds.batch_size import bytes_an_item, widened_batch
 from cbp_compress.hardware import local_hardware
@@ -93,6 +93,17 @@ def test_steps_wait_for_nothing_and_upload_only_their_batch(checkpoint, data, se
     tiny_on(checkpoint, data, report=watch, **settings)
     waits, uploads = np.median(np.diff(counts, axis=0), 0)  # the others are snapshots, and updates of g
     assert len(counts) >= 30 and waits == 0 and uploads <= 5
+
+
+def test_a_loop_of_the_users_own_waits_only_at_its_end():
+    model, x = Deep().to(NAME), torch.randn(4, 3, 8, 8, device=NAME)
+    cbp, counts = CBP(model, x, steps=5, check_export=False), []
+    with pytest.warns(match="Step 2 has NaN"):
+        for factor in (1, torch.nan, 1, 1, 1):
+            counts.append(Device.waits.total())
+            (model(x).square().mean() * factor).backward()
+            cbp.step()
+    assert len(set(counts[1:])) == 1 and all(weight.isfinite().all() for weight in model.parameters())
 
 
 def test_a_fit_waits_only_a_few_times_for_each_layer():

@@ -19,7 +19,7 @@ from cbp_compress.quantize.refine.replay import Replay
 from cbp_compress.store import Store
 from cbp_compress.transfers import sent
 
-pytestmark = pytest.mark.skipif(not torch.cuda.is_available(), reason="It needs a CUDA GPU.")
+pytestmark = pytest.mark.skipif(not torch.cuda.is_available(), reason="It needs a GPU, named in CUDA_VISIBLE_DEVICES.")
 
 
 @pytest.fixture(autouse=True)
@@ -73,11 +73,12 @@ def test_a_loop_of_the_users_own():
     torch.manual_seed(0)
     model, x = Deep().cuda(), torch.randn(16, 3, 8, 8, device="cuda")
     cbp = CBP(model, x, "binary", steps=20)
-    for _ in range(20):
-        with torch.autocast("cuda", torch.bfloat16):
-            model(x).float().square().mean().backward()
-        cbp.step()
-    assert cbp.verify().relative_cfs == 0 and cbp.pack().tensors
+    with pytest.warns(match="Step 4 has NaN"):
+        for step in range(20):
+            with torch.autocast("cuda", torch.bfloat16):
+                (model(x).float().square().mean() * (torch.nan if step == 3 else 1)).backward()
+            cbp.step()
+    assert cbp.verify().relative_cfs == 0 and cbp.pack().tensors and model(x).isfinite().all()
 
 
 HOSTS_WORK = {

@@ -1,7 +1,6 @@
 """Constrained Backpropagation inside any training loop."""
 
 import copy
-import math
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -21,6 +20,7 @@ from cbp_compress.method.schemes import check_storage, parse_scheme
 from cbp_compress.packing.evaluation import Axes, as_inputs, axis_pairs, check_view, without_labels
 from cbp_compress.packing.packed_model import Metadata, PackedModel, layer_name
 from cbp_compress.packing.plain_module import bake_weights, has_computed_weights
+from cbp_compress.transfers import STEPS_A_WAIT, read
 from cbp_compress.units import is_whole
 
 
@@ -85,6 +85,7 @@ class CBP:
                 stacklevel=2,
             )
         self._descent = Descent(model, plan, recipe.with_lr(lr), Schedule(int(steps)), resume=resume)
+        self._are_finite = dict[int, Tensor]()  # by step, until it is read
         # As GradScaler reads them.
         self.param_groups = [{"params": [p for p in model.parameters() if p.requires_grad]}]
 
@@ -109,7 +110,7 @@ class CBP:
     def step(self, loss: float | None = None) -> None:
         """Update all parameters, λ and g, and clear the gradients. Only a schedule by epochs needs `loss`.
 
-        Gradients that are not finite are left out, with a warning.
+        Gradients that are not finite are left out, with a warning. On a GPU that comes up to 50 steps later.
         """
         descent = self._descent
         if descent.done == descent.schedule.steps:
@@ -119,12 +120,18 @@ class CBP:
             raise InputError("No constrained weight has a gradient. Call backward() before step().")
         if any(gradient.is_sparse for gradient in gradients):
             raise InputError("A gradient is sparse. Make the embedding with sparse=False.")
-        if not float(torch.stack(torch._foreach_norm(gradients)).sum()) < math.inf:
-            warnings.warn(
-                f"Step {descent.done + 1} has NaN or infinite gradients, and goes without them.", stacklevel=2
-            )
-            self.zero_grad()
+        self._leave_out_if_broken(gradients)
         descent.step(loss)
+
+    def _leave_out_if_broken(self, gradients: list[Tensor]) -> None:
+        step, unread = self._descent.done + 1, self._are_finite
+        unread[step] = is_finite = torch.stack(torch._foreach_norm(gradients)).sum().isfinite()
+        if not (is_finite.is_cpu and is_finite):  # as integers, since 0 × NaN is NaN
+            torch._foreach_mul_([gradient.view(torch.int32) for gradient in gradients], is_finite.int())
+        if is_finite.is_cpu or len(unread) >= STEPS_A_WAIT or step == self._descent.schedule.steps:
+            for number in (n for n, finite in zip(unread, read(unread.values()), strict=True) if not finite):
+                warnings.warn(f"Step {number} has NaN or infinite gradients, and goes without them.", stacklevel=3)
+            unread.clear()
 
     def verify(self) -> CFS:
         """The constraint-failure score, overall and by layer."""

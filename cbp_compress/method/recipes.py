@@ -1,11 +1,15 @@
 """The two recipes, as data."""
 
+import math
 from dataclasses import dataclass, replace
 
 from cbp_compress.errors import InputError
 from cbp_compress.method.schemes import Scheme
 
 RECIPES = ("fast", "paper")
+
+_SHORT = 60  # the length of a run, up to which the blocks' errors have their whole weight
+_BLOCK_FALL, _LEAST_BLOCK_SHARE = 0.75, 0.08  # beyond it, that falls with this power of the length
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,7 @@ class Recipe:
     hold: float = 0.15
     holds_size: bool = False  # a multiplier keeps entropy-coded weights from growing
     augment_from_epochs: float = 0.0  # a run that sees each image about once does better without
+    mix_from_epochs: float = math.inf  # and a run that sees each very often needs more than crops
 
     @property
     def is_paper(self) -> bool:
@@ -55,6 +60,12 @@ class Recipe:
         """A rate that the user chose is taken as it is, however short the run."""
         return replace(self, lr=lr, most_speedup=1) if lr else self
 
+    def for_length(self, length: float) -> "Recipe":
+        """That is the run's inputs over the root of the number of weights. The blocks' errors give a short run steadier
+        gradients, but a long one gains by letting each block go its own way."""
+        share = max(_LEAST_BLOCK_SHARE, (_SHORT / max(_SHORT, length)) ** _BLOCK_FALL)
+        return replace(self, block_weight=share * self.block_weight)
+
     def for_data(self, per_class: float) -> "Recipe":
         """Labels count less where the images of a class are few, since they would be learnt by heart."""
         return (
@@ -62,7 +73,9 @@ class Recipe:
         )
 
 
-FAST = Recipe("fast", 64, 0.006, logit_weight=0.7, block_weight=25, least_area=0.35, augment_from_epochs=2)
+FAST = Recipe(
+    "fast", 64, 0.006, logit_weight=0.7, block_weight=25, least_area=0.35, augment_from_epochs=2, mix_from_epochs=50
+)
 
 
 PAPER_NETWORKS = ("alexnet", "alexnet_bn", "resnet18", "resnet50", "googlenet", "googlenet_raw")

@@ -3,7 +3,6 @@
 import tempfile
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from numbers import Integral, Real
@@ -19,7 +18,7 @@ from cbp_compress.errors import InputError
 from cbp_compress.exporters import load_cbp
 from cbp_compress.exporters.engines import all_outputs
 from cbp_compress.files import StrPath
-from cbp_compress.hardware import local_hardware, without_tf32
+from cbp_compress.hardware import local_hardware
 from cbp_compress.method.layer_plan import check_module, check_patterns
 from cbp_compress.method.schedule import Schedule
 from cbp_compress.method.schemes import check_storage, parse_scheme
@@ -162,8 +161,7 @@ def compress(
         given=given,
         hardware=hardware,
     )
-    is_exact = precision == "float32" and hardware.device.type == "cuda"
-    with tempfile.TemporaryDirectory(prefix="cbp-compress-") as folder, without_tf32() if is_exact else nullcontext():
+    with tempfile.TemporaryDirectory(prefix="cbp-compress-") as folder:
         done = run(config, Store(Path(folder), resumes=False), caller)
         context, packed = Context(done, caller, given.data), load_cbp(Path(folder, "model.cbp"))
         error, module = _error(context), float_model(context)

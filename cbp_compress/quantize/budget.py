@@ -23,7 +23,7 @@ from cbp_compress.quantize.refine.network import ALL_STEPS, settling_batches
 # gains alone mend little, so the fit gets more if they are all that follows.
 _FIT_SHARE, _SHARE_WITHOUT_CBP = 0.72, 0.88
 _TRANSFORMERS_SHARE = 0.94  # their gains mend only a few hundredths of the loss
-_LONG_RUN = 100  # times the steps from which CBP pays. Beyond it, the fit's share falls with the root of the steps.
+_LONG_RUN = 100  # times the inputs from which CBP pays. Beyond it, the fit's share falls with their root.
 _LEAST_FIT_SHARE = 0.9  # even the smallest fit gains far more than training does
 _TRIALS_SHARE, _TRIAL_SIZE_SHARE = 0.4, 0.25  # for a search's quick fits: of the time, or else of the fit's size
 _SEEN_A_FITTED = 1.25  # inputs of training, for each that the fit gets under a budget of steps
@@ -38,9 +38,13 @@ def size_for_training(inputs_seen: float) -> int:
     return int(min(LARGEST, max(SMALLEST, power)))
 
 
-def steps_to_pay(job: Job, batch_size: int) -> int:
+def inputs_to_pay(job: Job) -> float:
     """A flipped weight undoes some of the fit, and more weights take more inputs to gain that back."""
-    return math.ceil(math.sqrt(sum(layer.weights for layer in job.plan if layer.scheme)) / batch_size)
+    return math.sqrt(max(1, sum(layer.weights for layer in job.plan if layer.scheme)))
+
+
+def steps_to_pay(job: Job, batch_size: int) -> int:
+    return math.ceil(inputs_to_pay(job) / batch_size)
 
 
 def _tuning_steps(job: Job, steps: int, batch_size: int) -> int:
@@ -111,7 +115,7 @@ class Budget:
                 self.trial_size = affordable(fit_seconds, _TRIALS_SHARE * left / TRIALS, _FIT_SHARE)
             left *= 1 - _TRIALS_SHARE
         steps = min(clock.most_steps, max(1.0, left / self._step_seconds(job, feed)))
-        self._share = _FIT_SHARE * min(1.0, math.sqrt(_LONG_RUN * steps_to_pay(job, feed.size) / steps))
+        self._share = _FIT_SHARE * min(1.0, math.sqrt(_LONG_RUN * inputs_to_pay(job) / (steps * feed.size)))
         if _tuning_steps(job, int((1 - _FIT_SHARE) * left / self._step_seconds(job, feed)), feed.size) == ALL_STEPS:
             self._share = _SHARE_WITHOUT_CBP if layout.convolves else _TRANSFORMERS_SHARE
         if self.fit_size is None:

@@ -173,7 +173,8 @@ def perform(context: Context) -> Record:
         if images and images.synthesises:
             images.take(context.splits.train)
         quantization = Quantization(model, replace(job, stop=stop), supply.feed(), budget, store)
-        network = quantization.run(partial(where_it_ended, context, before, job.plan) if before else None)
+        with hardware.without_tf32():
+            network = quantization.run(partial(where_it_ended, context, before, job.plan) if before else None)
     if not config.is_coded and (rebased := network.log.notes["rebased"]):
         store.write_state(BASES, rebased)
     if note := discarded_note(config, record := _record(context, network, budget.fit_size or 0, before)):

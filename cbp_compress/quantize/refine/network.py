@@ -35,12 +35,11 @@ from cbp_compress.quantize.refine.objective import Objective
 from cbp_compress.quantize.refine.replay import Replay
 from cbp_compress.quantize.refine.weights import Weights
 from cbp_compress.store import Record, Store
-from cbp_compress.transfers import read
+from cbp_compress.transfers import STEPS_A_WAIT, read
 
 STATE = "training.pt"
 SAVE_EVERY = 60.0  # seconds
 ALL_STEPS = 10**9  # as the step at which CBP takes over from the gains: never
-_STEPS_A_WAIT = 50  # for a GPU, to read their losses
 _STEPS_A_SETTLING_BATCH, _SETTLING_BATCHES = 16, (2, 40)
 
 
@@ -76,16 +75,16 @@ class Network:
     clock: Clock | None
 
     def __post_init__(self) -> None:
-        model, recipe, self.hardware = self.descent.model, self.job.recipe, self.job.hardware
+        model, recipe, self.hardware = self.descent.model, self.descent.recipe, self.job.hardware
         blocks = find_blocks(model, self.feed.example()) if self.teacher and recipe.block_weight else []
         self.model, self.objective = model, Objective(model, self.teacher, blocks, self.job.loss, recipe, self.hardware)
         self._loss: StepLoss = self._tuning_loss
         self._saved_at, self._raised = time.monotonic(), list[float]()
         self._unread, self._last_loss, self._parts = list[Tensor](), "", BatchParts(self.job, self.feed.size)
         self.log.history = self.log.history or [self._snapshot()]
-        self.feed.augment = (
-            self.descent.schedule.planned * self.feed.size >= recipe.augment_from_epochs * self.feed.count
-        )
+        epochs = self.descent.schedule.planned * self.feed.size / self.feed.count
+        self.feed.augment = epochs >= recipe.augment_from_epochs
+        self.feed.mixes = epochs >= recipe.mix_from_epochs and bool(self.log.notes["length"])
         self.feed.fitted = self.log.notes["fit_inputs"]
 
     @property
@@ -209,7 +208,7 @@ class Network:
         )
         flags = self.job.stop(), time.monotonic() - self._saved_at > SAVE_EVERY, bool(is_off_course)
         self._raised = self.hardware.mean(list(map(float, flags)))  # any rank may raise one, and then all act on it
-        if figures.is_cpu or len(self._unread) >= _STEPS_A_WAIT:
+        if figures.is_cpu or len(self._unread) >= STEPS_A_WAIT:
             self._read_losses()
         return figures[0]
 
@@ -229,7 +228,8 @@ class Network:
         if is_epochs_end and self.hardware.first(descent.has_converged()):
             descent.schedule = descent.schedule.changed(self.done, self.done)
         steps, doing = descent.schedule.steps, "Tuning scales and biases" if self.gains else "Training"
-        self.job.report(Progress(doing, self.done, steps, self._last_loss))
+        detail = f"g = {descent.g:g}, {self._last_loss}" if epoch else self._last_loss  # g tells how far it has come
+        self.job.report(Progress(doing, self.done, steps, detail, even=not epoch))
         # A run by epochs may stop long before its last step, so each g gets a snapshot.
         has_new_g = is_epochs_end and self.log.history[-1]["window"] != 1 / descent.g
         if self.done % interval(steps) == 0 or self.done == steps or has_new_g:

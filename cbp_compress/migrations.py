@@ -106,9 +106,7 @@ def training_state(saved: _Data) -> _Data:
         saved = saved | {"fitted": before | {"latents": latents}}
     unsaid = dict.fromkeys(("spent", "tuning", "fitted", "discarded", "spare_bytes"))
     unsaid |= {"pace": {"planned": saved["cbp"]["schedule"]["steps"]}, "finished": bool(saved.get("held_out"))}
-    notes = {"choice": {}, "rebased": {}, "cuts": (), "fit_inputs": 0, "passes": [], "length": 0} | saved.get(
-        "notes", {}
-    )
+    notes = {"choice": {}, "rebased": {}, "cuts": (), "fit_inputs": 0, "passes": []} | saved.get("notes", {})
     return unsaid | {"recent": [], "unreadable": [], "held_out": {}} | saved | {"notes": notes}
 
 

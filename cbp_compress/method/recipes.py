@@ -8,8 +8,8 @@ from cbp_compress.method.schemes import Scheme
 
 RECIPES = ("fast", "paper")
 
-_SHORT = 60  # the length of a run, up to which the blocks' errors have their whole weight
-_BLOCK_FALL, _LEAST_BLOCK_SHARE = 0.75, 0.08  # beyond it, that falls with this power of the length
+_SHORT = 120  # the length of a run, up to which the blocks' errors keep their whole weight
+_FIRST_FALL, _LAST_FALL = 1 / 3, 2  # beyond it, that falls with these powers of the length, at the run's start and end
 
 
 @dataclass(frozen=True)
@@ -60,12 +60,6 @@ class Recipe:
         """A rate that the user chose is taken as it is, however short the run."""
         return replace(self, lr=lr, most_speedup=1) if lr else self
 
-    def for_length(self, length: float) -> "Recipe":
-        """That is the run's inputs over the root of the number of weights. The blocks' errors give a short run steadier
-        gradients, but a long one gains by letting each block go its own way."""
-        share = max(_LEAST_BLOCK_SHARE, (_SHORT / max(_SHORT, length)) ** _BLOCK_FALL)
-        return replace(self, block_weight=share * self.block_weight)
-
     def for_data(self, per_class: float) -> "Recipe":
         """Labels count less where the images of a class are few, since they would be learnt by heart."""
         return (
@@ -76,6 +70,15 @@ class Recipe:
 FAST = Recipe(
     "fast", 64, 0.006, logit_weight=0.7, block_weight=25, least_area=0.35, augment_from_epochs=2, mix_from_epochs=50
 )
+
+
+def block_share(length: float, progress: float) -> float:
+    """Of `block_weight`. A run's `length` is its inputs over the root of the number of constrained weights.
+
+    The blocks' errors steady the gradients, but a long run gains by letting each block go its own way in the end.
+    """
+    first, last = (math.pow(_SHORT / max(_SHORT, length), power) for power in (_FIRST_FALL, _LAST_FALL))
+    return first + (last - first) * progress
 
 
 PAPER_NETWORKS = ("alexnet", "alexnet_bn", "resnet18", "resnet50", "googlenet", "googlenet_raw")

@@ -38,13 +38,8 @@ def size_for_training(inputs_seen: float) -> int:
     return int(min(LARGEST, max(SMALLEST, power)))
 
 
-def inputs_to_pay(job: Job) -> float:
-    """A flipped weight undoes some of the fit, and more weights take more inputs to gain that back."""
-    return math.sqrt(max(1, sum(layer.weights for layer in job.plan if layer.scheme)))
-
-
 def steps_to_pay(job: Job, batch_size: int) -> int:
-    return math.ceil(inputs_to_pay(job) / batch_size)
+    return math.ceil(job.inputs_to_pay / batch_size)
 
 
 def _tuning_steps(job: Job, steps: int, batch_size: int) -> int:
@@ -115,7 +110,7 @@ class Budget:
                 self.trial_size = affordable(fit_seconds, _TRIALS_SHARE * left / TRIALS, _FIT_SHARE)
             left *= 1 - _TRIALS_SHARE
         steps = min(clock.most_steps, max(1.0, left / self._step_seconds(job, feed)))
-        self._share = _FIT_SHARE * min(1.0, math.sqrt(_LONG_RUN * inputs_to_pay(job) / (steps * feed.size)))
+        self._share = _FIT_SHARE * min(1.0, math.sqrt(_LONG_RUN * job.inputs_to_pay / (steps * feed.size)))
         if _tuning_steps(job, int((1 - _FIT_SHARE) * left / self._step_seconds(job, feed)), feed.size) == ALL_STEPS:
             self._share = _SHARE_WITHOUT_CBP if layout.convolves else _TRANSFORMERS_SHARE
         if self.fit_size is None:

@@ -1,7 +1,9 @@
 """What is to be done to a model, and what the passes over it share."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from cbp_compress.errors import Interrupted
 from cbp_compress.hardware import Hardware
@@ -31,6 +33,12 @@ class Job:
         """Whether most of the constrained weights will be binary or ternary."""
         votes = sum(x.weights if len(x.scheme.levels) <= 3 else -x.weights for x in self.plan if x.scheme)
         return votes > 0 and not (self.limits.in_place or self.limits.is_coded)
+
+    @cached_property
+    def inputs_to_pay(self) -> float:
+        """Of CBP on the whole network. A flipped weight undoes some of the fit, and more weights take more to mend
+        that."""
+        return math.sqrt(max(1, sum(layer.weights for layer in self.plan if layer.scheme)))
 
     def check_for_stop(self) -> None:
         """During the fit. All ranks call it at the same places."""

@@ -32,7 +32,7 @@ from cbp_compress.quantize.allocation.sensitivity import Weighed, weigh
 from cbp_compress.quantize.allocation.target import Measured, measure, search
 from cbp_compress.quantize.allocation.widening import BLAMED_FROM
 from cbp_compress.quantize.allocation.widths import width_name, with_widths
-from cbp_compress.quantize.budget import Budget, inputs_to_pay, steps_to_pay
+from cbp_compress.quantize.budget import Budget, steps_to_pay
 from cbp_compress.quantize.clock import Clock
 from cbp_compress.quantize.driver import Driver, note_pass
 from cbp_compress.quantize.fit import Fit
@@ -102,8 +102,7 @@ def resumed_descent(model: nn.Module, job: Job, saved: Record) -> Descent:
     """With the widths and the schedule that the saved run had come to."""
     plan = with_widths(migrations.plan_of_state(job.plan, saved["cbp"]), saved["notes"]["choice"].get("widths", {}))
     schedule = Schedule(**saved["pace"])
-    own = job.recipe.for_length(saved["notes"]["length"])
-    return Descent(model, plan, own, schedule, kept_in_int8=job.kept_in_int8, resume=saved["cbp"])
+    return Descent(model, plan, job.recipe, schedule, kept_in_int8=job.kept_in_int8, resume=saved["cbp"])
 
 
 class Earlier(NamedTuple):
@@ -187,10 +186,7 @@ class Quantization:
     ) -> Network:
         # Until there is a state to go back to, no step is under way, and so the weights stay on their levels.
         waiting = replace(schedule, start=schedule.start or bool(starts))
-        log.notes["length"] = length = schedule.planned * self.feed.size / inputs_to_pay(job)
-        descent = Descent(
-            self.model, job.plan, job.recipe.for_length(length), waiting, starts=starts, kept_in_int8=job.kept_in_int8
-        )
+        descent = Descent(self.model, job.plan, job.recipe, waiting, starts=starts, kept_in_int8=job.kept_in_int8)
         descent.schedule, network = schedule, self._network(descent, gains, log, self.budget.clock)
         if starts and not gains:
             network.prepare_for_cbp()

@@ -20,6 +20,7 @@ from cbp_compress.errors import CBPError, Interrupted
 from cbp_compress.feeds.feed import Feed, Sample
 from cbp_compress.graph.blocks import find_blocks, hooked
 from cbp_compress.method.descent import Descent
+from cbp_compress.method.recipes import block_share
 from cbp_compress.method.schedule import Schedule
 from cbp_compress.packing.entropy import coded_size
 from cbp_compress.packing.evaluation import Inputs
@@ -75,16 +76,16 @@ class Network:
     clock: Clock | None
 
     def __post_init__(self) -> None:
-        model, recipe, self.hardware = self.descent.model, self.descent.recipe, self.job.hardware
+        model, recipe, self.hardware = self.descent.model, self.job.recipe, self.job.hardware
         blocks = find_blocks(model, self.feed.example()) if self.teacher and recipe.block_weight else []
         self.model, self.objective = model, Objective(model, self.teacher, blocks, self.job.loss, recipe, self.hardware)
         self._loss: StepLoss = self._tuning_loss
         self._saved_at, self._raised = time.monotonic(), list[float]()
         self._unread, self._last_loss, self._parts = list[Tensor](), "", BatchParts(self.job, self.feed.size)
         self.log.history = self.log.history or [self._snapshot()]
-        epochs = self.descent.schedule.planned * self.feed.size / self.feed.count
-        self.feed.augment = epochs >= recipe.augment_from_epochs
-        self.feed.mixes = epochs >= recipe.mix_from_epochs and bool(self.log.notes["length"])
+        inputs = self.descent.schedule.planned * self.feed.size
+        self._length, epochs = inputs / self.job.inputs_to_pay, inputs / self.feed.count
+        self.feed.augment, self.feed.mixes = epochs >= recipe.augment_from_epochs, epochs >= recipe.mix_from_epochs
         self.feed.fitted = self.log.notes["fit_inputs"]
 
     @property
@@ -180,6 +181,7 @@ class Network:
                 self.job.report(f"{message} Another image takes its place.")
             if self.gains:
                 schedule = replace(schedule, start=0) if schedule.start == ALL_STEPS else Schedule(schedule.start)
+            self.objective.block_share.fill_(block_share(self._length, descent.schedule.progress(done)))
             yield schedule, done, sample
             descent.done = done + 1
             self._after_a_step()

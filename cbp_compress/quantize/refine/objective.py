@@ -56,6 +56,7 @@ class Objective(nn.Module):
         self.student, self.loss, self.recipe, self.hardware = student, loss, recipe, hardware
         self.teachers = [] if teacher is None else [teacher]  # in a list, so that it is no submodule
         self.anchors = None if teacher is None else Anchors(student, teacher)
+        self.block_share = torch.ones((), device=hardware.device)  # of b: a tensor, so that a CUDA graph follows it
         self.outputs: list[Tensor] | None = None  # of the blocks, while `run` runs
         self.hooks = ExitStack()  # set once, or torch.compile would start over at every step
         for model in (student, *self.teachers):
@@ -115,8 +116,11 @@ class Objective(nn.Module):
         loss = self.of_outputs(output, target, labels)
         # Later blocks weigh more: what they get wrong, nothing after them can mend.
         shares = [number**self.recipe.block_power for number in range(1, len(targets) + 1)]
-        for share, own, true in zip(shares, outputs, targets, strict=True):
-            loss = loss + self.recipe.block_weight * share / sum(shares) * _RelativeError.apply(own, true)
+        weights = (self.recipe.block_weight * share / sum(shares) for share in shares)
+        if errors := [
+            w * _RelativeError.apply(own, true) for w, own, true in zip(weights, outputs, targets, strict=True)
+        ]:
+            loss = loss + self.block_share * torch.stack(errors).sum()
         return loss, self._share_right(output, target, labels)
 
     def for_tuning(self, inputs: Inputs, labels: Tensor | None) -> tuple[Tensor, Tensor]:

@@ -11,9 +11,12 @@ from helpers import TINY, Deep
 from simulated_gpu import NAME, Device
 from torch import nn
 
-from cbp_compress import CBP, compress
+from cbp_compress import CBP, Preprocessing, compress
+from cbp_compress.data.batches import Batches
+from cbp_compress.data.images import ArrayImages
 from cbp_compress.errors import Interrupted
 from cbp_compress.feeds.batch_size import bytes_an_item, widened_batch
+from cbp_compress.feeds.images import ImageFeed
 from cbp_compress.hardware import local_hardware
 from cbp_compress.method.schemes import parse_scheme
 from cbp_compress.pipeline.config import STAGES, Config
@@ -155,6 +158,13 @@ def test_a_run_by_the_clock_gets_larger_batches(monkeypatch):
     model = nn.Sequential(nn.Linear(4, 8), nn.Linear(8, 8), nn.Linear(8, 2))
     done = compress(model, [torch.randn(1500, 4)], "binary", time="1h", fit=0, device=NAME, precision="float32")
     assert done.repeat["batch_size"] == 64
+
+
+def test_any_device_holds_out_the_same_images():
+    pixels = np.random.default_rng(0).integers(256, size=(900, 1, 1, 3), dtype=np.uint8)
+    batches = Batches(ArrayImages(pixels, None), Preprocessing(72, 72), 128, workers=0)
+    own, true = (ImageFeed(batches, local_hardware(x)).batches.images.items for x in (NAME, "cpu"))
+    assert len(own) < 900 and np.array_equal(own, true)
 
 
 def test_batches_grow_with_the_free_memory():

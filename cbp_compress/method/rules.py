@@ -27,7 +27,7 @@ _SGD_MOMENTUM, _DECAY = 0.9, 0.1  # the paper's
 _UPDATES_TO_20, _UPDATES_TO_100 = 10, 18  # of g
 _UPDATES_TO_1000 = 27  # at g = 100 the window still holds 2% of the weights, which is nearly all that the gate allows
 _PAPERS_PERIOD = 10_000  # steps between updates of g: two epochs of ImageNet, which is the least that it takes
-_EPOCHS_A_PERIOD = 3  # a noisy sum that has stopped falling rises within about so many
+_EPOCHS_A_PERIOD = 3  # in the shortest: a noisy sum that has stopped falling rises within about so many
 _LEAST_PERIOD = 20  # steps. A pull that is made for fewer throws the weights past their levels.
 
 

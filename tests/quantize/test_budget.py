@@ -83,6 +83,17 @@ def test_the_fit_takes_what_the_time_and_the_steps_allow(monkeypatch):
         size(0.1)
 
 
+def test_a_device_that_trains_fast_spends_little_of_its_time_on_the_fit(monkeypatch):
+    model, batches = Deep().eval(), smooth(1)
+    job = Job(plan_layers(model, batches[0], "binary", [], {}), RelativeLoss(), CPU)
+    layout, speed = layout_of(model, batches, job), Speed(1e-5, 1e-13)
+    feed = SimpleNamespace(size=256, stream=lambda *_, **__: iter([Sample(batches[0])]))
+    monkeypatch.setattr(Speed, "measured", lambda *_: speed)
+    size = Budget(Schedule(1), clock.Clock(300, 10**8)).plan(model, job, feed, lambda: layout, lambda _: 0)
+    assert size and sum(map(sum, expected_seconds(layout, speed, size).values())) < 15
+    assert sum(expected_seconds(layout, speed, 1024)["RefineBlock"]) > 5  # Python's own time
+
+
 @pytest.mark.parametrize(("at", "factor"), [(0, 1), (100, 2), (300, 0.5), (540, 3)])
 def test_a_time_budget_holds_when_the_load_changes(monkeypatch, at, factor):
     now, steps, done, changes = 1.0, 600, 0, 0

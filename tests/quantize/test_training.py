@@ -4,18 +4,19 @@ from itertools import islice
 import numpy as np
 import pytest
 import torch
-from helpers import Tiny
+from helpers import Deep, Tiny
 from torch import nn
 
-from cbp_compress import Preprocessing
+from cbp_compress import Preprocessing, compress
 from cbp_compress.data.batches import Batches
 from cbp_compress.data.images import ArrayImages
 from cbp_compress.feeds.dead_leaves import OPPONENT_COLOURS, dead_leaves
 from cbp_compress.feeds.images import ImageFeed
 from cbp_compress.feeds.synthesis import SetStatistics, Synthesis, _Moments, synthesise
 from cbp_compress.hardware import Hardware
+from cbp_compress.method.layer_plan import plan_layers
 from cbp_compress.quantize.refine.anchor import Anchors
-from cbp_compress.quantize.refine.objective import _RelativeError
+from cbp_compress.quantize.refine.objective import Objective, _RelativeError
 
 CPU = Hardware(torch.device("cpu"))
 
@@ -50,6 +51,18 @@ def test_the_fit_gets_every_image_once_before_any_is_augmented():
     assert len(seen) == 48
     assert (seen[:, None] == plain).flatten(2).all(2)[:32].sum(0).sort().values.tolist() == [0] * 3 + [1] * 32
     assert len(seen.unique(dim=0)) > 44
+
+
+@pytest.mark.parametrize(("steps", "first", "last"), [(10, 1, 1), (40, 1 / 2, 1 / 64)])
+def test_the_blocks_errors_fade_over_a_long_run_alone(monkeypatch, steps, first, last):
+    model, shares, forward = Deep().eval(), [], Objective.forward
+    root = sum(x.weights for x in plan_layers(model, torch.zeros(2, 3, 8, 8), "binary", [], {}) if x.scheme) ** 0.5
+    monkeypatch.setattr("cbp_compress.method.recipes._SHORT", (10 if first == 1 else 5) * 4 / root)
+    monkeypatch.setattr(
+        Objective, "forward", lambda self, *x: shares.append(float(self.block_share)) or forward(self, *x)
+    )
+    compress(model, [torch.randn(40, 3, 8, 8)], "binary", steps=steps, fit=0, batch_size=4)
+    assert shares == pytest.approx(np.linspace(first, last, steps + 1)[:-1], 1e-4)
 
 
 def test_anchored_batch_norm_takes_out_the_students_shift_and_not_the_batchs():

@@ -1,6 +1,8 @@
 """The loss C, from the teacher's outputs (Hinton et al., 2015), the labels, and the outputs y of the teacher's blocks:
 
 C = s KL(teacher || student) + (1 - s) cross-entropy + b Σ share_i |ŷ_i - y_i|² / |y_i|²
+
+In a long run, b falls as `block_share` in recipes.py has it.
 """
 
 from collections.abc import Iterable

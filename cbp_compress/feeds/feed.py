@@ -26,7 +26,6 @@ class Sample:
 
 class Feed(Protocol):
     augment: bool  # in training, where it can
-    mixes: bool  # its inputs in training, where they are images
     fitted: int  # the items that the fit took. Training goes on from there, since those tell it little.
     holds_out: bool  # or else the held-out items are trained on too
 

@@ -29,7 +29,7 @@ def _mixed(x: Tensor, seed: Sequence[int]) -> Tensor:
 class ImageFeed:
     def __init__(self, batches: Batches, hardware: Hardware, hold_out: bool = True, reserve: bool = False) -> None:
         self.hardware, self.size, self._plain = hardware, batches.size, replace(batches, augment=False)
-        self.augment, self.mixes, self.fitted = True, False, 0
+        self.augment, self.fitted = True, 0
         self._chunk = 64 if max(batches.preprocessing.shape[1:]) <= SMALL else 8
         self._fit_batch = (
             self._chunk if hardware.device.type == "cpu" else max(self._chunk, self.size // hardware.ranks)
@@ -100,15 +100,11 @@ class ImageFeed:
     def stream(self, steps: range, whole: bool = False) -> Iterator[Sample]:
         rank, ranks = (0, 1) if whole else (self.hardware.rank, self.hardware.ranks)
         batches = replace(self.batches, rank=rank, ranks=ranks, augment=self.batches.augment and self.augment)
+        if not self.fitted:
+            return map(self._sample, batches.stream(steps))
         skipped = -(-self.fitted // self.size)
         steps = range(steps.start + skipped, steps.stop + skipped)
-        numbered: Iterator[tuple[int, Batch]]
-        if self.fitted:
-            numbered = self._in_the_fits_order(replace(batches, augment=self.batches.augment), steps)
-        else:
-            numbered = zip(steps, batches.stream(steps), strict=True)
-        for step, batch in numbered:
-            sample = self._sample(batch)
-            if self.mixes and self.batches.augment and step % 2:  # the label is that of the larger share
-                _mixed(sample.inputs[0], [self.batches.seed, 5, step, rank])
-            yield sample
+        return (
+            self._sample(batch)
+            for _, batch in self._in_the_fits_order(replace(batches, augment=self.batches.augment), steps)
+        )

@@ -72,7 +72,7 @@ class TensorFeed:
         self._held, self._trained = twinned(order[: held or _MOST_HELD]), twinned(order[apart:])
         self.count, self.held_count, self.holds_out = len(self._trained), len(self._held), bool(held)
         self._alike = self._by_shape(self._trained)
-        self._fit_batch, self.mixes = size, False
+        self._fit_batch = size
         self._shuffle_for_the_fit(rng)
 
     def _shuffle_for_the_fit(self, rng: np.random.Generator) -> None:

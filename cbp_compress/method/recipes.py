@@ -46,7 +46,6 @@ class Recipe:
     hold: float = 0.15
     holds_size: bool = False  # a multiplier keeps entropy-coded weights from growing
     augment_from_epochs: float = 0.0  # a run that sees each image about once does better without
-    mix_from_epochs: float = math.inf  # and a run that sees each very often needs more than crops
 
     @property
     def is_paper(self) -> bool:
@@ -67,9 +66,7 @@ class Recipe:
         )
 
 
-FAST = Recipe(
-    "fast", 64, 0.006, logit_weight=0.7, block_weight=25, least_area=0.35, augment_from_epochs=2, mix_from_epochs=50
-)
+FAST = Recipe("fast", 64, 0.006, logit_weight=0.7, block_weight=25, least_area=0.35, augment_from_epochs=2)
 
 
 def block_share(length: float, progress: float) -> float:

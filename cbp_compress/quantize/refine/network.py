@@ -84,8 +84,8 @@ class Network:
         self._unread, self._last_loss, self._parts = list[Tensor](), "", BatchParts(self.job, self.feed.size)
         self.log.history = self.log.history or [self._snapshot()]
         inputs = self.descent.schedule.planned * self.feed.size
-        self._length, epochs = inputs / self.job.inputs_to_pay, inputs / self.feed.count
-        self.feed.augment, self.feed.mixes = epochs >= recipe.augment_from_epochs, epochs >= recipe.mix_from_epochs
+        self._length = inputs / self.job.inputs_to_pay
+        self.feed.augment = inputs >= recipe.augment_from_epochs * self.feed.count
         self.feed.fitted = self.log.notes["fit_inputs"]
 
     @property

@@ -27,7 +27,9 @@ _COPIES = torch.ops.aten.copy_.default, torch.ops.aten._to_copy.default
 class _HostWatch(TorchDispatchMode):
     """Notes arithmetic on the host's tensors, and copies from them."""
 
-    has_seen_work = False
+    def __init__(self) -> None:
+        super().__init__()
+        self.has_seen_work = False
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None) -> Any:
         on_host = [x.is_cpu for x in tree_leaves(args) if isinstance(x, Tensor)]

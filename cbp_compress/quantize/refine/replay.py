@@ -27,9 +27,7 @@ _COPIES = torch.ops.aten.copy_.default, torch.ops.aten._to_copy.default
 class _HostWatch(TorchDispatchMode):
     """Notes arithmetic on the host's tensors, and copies from them."""
 
-    def __init__(self) -> None:
-        super().__init__()
-        self.has_seen_work = False
+    has_seen_work = False
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None) -> Any:
         on_host = [x.is_cpu for x in tree_leaves(args) if isinstance(x, Tensor)]
@@ -44,7 +42,8 @@ def _random_states() -> bytes:
 def _watched(work: Work, sample: Sample) -> tuple[Tensor, bool]:
     """Its result, and whether the host has waited for the GPU, drawn a random number, or computed or sent a tensor."""
     before, mode = _random_states(), torch.cuda.get_sync_debug_mode()
-    with warnings.catch_warnings(record=True, action="always") as said, _HostWatch() as watch:
+    watch = _HostWatch()  # type: ignore[no-untyped-call]
+    with warnings.catch_warnings(record=True, action="always") as said, watch:
         torch.cuda.set_sync_debug_mode("warn")
         said.clear()  # of that mode being a prototype
         try:

@@ -74,9 +74,7 @@ def row(name: str, config: Config, hardware: Hardware) -> list[str]:
     train, models = stages["train"], stages["validate"]["models"]
     steps, busy = f"{train['steps']} of {train['batch_size']}", f"{fmean(samples):.0f}%" if samples else "unknown"
     accuracy = f"{models['float']['top1']:.1f} → {models['cbp']['top1']:.1f}"
-    cells = [name, f"{train['seconds']:.0f}", steps, busy, accuracy, f"{stages['verify']['relative_cfs']:.3f}"]
-    print(*cells, train["repeat"], train["held_out"], {x["name"]: x["seconds"] for x in train["passes"]}, flush=True)
-    return cells
+    return [name, f"{train['seconds']:.0f}", steps, busy, accuracy, f"{stages['verify']['relative_cfs']:.3f}"]
 
 
 def step_ratio(hardware: Hardware, batch_size: int) -> float:

@@ -30,6 +30,7 @@ from cbp_compress.method.layer_plan import plan_layers
 from cbp_compress.method.recipes import FAST, block_share
 from cbp_compress.packing.pack import pack_model
 from cbp_compress.packing.packed_model import Metadata, PackedTensor, layer_name
+from cbp_compress.quantize.job import Job
 from cbp_compress.quantize.refine.network import settling_batches
 from cbp_compress.quantize.refine.objective import Objective
 from cbp_compress.tasks.losses import ClassLoss
@@ -116,7 +117,7 @@ def run_peer(task: Task, name: str, lr: float, seconds: float) -> tuple[PackedMo
     objective = Objective(
         model.eval(), teacher, blocks, ClassLoss(), FAST.for_data(feed.count / task.outputs), task.hardware
     )
-    root_of_weights = sum(layer.weights for layer in plan if layer.scheme) ** 0.5
+    inputs_to_pay = Job(plan, objective.loss, task.hardware).inputs_to_pay
     steps, training_began = 100, time.perf_counter()
     for step, sample in enumerate(feed.stream(range(10**6))):
         if step >= 3:
@@ -128,7 +129,7 @@ def run_peer(task: Task, name: str, lr: float, seconds: float) -> tuple[PackedMo
         if step == steps:
             break
         contestant.plan(steps)
-        objective.block_share.fill_(block_share(steps * feed.size / root_of_weights, step / steps))
+        objective.block_share.fill_(block_share(steps * feed.size / inputs_to_pay, step / steps))
         for group in contestant.optimizer.param_groups:
             group["lr"] = lr * (1 + np.cos(np.pi * step / steps)) / 2
         objective(sample.inputs, sample.labels)[0].backward()

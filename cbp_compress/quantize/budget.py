@@ -109,9 +109,10 @@ class Budget:
             if self.trial_size is None:
                 self.trial_size = affordable(fit_seconds, _TRIALS_SHARE * left / TRIALS, _FIT_SHARE)
             left *= 1 - _TRIALS_SHARE
-        steps = min(clock.most_steps, max(1.0, left / self._step_seconds(job, feed)))
-        self._share = _FIT_SHARE * min(1.0, math.sqrt(_LONG_RUN * job.inputs_to_pay / (steps * feed.size)))
-        if _tuning_steps(job, int((1 - _FIT_SHARE) * left / self._step_seconds(job, feed)), feed.size) == ALL_STEPS:
+        steps = left / self._step_seconds(job, feed)  # if they had all the time
+        length = min(clock.most_steps, max(1.0, steps)) * feed.size / job.inputs_to_pay
+        self._share = _FIT_SHARE * min(1.0, math.sqrt(_LONG_RUN / length))
+        if _tuning_steps(job, int((1 - _FIT_SHARE) * steps), feed.size) == ALL_STEPS:
             self._share = _SHARE_WITHOUT_CBP if layout.convolves else _TRANSFORMERS_SHARE
         if self.fit_size is None:
             self.fit_size = affordable(lambda size: fit_seconds(size) + synthesis(size) * an_input, left, self._share)

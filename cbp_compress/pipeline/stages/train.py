@@ -160,7 +160,7 @@ def perform(context: Context) -> Record:
         budget.plan(model, job, feed, layout, lambda fit_size: getattr(synthesis_for(fit_size), "work", 0))
         write_plan()
     _announce(context, budget, feed, synthesis_for(planned := budget.fit_size or 0))
-    with context.caller.stop_requests() as stop:
+    with context.caller.stop_requests() as stop, hardware.without_tf32():
         if images and synthesis_for(planned):
 
             def look_at(pixels: Pixels) -> None:
@@ -173,8 +173,7 @@ def perform(context: Context) -> Record:
         if images and images.synthesises:
             images.take(context.splits.train)
         quantization = Quantization(model, replace(job, stop=stop), supply.feed(), budget, store)
-        with hardware.without_tf32():
-            network = quantization.run(partial(where_it_ended, context, before, job.plan) if before else None)
+        network = quantization.run(partial(where_it_ended, context, before, job.plan) if before else None)
     if not config.is_coded and (rebased := network.log.notes["rebased"]):
         store.write_state(BASES, rebased)
     if note := discarded_note(config, record := _record(context, network, budget.fit_size or 0, before)):

@@ -118,11 +118,9 @@ class Objective(nn.Module):
         loss = self.of_outputs(output, target, labels)
         # Later blocks weigh more: what they get wrong, nothing after them can mend.
         shares = [number**self.recipe.block_power for number in range(1, len(targets) + 1)]
-        weights = (self.recipe.block_weight * share / sum(shares) for share in shares)
-        if errors := [
-            w * _RelativeError.apply(own, true) for w, own, true in zip(weights, outputs, targets, strict=True)
-        ]:
-            loss = loss + self.block_share * torch.stack(errors).sum()
+        for share, own, true in zip(shares, outputs, targets, strict=True):
+            weight = self.block_share * (self.recipe.block_weight * share / sum(shares))
+            loss = loss + weight * _RelativeError.apply(own, true)
         return loss, self._share_right(output, target, labels)
 
     def for_tuning(self, inputs: Inputs, labels: Tensor | None) -> tuple[Tensor, Tensor]:

@@ -225,11 +225,16 @@ def test_changed_data_stops_a_later_stage(cli, tiny, data):
     assert "have changed since load" in cli("train", "r", code=2).err
 
 
-def test_a_version_1_run_folder_goes_on(cli, data):
-    """The sample was stopped in the middle of training. Only its paths are set to this machine's."""
-    manifest = json.loads((shutil.copytree(SAMPLES / "run-v1", Path("r")) / "run.json").read_text())
+def stored_run(sample):
+    """Copies it to r, and gives its manifest. Only its factory's path is set to this machine's."""
+    manifest = json.loads((shutil.copytree(SAMPLES / sample, Path("r")) / "run.json").read_text())
     manifest["settings"]["arch"] = TINY
     Path("r/run.json").write_text(json.dumps(manifest))
+    return manifest
+
+
+def test_a_version_1_run_folder_goes_on(cli, data):
+    manifest = stored_run("run-v1")
     assert "Resuming at step 12 of 20" in cli("train", "r").err
     for stage in ("verify", "pack", "export"):
         cli(stage, "r")
@@ -243,19 +248,16 @@ def test_a_version_1_run_folder_goes_on(cli, data):
     ("sample", "limit"), [("run-v2", "max_bytes"), ("run-v3", "max_download"), ("run-v4", "max_download")]
 )
 def test_a_run_folder_with_a_size_goes_on(cli, sample, limit):
-    manifest = json.loads((shutil.copytree(SAMPLES / sample, Path("r")) / "run.json").read_text())
-    manifest["settings"]["arch"] = TINY
-    Path("r/run.json").write_text(json.dumps(manifest))
+    manifest = stored_run(sample)
     assert "Resuming at step 12 of 18" in cli("train", "r").err
     for stage in ("verify", "pack", "export", "validate"):
         cli(stage, "r")
     assert Path("r/model.cbp").stat().st_size <= manifest["settings"][limit]
 
 
-def test_a_fit_of_version_3_goes_on_after_its_finished_block(cli, fitted_layers):
-    manifest = json.loads((shutil.copytree(SAMPLES / "fit-v3", Path("r")) / "run.json").read_text())
-    manifest["settings"]["arch"] = TINY
-    Path("r/run.json").write_text(json.dumps(manifest))
+@pytest.mark.parametrize("sample", ["fit-v3", "fit-v4"])
+def test_a_stored_fit_goes_on_after_its_finished_block(cli, fitted_layers, sample):
+    stored_run(sample)
     for stage in ("train", "verify", "pack", "export", "validate"):
         cli(stage, "r")
     assert (fitted_layers[0][0], Path("r/model.cbp").stat().st_size <= 3300) == ("blocks.1.first.weight", True)
@@ -293,11 +295,21 @@ def test_training_that_does_harm_is_dropped(cli, words):
     assert "to 30 were discarded" in Path("r/report.html").read_text("utf-8")
 
 
-def test_a_finished_version_1_run_folder_opens(cli, data):
-    shutil.copytree(SAMPLES / "finished-v1", "r")
+@pytest.mark.parametrize("sample", ["finished-v1", "finished-v4"])
+def test_a_finished_run_folder_opens(cli, sample):
+    shutil.copytree(SAMPLES / sample, "r")
     assert all(cli("inspect", "r", "--json").json["stages"].values())
     cli("export", "r")
     assert cli("validate", "r", "--json").json["passed"]
+
+
+def test_a_finished_run_of_version_4_takes_more_time(cli, monkeypatch):
+    stored_run("finished-v4")
+    monkeypatch.setattr(Clock, "steps_left", lambda *_: 3)
+    assert cli("train", "r", "--time", "10m", "--json").json["earlier_seconds"] > 0
+    for stage in ("verify", "pack", "export"):
+        cli(stage, "r")
+    assert Path("r/model.cbp").stat().st_size <= 3300
 
 
 def test_text_runs_of_version_3_keep_their_float_table(cli):

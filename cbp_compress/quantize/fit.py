@@ -70,9 +70,9 @@ class Fit:
     def prepare(self) -> None:
         """Measures what matters in each layer's output. Tables, and recurrent, transposed and shared weights, are then
         rounded first, so that the others make up for them."""
-        tables = [
-            x.key for x in self.job.plan if x.kind == "table" and (self.rate or is_worth_solving(x.key, self.schemes))
-        ]
+        bases = bases_of(self.model)
+        tables = [x.key for x in self.job.plan if x.kind == "table" and x.key not in bases]
+        tables = [key for key in tables if self.rate or is_worth_solving(key, self.schemes)]
         sited = [site.key for site in self.layout.sites.values()]
 
         def measure() -> Record:
@@ -87,7 +87,7 @@ class Fit:
         saved = self.journal.cached("metrics", measure)
         self.metrics, self.budget = {name: Metric(*x) for name, x in saved["metrics"].items()}, saved["budget"]
         of_tables = {key: damped(self.metrics[layer_name(key)].G) for key in tables if layer_name(key) in self.metrics}
-        for key, basis in bases_of(self.model).items():  # in whose columns all errors count alike
+        for key, basis in bases.items():  # in whose columns all errors count alike
             of_tables[key] = torch.eye(len(x := self.model.get_parameter(basis)), device=x.device)[None]
         others = {key: self.model.get_parameter(key).detach() for key in self.schemes if key not in sited}
         self.starts |= round_layers(others, self.schemes, self.rate, of_tables)

@@ -32,11 +32,16 @@ class Outcome:
 
 
 @pytest.fixture
-def cli(capsys, tmp_path, monkeypatch):
+def few_leaves(monkeypatch):
+    """A texture's thousands take long to draw."""
+    monkeypatch.setattr("cbp_compress.feeds.dead_leaves._COUNTS", (10, 30))
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch, few_leaves):
     """Runs the command line in this process, from an empty folder. Only `finished` saves its charts and is timed."""
     monkeypatch.setattr(charts, "_uri", lambda axes: "data:,")
     monkeypatch.setattr(costs, "onnx_cost", lambda model, inputs: costs.Cost(1.0, None))  # a process each time
-    monkeypatch.setattr("cbp_compress.feeds.dead_leaves._COUNTS", (10, 30))  # a texture's thousands take long to draw
     monkeypatch.chdir(tmp_path)
 
     def run(*words, code=0):

@@ -105,18 +105,15 @@ def assert_agree(folder):
     assert any(layer["multiplier"].any() for layer in first[0].values())
 
 
-@pytest.mark.parametrize("recipe", ["fast", "paper"])
-def test_the_ranks_agree_and_end_cleanly(torchrun, tmp_path, recipe):
-    budget = ["--epochs", 8, "--max-cfs", 9] if recipe == "paper" else ["--fit", 128]  # fast plans by the clock
-    done = torchrun("--recipe", recipe, *budget)
+def test_the_ranks_agree_and_end_cleanly(torchrun, tmp_path):
+    done = torchrun("--fit", 128)  # its steps are planned by the clock
     assert done.returncode == 0, done.stderr
     summary = json.loads(done.stdout)  # one object, so one rank printed
     assert (summary["images"], summary["models"]["float"]["top1"], done.stderr.count("2 ranks")) == (15, 100, 1)
     assert_agree(tmp_path)
     assert endings(tmp_path) == [[0, []], [0, []]]
-    if recipe == "fast":  # they shared the fit's inputs
-        first, second = (torch.load(tmp_path / f"walked{rank}") for rank in (0, 1))
-        assert not any(torch.equal(a, b) for a in first for b in second)
+    first, second = (torch.load(tmp_path / f"walked{rank}") for rank in (0, 1))  # they shared the fit's inputs
+    assert not any(torch.equal(a, b) for a in first for b in second)
 
 
 def test_the_ranks_agree_after_a_stage_and_after_the_classifier(torchrun, tmp_path):

@@ -138,7 +138,7 @@ def test_a_batch_makes_up_for_what_the_set_lacks():
     np.testing.assert_allclose(too_bright.with_batch(moments).moments, [[0] * 3, [1] * 3], atol=0.1)
 
 
-def test_few_images_cover_many_classes():
+def test_few_images_cover_many_classes(few_leaves):
     torch.manual_seed(0)
     view, model = Preprocessing(16, 16), nn.Sequential(nn.Flatten(), nn.Linear(768, 600, bias=False))
     model[1].weight.data *= 20
